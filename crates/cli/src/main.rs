@@ -1,0 +1,63 @@
+//! The `rlock` command.
+
+// Before a Rust `main`, the runtime ignores SIGPIPE and opens /dev/null on closed standard
+// descriptors. `rlock run` must pass on what it was given, so it starts from C's `main`.
+#![no_main]
+
+mod message;
+mod run;
+
+use std::ffi::{CStr, OsStr, c_char, c_int};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+
+use clap::{Parser, Subcommand};
+
+use message::Failure;
+
+/// Fast locks for Linux, in place of pthread's
+#[derive(Parser)]
+#[command(name = "rlock", bin_name = "rlock", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an unmodified program on rlock's locks
+    Run(run::Args),
+}
+
+/// # Safety
+/// `argv` must point to `argc` C strings that outlive the call.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
+    let words = (0..argc as usize).map(|index| {
+        // SAFETY: the C runtime passes `argc` valid strings, which live as long as the process.
+        OsStr::from_bytes(unsafe { CStr::from_ptr(*argv.add(index)) }.to_bytes())
+    });
+    let outcome = match Cli::try_parse_from(words) {
+        Ok(cli) => match cli.command {
+            Command::Run(args) => run::run(&args).map(|never| match never {}),
+        },
+        Err(error) => print_usage(&error),
+    };
+    outcome.unwrap_or_else(|failure| failure.report())
+}
+
+/// Prints clap's help, version or complaint, and returns its exit status.
+fn print_usage(error: &clap::Error) -> Result<c_int, Failure> {
+    // clap quotes the offending argument as it came.
+    let text: String = (error.render().to_string().split_terminator('\n'))
+        .map(|line| message::escape(line) + "\n")
+        .collect();
+    if error.use_stderr() {
+        message::print(&text);
+    } else {
+        io::stdout()
+            .write_all(text.as_bytes())
+            .map_err(|error| Failure::own(format!("cannot write to standard output: {error}")))?;
+    }
+    Ok(error.exit_code())
+}

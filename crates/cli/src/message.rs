@@ -1,0 +1,60 @@
+//! Failures, their exit statuses, and text that is safe to show on a terminal.
+
+use std::ffi::{OsStr, c_int};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+
+/// Why the command stops. The statuses are those of `env` and `timeout`.
+pub struct Failure {
+    status: c_int,
+    text: String,
+}
+
+impl Failure {
+    /// rlock itself cannot work.
+    pub fn own(text: String) -> Self {
+        Self { status: 125, text }
+    }
+
+    /// The program exists, but cannot run on rlock.
+    pub fn cannot_run(text: String) -> Self {
+        Self { status: 126, text }
+    }
+
+    /// The program does not exist.
+    pub fn not_found(text: String) -> Self {
+        Self { status: 127, text }
+    }
+
+    /// Prints the message and returns the exit status.
+    pub fn report(&self) -> c_int {
+        print(&format!("rlock: {}\n", self.text));
+        self.status
+    }
+}
+
+/// Writes to standard error.
+pub fn print(text: &str) {
+    // There is nowhere left to report a failed write.
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+/// A name from outside, escaped and in quotes.
+pub fn quote(name: impl AsRef<OsStr>) -> String {
+    format!("'{}'", escape(name))
+}
+
+/// Spells out control characters, invisible characters and bytes that are not UTF-8.
+pub fn escape(text: impl AsRef<OsStr>) -> String {
+    let mut shown = String::new();
+    for chunk in text.as_ref().as_bytes().utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                ' '..='~' => shown.push(character),
+                _ => shown.extend(character.escape_debug()),
+            }
+        }
+        shown.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    shown
+}
