@@ -1,0 +1,92 @@
+"""The machine: what it is, and whether a hypervisor is taking its CPUs away."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+STEAL_LIMIT = 0.05
+PROBE_SECONDS = 0.3
+
+
+def describe() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return (
+        f"{models[0] if models else platform.machine()}, "
+        f"{len(os.sched_getaffinity(0))} of {os.cpu_count()} CPUs, "
+        f"Linux {platform.release()}, {' '.join(platform.libc_ver())}"
+    )
+
+
+def _ticks() -> tuple[int, int]:
+    """The stolen and the total ticks of the CPUs that this process may use."""
+    ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
+    rows = (line.split() for line in Path("/proc/stat").read_text().splitlines())
+    ticks = [[int(field) for field in row[1:9]] for row in rows if row and row[0] in ours]
+    return sum(row[7] for row in ticks), sum(map(sum, ticks))
+
+
+def _steal_since(before: tuple[int, int]) -> float:
+    stolen, total = _ticks()
+    return (stolen - before[0]) / max(total - before[1], 1)
+
+
+def _probe() -> float:
+    """Steal shows only on a busy CPU, so this keeps all of ours busy for a moment."""
+    spin = f"import time\nend = time.time() + {PROBE_SECONDS}\nwhile time.time() < end: pass"
+    before = _ticks()
+    spinners = [subprocess.Popen([sys.executable, "-Sc", spin]) for _ in os.sched_getaffinity(0)]
+    for spinner in spinners:
+        spinner.wait()
+    return _steal_since(before)
+
+
+class StealGuard:
+    """Keeps measurements out of noisy spells, and spends at most `patience` seconds on that."""
+
+    def __init__(self, patience: float) -> None:
+        self.patience = patience
+        self.waited = 0.0
+        self.repeats = 0
+        self.gave_up_at: float | None = None
+
+    def wait_for_quiet(self) -> bool:
+        """Returns whether there was a noisy spell, which has now ended."""
+        was_noisy = False
+        while self.gave_up_at is None:
+            start = time.monotonic()
+            steal = _probe()
+            if steal < STEAL_LIMIT:
+                return was_noisy
+            was_noisy = True
+            if self.waited >= self.patience:
+                self.gave_up_at = steal
+            else:
+                time.sleep(1)
+                self.waited += time.monotonic() - start
+        return False
+
+    def undisturbed(self, measure: Callable[[], T]) -> T:
+        """Measures again if steal was high meanwhile and a probe confirms it."""
+        while True:
+            before = _ticks()
+            result = measure()
+            if _steal_since(before) < STEAL_LIMIT or not self.wait_for_quiet():
+                return result
+            self.repeats += 1
+
+    def summary(self) -> str:
+        spent = f"waited {self.waited:.0f} s, repeated {self.repeats} measurements"
+        if self.gave_up_at is None:
+            return f"Steal was under {STEAL_LIMIT:.0%} before every round ({spent})."
+        return (
+            f"**NOISY**: gave up waiting for steal under {STEAL_LIMIT:.0%}; it was "
+            f"{self.gave_up_at:.0%} ({spent}). Treat the figures with care."
+        )

@@ -1,0 +1,23 @@
+"""Markdown that also lines up in a terminal."""
+
+from collections.abc import Sequence
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
+    """Columns are aligned to the right, except for those in `left`."""
+    widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
+
+    def line(cells: Sequence[str]) -> str:
+        padded = (
+            cell.ljust(width) if index in left else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        )
+        return f"| {' | '.join(padded)} |"
+
+    rule = ["-" * (width - 1) + ("-" if i in left else ":") for i, width in enumerate(widths)]
+    return "\n".join(map(line, [header, rule, *rows]))
+
+
+def figure(value: float) -> str:
+    """Three significant digits, and no exponent for a large number."""
+    return f"{value:.0f}" if value >= 99.95 else f"{value:#.3g}"

@@ -1,0 +1,68 @@
+/* What every lock's benchmark shares: arguments, threads, clocks, busy work and the report. */
+#ifndef BENCH_HARNESS_H
+#define BENCH_HARNESS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Two 64-byte lines, because some processors fetch lines in pairs. */
+#define OWN_LINE __attribute__((aligned(128)))
+
+struct config {
+    const char *workload;
+    const char *kind; /* default, adaptive, recursive or errorcheck */
+    unsigned threads; /* 0: work on the main thread and never start another */
+    uint64_t inside;  /* multiplies while the lock is held */
+    uint64_t outside; /* multiplies between holds */
+    uint64_t millis;
+};
+
+struct OWN_LINE worker {
+    void (*body)(struct worker *);
+    uint64_t ops;
+    uint64_t finished_ns;
+};
+
+struct OWN_LINE stop_flag {
+    int raised;
+};
+
+extern struct stop_flag stop_flag;
+
+/* Relaxed: the flag publishes nothing, and results are read after a join. */
+static inline bool running(void) {
+    return !__atomic_load_n(&stop_flag.raised, __ATOMIC_RELAXED);
+}
+
+/* A chain of `steps` dependent multiplies. Every lock's binary links the same machine code. */
+uint64_t work(uint64_t value, uint64_t steps);
+/* What `work(1, steps)` returns, without taking the time. */
+uint64_t work_result(uint64_t steps);
+
+uint64_t now_ns(void);
+void sleep_ns(uint64_t ns);
+void *allocate(size_t count, size_t size);
+void require(bool holds, const char *complaint);
+
+/* Exits on bad arguments, and after serving `calibrate`. */
+struct config parse_arguments(int argc, char **argv);
+
+/* Runs each worker's body for the configured time, and reports time, CPU and evenness. */
+void run_workers(const struct config *config, struct worker *workers);
+
+/* The report is one `name value` pair a line. */
+void report(const char *name, double value);
+void report_waits(uint64_t *waits_ns, size_t count);
+/* Names the file that the dynamic linker took `function` from. */
+void report_provider(const char *family, void *function);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
