@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import grid, host
+from . import grid, host, programs
 from .cells import WORKLOADS, Cell, parse_cell
 from .locks import LOCKS, OURS
 from .process import RunError
@@ -16,8 +16,8 @@ from .section import Options, Report
 # To add a section, list its `run` here. It returns None when the options choose none of its rows.
 SECTIONS: dict[str, Callable[[Options], Report | None]] = {
     "grid": grid.run,
+    "programs": programs.run,
 }
-PATIENCE_SECONDS = 120
 
 
 def _cell(text: str) -> Cell:
@@ -55,8 +55,9 @@ def _parse_arguments() -> argparse.Namespace:
         help=f"run this cell; repeatable; workloads: {', '.join(WORKLOADS)}",
     )
     add("--locks", type=_locks, metavar="A,B", help=f"for the grid, from {', '.join(LOCKS)}")
-    add("--rounds", type=int, help="rounds to take the median of (grid: 5)")
-    add("--seconds", type=float, help="length of one run (grid: 0.2)")
+    add("--rounds", type=int, help="rounds to take the median of (grid: 5, programs: 51)")
+    add("--seconds", type=float, help="length of one run in the grid (default: 0.2)")
+    add("--patience", type=float, metavar="SECONDS", help="most to spend on steal (default: 120)")
     add("--one-cpu", action="store_true", help="pin everything to one CPU")
     add("--json", type=Path, metavar="FILE", help="also write every sample here")
     add("--demo", action="store_true", help="a short comparison with glibc alone")
@@ -69,6 +70,10 @@ def _parse_arguments() -> argparse.Namespace:
         parser.error("--rounds must be at least 1")
     if args.seconds is not None and not 0.001 <= args.seconds <= 600:
         parser.error("--seconds must be from 0.001 to 600")
+    if args.patience is None:
+        args.patience = 0 if args.demo else 120
+    if not 0 <= args.patience <= 86400:
+        parser.error("--patience must be from 0 to 86400")
     if args.json and (args.json.is_dir() or not os.access(args.json.parent, os.W_OK)):
         parser.error(f"cannot write {args.json}")
     return args
@@ -103,7 +108,7 @@ def main() -> int:
         rounds=args.rounds,
         seconds=args.seconds,
         demo=args.demo,
-        guard=host.StealGuard(0 if args.demo else PATIENCE_SECONDS),
+        guard=host.StealGuard(args.patience),
     )
 
     reports = {}

@@ -115,3 +115,9 @@ def rlock_linked() -> Path:
 def rlock_preloaded() -> Path:
     need_built(PRELOAD)
     return glibc()
+
+
+def sqlite_client() -> Path:
+    _need_header("sqlite3.h", "libsqlite3-dev")
+    source = BENCH / "sqlite_client.c"
+    return _make("sqlite_client", [*CC, *FLAGS, source, "-lsqlite3"], [source])

@@ -56,6 +56,7 @@ class StealGuard:
         self.waited = 0.0
         self.repeats = 0
         self.gave_up_at: float | None = None
+        self.start = _ticks()
 
     def wait_for_quiet(self) -> bool:
         """Returns whether there was a noisy spell, which has now ended."""
@@ -69,6 +70,9 @@ class StealGuard:
             if self.waited >= self.patience:
                 self.gave_up_at = steal
             else:
+                if self.waited == 0:
+                    notice = f"steal is {steal:.0%}; waiting up to {self.patience:g} s in all"
+                    print(f"bench: {notice} (--patience)", file=sys.stderr)
                 time.sleep(1)
                 self.waited += time.monotonic() - start
         return False
@@ -76,14 +80,19 @@ class StealGuard:
     def undisturbed(self, measure: Callable[[], T]) -> T:
         """Measures again if steal was high meanwhile and a probe confirms it."""
         while True:
-            before = _ticks()
+            before, start = _ticks(), time.monotonic()
             result = measure()
+            took = time.monotonic() - start
             if _steal_since(before) < STEAL_LIMIT or not self.wait_for_quiet():
                 return result
             self.repeats += 1
+            self.waited += took
 
     def summary(self) -> str:
-        spent = f"waited {self.waited:.0f} s, repeated {self.repeats} measurements"
+        spent = (
+            f"{_steal_since(self.start):.1%} overall; "
+            f"{self.waited:.0f} s went on waiting and on {self.repeats} repeats"
+        )
         if self.gave_up_at is None:
             return f"Steal was under {STEAL_LIMIT:.0%} before every round ({spent})."
         return (
