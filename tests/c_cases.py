@@ -92,4 +92,4 @@ class Builder:
             env["PLAIN_PROGRAM"] = self.program(name, "plain")
         if "PLAIN_LIBRARY" in source:
             env["PLAIN_LIBRARY"] = self.library("plain")
-        return run([self.program(name, WAYS[way].build), case], env=env)
+        return run([self.program(name, WAYS[way].build), case], env=env, timeout=30)

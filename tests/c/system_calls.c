@@ -1,0 +1,128 @@
+/* Which system calls the locks make, and how they manage when a sandbox refuses some. */
+#include "gate.h"
+
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <stddef.h>
+#include <sys/syscall.h>
+
+/* From now on, in this thread and those that it starts, the two calls named get `listed` as their
+ * verdict and all others get `others`. */
+static void filter(int first, int second, unsigned listed, unsigned others) {
+    struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, first, 2, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, second, 1, 0),
+        BPF_STMT(BPF_RET | BPF_K, others),
+        BPF_STMT(BPF_RET | BPF_K, listed),
+    };
+    struct sock_fprog program = {.len = COUNT(code), .filter = code};
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) != 0) {
+        skip("seccomp filters are not available");
+    }
+}
+
+static void report_system_call(int number, siginfo_t *info, void *context) {
+    (void)number;
+    (void)context;
+    FAIL("made the system call with this number", info->si_syscall);
+}
+
+static struct lock locks[COUNT(KIND_NAMES)];
+static int lock_count;
+static struct gate gate = {.lock.kind = DEFAULT};
+
+static void do_nothing(void) {
+}
+
+static void use_everything_alone(void) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    for (struct lock *lock = locks; lock < locks + lock_count; lock++) {
+        subject = KIND_NAMES[__builtin_ctz(lock->kind)];
+        OK(visit(lock));
+        OK(try_visit(lock));
+        if (lock->kind & SLEEPING) {
+            OK(acquire_by(lock, TIMED_CALL, &LONG_AGO));
+            OK(release(lock));
+        }
+        if (lock->kind & RWLOCKS) {
+            OK(visit_to_read(lock));
+            OK(try_visit_to_read(lock));
+        }
+    }
+    subject = "cond and once";
+    OK(pthread_cond_signal(&gate.cond));
+    OK(pthread_cond_broadcast(&gate.cond));
+    OK(pthread_once(&once, do_nothing));
+}
+
+static void check_no_system_call(int warm_up_rounds) {
+    for (int i = 0; i < warm_up_rounds; i++) {
+        use_everything_alone();
+    }
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    filter(SYS_write, SYS_exit_group, SECCOMP_RET_ALLOW, SECCOMP_RET_TRAP);
+    for (int i = 0; i < 20000; i++) {
+        use_everything_alone();
+    }
+    _exit(0);
+}
+
+static void init_locks(void) {
+    for (int left = AVAILABLE_KINDS; left != 0; lock_count++) {
+        init_next(&locks[lock_count], &left);
+    }
+}
+
+/* One round of warm-up, in which a thread may learn its id. */
+CASE(no_system_call_without_contention) {
+    init_locks();
+    check_no_system_call(1);
+}
+
+CASE(no_system_call_once_contention_has_passed) {
+    init_locks();
+    for (struct lock *lock = locks; lock < locks + lock_count; lock++) {
+        contend(lock, 3, 200);
+        if (lock->kind & SLEEPING) {
+            OK(acquire(lock));
+            EXPECT(ETIMEDOUT, in_another_thread(visit_within_a_millisecond, lock));
+            OK(release(lock));
+        }
+    }
+    check_signal_wakes_a_waiter(&gate);
+    EXPECT(ETIMEDOUT, pass_gate_by(&gate, TIMED_CALL, &LONG_AGO));
+    check_no_system_call(1000);
+}
+
+static void refuse_newer_calls(void) {
+    filter(SYS_membarrier, SYS_rseq, SECCOMP_RET_ERRNO | EPERM, SECCOMP_RET_ALLOW);
+}
+
+CASE_IN(BY_NAME, contend_for_everything) {
+    struct lock lock;
+    struct task waiters[3];
+    FOR_EACH(&lock, SLEEPING) {
+        contend(&lock, 4, 20000);
+        OK(acquire(&lock));
+        start_all_blocked(waiters, COUNT(waiters), visit, &lock);
+        OK(release(&lock));
+        join_all(waiters, COUNT(waiters));
+    }
+    check_signal_wakes_a_waiter(&gate);
+}
+
+CASE(locks_work_when_membarrier_and_rseq_are_refused_from_the_start) {
+    refuse_newer_calls();
+    execl("/proc/self/exe", "system_calls", "contend_for_everything", NULL);
+    FAIL("exec", errno);
+}
+
+/* Only membarrier: glibc itself cannot start a thread once rseq has stopped working. */
+CASE(locks_work_when_a_sandbox_closes_after_they_were_used) {
+    contend_for_everything();
+    filter(SYS_membarrier, SYS_membarrier, SECCOMP_RET_ERRNO | EPERM, SECCOMP_RET_ALLOW);
+    contend_for_everything();
+}

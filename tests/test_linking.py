@@ -1,0 +1,42 @@
+"""Linking with the library, statically or not, and loading it at run time."""
+
+import shutil
+
+import pytest
+from support import CC, INCLUDE, LIB, LINK_SHARED, LINK_STATIC, STRICT, TESTS, run
+
+LINKINGS = {"shared": LINK_SHARED, "static": LINK_STATIC}
+
+
+@pytest.mark.parametrize("linking", LINKINGS)
+def test_program_keeps_its_own_spin_lock(tmp_path, linking):
+    source = TESTS / "programs" / "own_short_names.c"
+    run([*CC, *STRICT, f"-I{INCLUDE}", source, *LINKINGS[linking], "-o", tmp_path / "program"])
+    assert run([tmp_path / "program"]) == "own calls: 3\n"
+
+
+@pytest.mark.parametrize(
+    ("program", "case"),
+    [
+        ("cancellation", "cancelled_waiter_holds_the_mutex_in_its_handler"),
+        ("robust", "cond_wait_reports_a_dead_holder"),
+        ("start_and_exit", "locks_work_before_any_constructor"),
+        ("small_locks", "short_and_prefixed_names_are_the_same_lock"),
+    ],
+)
+def test_case_passes_with_the_static_library(builder, tmp_path, program, case):
+    source = builder.renamed / f"{program}.c"
+    output = tmp_path / program
+    run([*CC, *STRICT, "-DRENAMED_SOURCE", f"-I{INCLUDE}", source, *LINK_STATIC, "-o", output])
+    run([output, case])
+
+
+def test_threads_exit_and_fork_works_after_dlclose(builder):
+    case = "threads_exit_and_fork_works_after_dlclose"
+    builder.run("dlopen", case, "glibc", LIBRARY=LIB / "librlock.so")
+
+
+def test_many_copies_fit_in_static_tls(builder, tmp_path):
+    copies = [shutil.copy(LIB / "librlock.so", tmp_path / f"copy{i}.so") for i in range(12)]
+    paths = ":".join(map(str, copies))
+    builder.run("dlopen", "many_copies_fit_in_static_tls", "glibc", LIBRARY=paths)
