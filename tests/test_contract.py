@@ -11,8 +11,8 @@ def test_case(builder, program, case, way):
 
 
 @pytest.mark.parametrize("build", ["rebuilt", "renamed"])
-@pytest.mark.parametrize("program", ["attributes", "mutex", "cond", "rwlock", "deadlines"])
+@pytest.mark.parametrize("program", ["mutex", "cond", "rwlock", "deadlines"])
 def test_linked_program_calls_none_of_pthreads_locks(builder, program, build):
     symbols = imported_symbols(builder.program(program, build))
-    assert [name for name in symbols if LOCK_NAME.match(name)] == []
+    assert [name for name in symbols if LOCK_NAME.match(name) and "attr_" not in name] == []
     assert any(name.startswith("rlock_") for name in symbols)

@@ -63,15 +63,19 @@ void free(void *old) {
     leave_heap(NULL);
 }
 
-/* No object here is left to glibc, so nothing may look up its symbols. */
+/* No object here is left to glibc, so no lock call may look up a symbol. A constructor may, and
+ * finds nothing. */
 
 void *dlsym(void *handle, const char *name) {
-    FAIL(name, (long)handle);
+    if (heap_forbidden) {
+        FAIL(name, (long)handle);
+    }
+    return NULL;
 }
 
 void *dlvsym(void *handle, const char *name, const char *version) {
     (void)version;
-    FAIL(name, (long)handle);
+    return dlsym(handle, name);
 }
 
 enum { THREADS = 6, BLOCKS = 10000 };

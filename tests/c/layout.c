@@ -43,7 +43,6 @@ CASE(static_initialisers_have_glibcs_bytes) {
         PTHREAD_MUTEX_INITIALIZER,
         PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP,
         PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP,
-        PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP,
     };
     for (int type = 0; type < COUNT(mutexes); type++) {
         for (size_t offset = 0; offset < sizeof mutexes[0]; offset += sizeof(int)) {
@@ -69,7 +68,7 @@ static int type_word(int type, int protocol, int sharing, int robustness) {
 }
 
 CASE(init_puts_the_type_and_its_flags_at_offset_16) {
-    for (int type = 0; type < 4; type++) {
+    for (int type = 0; type < 3; type++) {
         EXPECT(type, type_word(type, PTHREAD_PRIO_NONE, 0, 0));
         EXPECT(type + 32, type_word(type, PTHREAD_PRIO_INHERIT, 0, 0));
         EXPECT(type + 64, type_word(type, PTHREAD_PRIO_PROTECT, 0, 0));
@@ -78,11 +77,29 @@ CASE(init_puts_the_type_and_its_flags_at_offset_16) {
     }
 }
 
+CASE(adaptive_mutex_has_type_3) {
+    static const pthread_mutex_t mutex = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
+    EXPECT(3, int_at(&mutex, TYPE_OFFSET));
+    EXPECT(3, type_word(PTHREAD_MUTEX_ADAPTIVE_NP, PTHREAD_PRIO_NONE, 0, 0));
+}
+
+static void check_type_is_a_default_mutex(int type) {
+    static struct gate gate = {.lock.kind = DEFAULT};
+    memcpy((char *)&gate.lock.mutex + TYPE_OFFSET, &type, sizeof type);
+    contend(&gate.lock, 3, 1000);
+    check_signal_wakes_a_waiter(&gate);
+    OK(acquire(&gate.lock));
+    OK(in_another_thread(release, &gate.lock));
+    OK(destroy(&gate.lock));
+}
+
+/* What a program compiled against glibc's static initialiser holds. */
+CASE(type_3_is_a_default_mutex) {
+    check_type_is_a_default_mutex(3);
+}
+
 CASE(type_512_of_glibcs_explicit_normal_mutex_is_a_default_mutex) {
-    struct lock lock = {.kind = NORMAL};
-    int type = 512;
-    memcpy((char *)&lock.mutex + TYPE_OFFSET, &type, sizeof type);
-    contend(&lock, 3, 1000);
+    check_type_is_a_default_mutex(512);
 }
 
 CASE_IN(GLIBC | PRELOAD, free_spin_lock_has_glibcs_value) {

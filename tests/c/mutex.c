@@ -186,6 +186,20 @@ CASE(destroying_a_held_mutex_is_refused) {
     }
 }
 
+CASE(destroyed_mutex_is_refused_until_it_is_initialised_again) {
+    struct lock lock;
+    FOR_EACH(&lock, MUTEXES) {
+        OK(visit(&lock));
+        OK(destroy(&lock));
+        EXPECT(EINVAL, acquire(&lock));
+        EXPECT(EINVAL, try_acquire(&lock));
+        EXPECT(EINVAL, acquire_by(&lock, TIMED_CALL, &LONG_AGO));
+        EXPECT(EINVAL, release(&lock));
+        OK(pthread_mutex_init(&lock.mutex, NULL));
+        OK(visit(&lock));
+    }
+}
+
 CASE(destroying_a_mutex_released_only_by_a_cond_wait_is_refused) {
     static struct gate gate;
     struct task waiter;
