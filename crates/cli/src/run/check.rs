@@ -33,12 +33,9 @@ fn inspect(file: &Path, library: Target) -> Result<Option<PathBuf>, String> {
     search::executable(file).map_err(|error| format!("is not executable: {error}"))?;
     match Format::read(file) {
         // The kernel ignores a script's own setuid bit and capabilities.
-        Ok(Format::Script {
-            interpreter,
-            argument,
-        }) => Ok(Some(
-            behind_env(&interpreter, &argument).unwrap_or(interpreter),
-        )),
+        Ok(Format::Script { interpreter, argument }) => {
+            Ok(Some(behind_env(&interpreter, &argument).unwrap_or(interpreter)))
+        }
         Ok(Format::Elf(elf)) => {
             check_elf(file, &elf, library)?;
             check_privilege(file).map(|()| None)
@@ -99,9 +96,7 @@ fn check_elf(file: &Path, elf: &Elf, library: Target) -> Result<(), String> {
 
 fn check_privilege(file: &Path) -> Result<(), String> {
     match privilege::secure_mode_cause(file) {
-        Some(cause) => Err(format!(
-            "{cause}, so the loader would ignore the preload library"
-        )),
+        Some(cause) => Err(format!("{cause}, so the loader would ignore the preload library")),
         None => Ok(()),
     }
 }
@@ -114,6 +109,5 @@ fn is_glibc_loader(file: &Path) -> bool {
 }
 
 fn name_starts_with(path: &Path, prefix: &str) -> bool {
-    path.file_name()
-        .is_some_and(|name| name.as_bytes().starts_with(prefix.as_bytes()))
+    path.file_name().is_some_and(|name| name.as_bytes().starts_with(prefix.as_bytes()))
 }

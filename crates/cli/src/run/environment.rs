@@ -13,14 +13,7 @@ use crate::message::{Failure, quote};
 const SEPARATORS: &[u8] = b" :";
 
 /// What the loader expands, in LD_PRELOAD and LD_LIBRARY_PATH alike.
-const TOKENS: [&str; 6] = [
-    "$ORIGIN",
-    "${ORIGIN}",
-    "$LIB",
-    "${LIB}",
-    "$PLATFORM",
-    "${PLATFORM}",
-];
+const TOKENS: [&str; 6] = ["$ORIGIN", "${ORIGIN}", "$LIB", "${LIB}", "$PLATFORM", "${PLATFORM}"];
 
 /// The variables to set, for the absolute path of the library.
 pub fn preloading(library: &Path) -> Result<Vec<(&'static str, OsString)>, Failure> {
@@ -39,10 +32,7 @@ pub fn preloading(library: &Path) -> Result<Vec<(&'static str, OsString)>, Failu
         return Err(refuse(format!("the loader would expand {token}")));
     }
     if !text.contains(' ') {
-        return Ok(vec![(
-            "LD_PRELOAD",
-            preload_list(library.as_os_str(), library),
-        )]);
+        return Ok(vec![("LD_PRELOAD", preload_list(library.as_os_str(), library))]);
     }
 
     // LD_LIBRARY_PATH may hold spaces, and LD_PRELOAD a bare name.
@@ -53,14 +43,9 @@ pub fn preloading(library: &Path) -> Result<Vec<(&'static str, OsString)>, Failu
         return Err(refuse("the path has a space".into()));
     }
     if !holds_only_rlock(folder, name) {
-        return Err(refuse(
-            "the path has a space, and its folder holds other libraries".into(),
-        ));
+        return Err(refuse("the path has a space, and its folder holds other libraries".into()));
     }
-    Ok(vec![
-        ("LD_PRELOAD", preload_list(name, library)),
-        ("LD_LIBRARY_PATH", search_list(folder)),
-    ])
+    Ok(vec![("LD_PRELOAD", preload_list(name, library)), ("LD_LIBRARY_PATH", search_list(folder))])
 }
 
 /// LD_PRELOAD with `entry` in it once: in the place of an earlier rlock, or else last.

@@ -59,15 +59,8 @@ impl Format {
                 .map_err(|error| io::Error::other(format!("damaged ELF file ({error})")));
         }
         let line = head.split(|&byte| byte == b'\n').next().unwrap_or_default();
-        let plain = if line.contains(&0) {
-            Self::Unknown
-        } else {
-            Self::Text
-        };
-        Ok(line
-            .strip_prefix(b"#!")
-            .and_then(parse_script)
-            .unwrap_or(plain))
+        let plain = if line.contains(&0) { Self::Unknown } else { Self::Text };
+        Ok(line.strip_prefix(b"#!").and_then(parse_script).unwrap_or(plain))
     }
 }
 

@@ -38,10 +38,7 @@ impl Library {
             && elf.kind == ET_DYN
             && elf.loader.is_none()
         {
-            return Ok(Self {
-                path: path::absolute(path)?,
-                target: elf.target,
-            });
+            return Ok(Self { path: path::absolute(path)?, target: elf.target });
         }
         Err(io::Error::other("not a shared library"))
     }
@@ -52,17 +49,15 @@ fn installed() -> Result<PathBuf, Failure> {
 
     // This reads /proc/self/exe, in which symbolic links are already resolved.
     let command = env::current_exe().map_err(|error| {
-        Failure::own(format!(
-            "cannot tell where rlock is installed: {error}; {ADVICE}"
-        ))
+        Failure::own(format!("cannot tell where rlock is installed: {error}; {ADVICE}"))
     })?;
     let prefix = command.ancestors().nth(2).unwrap_or(Path::new("/"));
     let multiarch = format!("lib/{}-linux-gnu", env::consts::ARCH);
     let folders = ["lib", "lib64", &multiarch].map(|folder| prefix.join(folder));
-    (folders.iter().map(|folder| folder.join(FILE_NAME)))
-        .find(|path| path.exists())
-        .ok_or_else(|| {
+    (folders.iter().map(|folder| folder.join(FILE_NAME))).find(|path| path.exists()).ok_or_else(
+        || {
             let tried = folders.each_ref().map(quote).join(", ");
             Failure::own(format!("cannot find {FILE_NAME} in {tried}; {ADVICE}"))
-        })
+        },
+    )
 }

@@ -58,10 +58,7 @@ pub fn run(args: &Args) -> Result<Infallible, Failure> {
         let shell = [SHELL.as_ref(), "--".as_ref(), program.as_os_str()];
         error = exec(Path::new(SHELL), &[&shell, &words[1..]].concat());
     }
-    Err(Failure::cannot_run(format!(
-        "cannot run {}: {error}",
-        quote(&program)
-    )))
+    Err(Failure::cannot_run(format!("cannot run {}: {error}", quote(&program))))
 }
 
 /// `execv`. The standard library's `Command::exec` would reset SIGPIPE.
@@ -69,11 +66,7 @@ fn exec(file: &Path, words: &[&OsStr]) -> io::Error {
     let c_string = |word: &OsStr| CString::new(word.as_bytes()).expect("came from a C string");
     let file = c_string(file.as_os_str());
     let words: Vec<_> = words.iter().map(|word| c_string(word)).collect();
-    let argv: Vec<_> = words
-        .iter()
-        .map(|word| word.as_ptr())
-        .chain([ptr::null()])
-        .collect();
+    let argv: Vec<_> = words.iter().map(|word| word.as_ptr()).chain([ptr::null()]).collect();
     // SAFETY: `file` and `words` are C strings that outlive the call, and `argv` ends in null.
     unsafe { libc::execv(file.as_ptr(), argv.as_ptr()) };
     io::Error::last_os_error()

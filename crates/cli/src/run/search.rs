@@ -34,12 +34,7 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Failure> {
     let mut first_refusal = None;
     for folder in env::split_paths(&env::var_os("PATH").unwrap_or(DEFAULT_PATH.into())) {
         // An empty entry means the working directory.
-        let file = if folder.as_os_str().is_empty() {
-            ".".into()
-        } else {
-            folder
-        }
-        .join(name);
+        let file = if folder.as_os_str().is_empty() { ".".into() } else { folder }.join(name);
         match executable(&file) {
             Ok(()) => return Ok(file),
             Err(error) if first_refusal.is_none() && file.is_file() => {

@@ -1,0 +1,111 @@
+/* A cond wait is a cancellation point. Cancellation unwinds the stack by force, which is undefined
+ * across Rust frames, so this file owns the frames that sleep. The steps are in cond_wait.rs. */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <pthread.h>
+#include <stdbool.h>
+#include <unistd.h>
+
+/* Room for Rust's `Wait`, which checks that it fits. */
+struct wait {
+    long bytes[16];
+};
+
+struct system_call {
+    long number;
+    long args[6];
+};
+
+/* A wait on a condition variable that is libc's. */
+struct libc_wait {
+    int (*untimed)(void *, void *);
+    int (*timed)(void *, void *, const struct timespec *);
+    int (*clocked)(void *, void *, clockid_t, const struct timespec *);
+    void *mutex;
+    bool counted;
+};
+
+enum call { UNTIMED, TIMED, CLOCKED };
+enum { BELONGS_TO_LIBC = -1 };
+
+int rlock_private_wait_begin(struct wait *, void *cond, void *mutex, enum call, clockid_t,
+                             const struct timespec *);
+bool rlock_private_wait_next_sleep(struct wait *, struct system_call *);
+int rlock_private_wait_end(struct wait *, bool woken);
+void rlock_private_wait_cancelled(void *wait);
+int rlock_private_libc_wait_begin(struct libc_wait *, void *mutex);
+int rlock_private_libc_wait_end(const struct libc_wait *, void *mutex, int result);
+
+/* Returns false at the deadline. Not inlined: the caller's clean-up covers calls, and cancellation
+ * may strike at any instruction in here. */
+__attribute__((noinline)) static bool sleep_cancellably(const struct system_call *call) {
+    const long *args = call->args;
+    int type;
+    int saved_errno = errno;
+    pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
+    long result = syscall(call->number, args[0], args[1], args[2], args[3], args[4], args[5]);
+    bool timed_out = result < 0 && errno == ETIMEDOUT;
+    pthread_setcanceltype(type, &type);
+    errno = saved_errno;
+    return !timed_out;
+}
+
+struct borrowed {
+    struct libc_wait wait;
+    void *mutex;
+    int result;
+};
+
+static void give_back(void *argument) {
+    struct borrowed *borrowed = argument;
+    borrowed->result = rlock_private_libc_wait_end(&borrowed->wait, borrowed->mutex,
+                                                   borrowed->result);
+}
+
+static int wait_in_libc(void *cond, void *mutex, enum call call, clockid_t clock,
+                        const struct timespec *deadline) {
+    struct borrowed borrowed = {.mutex = mutex};
+    const struct libc_wait *wait = &borrowed.wait;
+    int error = rlock_private_libc_wait_begin(&borrowed.wait, mutex);
+    if (error != 0) {
+        return error;
+    }
+    pthread_cleanup_push(give_back, &borrowed);
+    borrowed.result = call == UNTIMED ? wait->untimed(cond, wait->mutex)
+                      : call == TIMED ? wait->timed(cond, wait->mutex, deadline)
+                                      : wait->clocked(cond, wait->mutex, clock, deadline);
+    pthread_cleanup_pop(1);
+    return borrowed.result;
+}
+
+static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
+                   const struct timespec *deadline) {
+    struct wait wait;
+    struct system_call sleep;
+    bool woken = true;
+    /* A wait that ends in its spin must still act on a pending cancellation. */
+    pthread_testcancel();
+    int error = rlock_private_wait_begin(&wait, cond, mutex, call, clock, deadline);
+    if (error != 0) {
+        return error == BELONGS_TO_LIBC ? wait_in_libc(cond, mutex, call, clock, deadline) : error;
+    }
+    pthread_cleanup_push(rlock_private_wait_cancelled, &wait);
+    while (woken && rlock_private_wait_next_sleep(&wait, &sleep)) {
+        woken = sleep_cancellably(&sleep);
+    }
+    pthread_cleanup_pop(0);
+    return rlock_private_wait_end(&wait, woken);
+}
+
+int rlock_cond_wait(void *cond, void *mutex) {
+    return wait_on(cond, mutex, UNTIMED, 0, NULL);
+}
+
+int rlock_cond_timedwait(void *cond, void *mutex, const struct timespec *deadline) {
+    return wait_on(cond, mutex, TIMED, 0, deadline);
+}
+
+int rlock_cond_clockwait(void *cond, void *mutex, clockid_t clock,
+                         const struct timespec *deadline) {
+    return wait_on(cond, mutex, CLOCKED, clock, deadline);
+}

@@ -1,0 +1,34 @@
+/* The routine may throw or be cancelled, which is undefined across Rust frames. */
+#include <errno.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+bool rlock_private_once_begin(int *once);
+void rlock_private_once_end(int *once, bool completed);
+
+struct run {
+    int *once;
+    bool completed;
+};
+
+static void end_run(struct run *run) {
+    rlock_private_once_end(run->once, run->completed);
+}
+
+__attribute__((noinline)) static int run_once(int *once, void (*routine)(void)) {
+    if (rlock_private_once_begin(once)) {
+        struct run run __attribute__((cleanup(end_run))) = {once, false};
+        routine();
+        run.completed = true;
+    }
+    return 0;
+}
+
+int rlock_once(int *once, void (*routine)(void)) {
+    enum { DONE = 2 }; /* as in the core's once.rs */
+    if (once == NULL || routine == NULL) {
+        return EINVAL;
+    }
+    /* Acquire: sees what the routine wrote. */
+    return __atomic_load_n(once, __ATOMIC_ACQUIRE) == DONE ? 0 : run_once(once, routine);
+}

@@ -1,0 +1,116 @@
+/* Static initialisers. */
+#define RLOCK_FUTEX_MUTEX_INITIALIZER {0, {0, 0, 0}, 0}
+#define RLOCK_PRIVATE_MUTEX_OF(kind) {RLOCK_FUTEX_MUTEX_INITIALIZER, 0, 0, kind, 0, {0}}
+#define RLOCK_MUTEX_INITIALIZER RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_NORMAL)
+#define RLOCK_RECURSIVE_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_RECURSIVE)
+#define RLOCK_ERRORCHECK_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_ERRORCHECK)
+#define RLOCK_ADAPTIVE_MUTEX_INITIALIZER_NP RLOCK_MUTEX_INITIALIZER
+#define RLOCK_COND_INITIALIZER {{0}}
+#define RLOCK_RWLOCK_INITIALIZER {{0}, RLOCK_RWLOCK_DEFAULT_NP}
+#define RLOCK_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP \
+    {{0}, RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP}
+#define RLOCK_ONCE_INIT 0
+#define RLOCK_SPIN_LOCK_INITIALIZER 0
+#define RLOCK_TICKET_LOCK_INITIALIZER {{0}}
+
+/* Other names that glibc has for the same things. */
+#define RLOCK_MUTEX_DEFAULT RLOCK_MUTEX_NORMAL
+#define RLOCK_MUTEX_TIMED_NP RLOCK_MUTEX_NORMAL
+#define RLOCK_MUTEX_FAST_NP RLOCK_MUTEX_NORMAL
+#define RLOCK_MUTEX_RECURSIVE_NP RLOCK_MUTEX_RECURSIVE
+#define RLOCK_MUTEX_ERRORCHECK_NP RLOCK_MUTEX_ERRORCHECK
+#define RLOCK_MUTEX_STALLED_NP RLOCK_MUTEX_STALLED
+#define RLOCK_MUTEX_ROBUST_NP RLOCK_MUTEX_ROBUST
+#define RLOCK_RWLOCK_DEFAULT_NP RLOCK_RWLOCK_PREFER_READER_NP
+#define rlock_mutex_consistent_np rlock_mutex_consistent
+#define rlock_mutexattr_getrobust_np rlock_mutexattr_getrobust
+#define rlock_mutexattr_setrobust_np rlock_mutexattr_setrobust
+
+/* The uncontended path, inline. It handles two values of the state byte, and the library handles
+ * every other. Write (rlock_mutex_lock)(mutex), or take its address, for the exported function. */
+#define RLOCK_PRIVATE_FREE 2
+#define RLOCK_PRIVATE_HELD 3
+
+static inline bool rlock_private_take(uint8_t *state) {
+    uint8_t expected = RLOCK_PRIVATE_FREE;
+    /* Relaxed: there is no other thread, and starting one synchronises. */
+    if (RLOCK_PRIVATE_ONE_THREAD && __atomic_load_n(state, __ATOMIC_RELAXED) == expected) {
+        __atomic_store_n(state, RLOCK_PRIVATE_HELD, __ATOMIC_RELAXED);
+        __atomic_signal_fence(__ATOMIC_ACQUIRE);
+        return true;
+    }
+    /* Acquire: sees the last critical section. */
+    return __atomic_compare_exchange_n(state, &expected, RLOCK_PRIVATE_HELD, false,
+                                       __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
+}
+
+static inline bool rlock_private_release(uint8_t *state) {
+    /* Relaxed: a waiter whose mark is missed here looks again by itself. */
+    if (__builtin_expect(__atomic_load_n(state, __ATOMIC_RELAXED) != RLOCK_PRIVATE_HELD, 0)) {
+        return false;
+    }
+    /* Release: publishes the critical section. */
+    __atomic_store_n(state, RLOCK_PRIVATE_FREE, __ATOMIC_RELEASE);
+    return true;
+}
+
+static inline int rlock_private_futex_mutex_lock(rlock_futex_mutex_t *mutex) {
+    bool done = mutex && rlock_private_take(&mutex->private_state);
+    return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_lock_slow(mutex);
+}
+
+static inline int rlock_private_futex_mutex_unlock(rlock_futex_mutex_t *mutex) {
+    bool done = mutex && rlock_private_release(&mutex->private_state);
+    return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_unlock(mutex);
+}
+
+static inline int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
+    bool done = mutex && mutex->private_kind == 0 &&
+                rlock_private_take(&mutex->private_lock.private_state);
+    return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow(mutex);
+}
+
+static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
+    /* Relaxed: the holder wrote it. Where the library recorded an owner, the library unlocks. */
+    bool done = mutex && mutex->private_kind == 0 &&
+                __atomic_load_n(&mutex->private_owner, __ATOMIC_RELAXED) == 0 &&
+                rlock_private_release(&mutex->private_lock.private_state);
+    return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);
+}
+
+#define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
+#define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
+#define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
+#define rlock_mutex_unlock(mutex) rlock_private_mutex_unlock(mutex)
+
+/* The small locks without the prefix. */
+#ifndef RLOCK_NO_SHORT_NAMES
+typedef rlock_futex_mutex_t futex_mutex_t;
+typedef rlock_spinlock_t spin_lock_t;
+typedef rlock_ticket_lock_t ticket_lock_t;
+
+#define FUTEX_MUTEX_INITIALIZER RLOCK_FUTEX_MUTEX_INITIALIZER
+#define SPIN_LOCK_INITIALIZER RLOCK_SPIN_LOCK_INITIALIZER
+#define TICKET_LOCK_INITIALIZER RLOCK_TICKET_LOCK_INITIALIZER
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+int futex_mutex_lock(futex_mutex_t *mutex);
+int futex_mutex_trylock(futex_mutex_t *mutex);
+int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline);
+int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline);
+int futex_mutex_unlock(futex_mutex_t *mutex);
+int spin_lock(spin_lock_t *lock);
+int spin_trylock(spin_lock_t *lock);
+int spin_unlock(spin_lock_t *lock);
+int ticket_lock(ticket_lock_t *lock);
+int ticket_trylock(ticket_lock_t *lock);
+int ticket_unlock(ticket_lock_t *lock);
+#ifdef __cplusplus
+}
+#endif
+
+#define futex_mutex_lock(mutex) rlock_futex_mutex_lock(mutex)
+#define futex_mutex_unlock(mutex) rlock_futex_mutex_unlock(mutex)
+#endif

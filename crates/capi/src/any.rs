@@ -1,0 +1,1 @@
+//! Any lock of the catalogue, by name.

@@ -1,0 +1,322 @@
+//! pthread's mutex: the types, owners and error codes around the core's.
+
+use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
+
+use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
+use rlock_core::RawMutex;
+use rlock_core::sys::thread_id;
+
+use crate::args::{self, code};
+use crate::types::*;
+
+/// The bits of `kind` that hold the type.
+const TYPE: c_int = 3;
+/// The bits that libc's `init` adds for robust, priority and process-shared mutexes.
+const LIBC_KINDS: c_int = 0xf0;
+const ROBUST: c_int = 16;
+const DESTROYED: c_int = -1;
+
+/// `owner`, `waiting` and `kind` are where glibc has them. The rest of the C object is reserved
+/// for diagnostics.
+///
+/// Every field beside the lock is relaxed. Only a holder writes them, and a thread that does not
+/// hold the lock can never read its own id as the owner.
+#[repr(C)]
+pub struct Mutex {
+    raw: RawMutex,
+    /// The holder's thread id. It stays 0 when the header's inline path takes the lock.
+    owner: AtomicU32,
+    /// Cond waits that will take this mutex again.
+    waiting: AtomicU32,
+    kind: AtomicI32,
+    /// How often the holder of a recursive mutex has locked it again.
+    depth: AtomicU32,
+}
+
+fits!(Mutex, rlock_mutex_t, libc::pthread_mutex_t);
+const _: () = assert!(core::mem::offset_of!(Mutex, kind) == 16);
+
+impl Mutex {
+    pub fn is_libcs(&self) -> bool {
+        self.kind.load(Relaxed) & LIBC_KINDS != 0
+    }
+
+    fn pointer(&self) -> *mut rlock_mutex_t {
+        core::ptr::from_ref(self).cast_mut().cast()
+    }
+
+    #[inline]
+    pub fn lock(&self) -> c_int {
+        if self.kind.load(Relaxed) == 0 && self.raw.lock_fast() {
+            self.owner.store(thread_id(), Relaxed);
+            return 0;
+        }
+        self.lock_any()
+    }
+
+    /// Every case but the uncontended default mutex.
+    #[inline(never)]
+    fn lock_any(&self) -> c_int {
+        if self.is_libcs() {
+            return self.lock_in_libc();
+        }
+        let is_default = self.kind.load(Relaxed) == 0;
+        self.acquire(EDEADLK, || {
+            // A default mutex has had its one fast try.
+            if is_default || !self.raw.lock_fast() {
+                self.raw.lock_slow(None);
+            }
+            0
+        })
+    }
+
+    #[cold]
+    fn lock_in_libc(&self) -> c_int {
+        let mutex = self.pointer();
+        in_libc!(pthread_mutex_lock(mutex: *mut rlock_mutex_t))
+    }
+
+    /// Applies the type's rules around `take`. An error-checking relock gives `on_relock`.
+    #[inline]
+    fn acquire(&self, on_relock: c_int, take: impl FnOnce() -> c_int) -> c_int {
+        let me = thread_id();
+        if self.owner.load(Relaxed) == me {
+            match self.kind.load(Relaxed) & TYPE {
+                RLOCK_MUTEX_RECURSIVE => return self.deepen(),
+                RLOCK_MUTEX_ERRORCHECK => return on_relock,
+                _ => {}
+            }
+        }
+        let error = take();
+        if error == 0 {
+            self.owner.store(me, Relaxed);
+        }
+        error
+    }
+
+    fn deepen(&self) -> c_int {
+        // glibc counts the first lock too, in 32 bits.
+        let depth = self.depth.load(Relaxed) + 1;
+        if depth == u32::MAX {
+            return EAGAIN;
+        }
+        self.depth.store(depth, Relaxed);
+        0
+    }
+
+    #[inline]
+    pub fn unlock(&self) -> c_int {
+        let kind = self.kind.load(Relaxed);
+        if kind != 0 {
+            if self.is_libcs() {
+                return self.unlock_in_libc();
+            }
+            if matches!(kind & TYPE, RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK) {
+                if self.owner.load(Relaxed) != thread_id() {
+                    return EPERM;
+                }
+                if let Some(depth) = self.depth.load(Relaxed).checked_sub(1) {
+                    self.depth.store(depth, Relaxed);
+                    return 0;
+                }
+            }
+        }
+        self.owner.store(0, Relaxed);
+        // SAFETY: the C caller is done with its data.
+        unsafe { self.raw.unlock() };
+        0
+    }
+
+    #[cold]
+    fn unlock_in_libc(&self) -> c_int {
+        let mutex = self.pointer();
+        in_libc!(pthread_mutex_unlock(mutex: *mut rlock_mutex_t))
+    }
+
+    /// Unlocks for a cond wait, during which `destroy` gives `EBUSY`. On success, the result is
+    /// for [`Self::relock`].
+    pub fn unlock_to_wait(&self) -> Result<bool, c_int> {
+        let kind = self.kind.load(Relaxed);
+        // Only a holder may count. A default mutex cannot tell, and is never refused.
+        let counted = kind == 0 || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
+        if counted {
+            self.waiting.store(self.waiting.load(Relaxed).wrapping_add(1), Relaxed);
+        }
+        match self.unlock() {
+            0 => Ok(counted),
+            error => Err(error),
+        }
+    }
+
+    pub fn relock(&self, counted: bool) -> c_int {
+        let error = self.lock();
+        if counted && error == 0 {
+            self.waiting.store(self.waiting.load(Relaxed).saturating_sub(1), Relaxed);
+        }
+        error
+    }
+}
+
+/// Initialises a mutex. `attributes` may be NULL. Zeroed memory needs no call.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_init(
+    mutex: *mut rlock_mutex_t,
+    attributes: *const rlock_mutexattr_t,
+) -> c_int {
+    if mutex.is_null() {
+        return EINVAL;
+    }
+    // SAFETY: the crate's rule for pointers.
+    let get = |getter| unsafe { args::attribute(attributes, getter) };
+    let kind = match get(crate::attributes::rlock_mutexattr_gettype) {
+        // The default mutex already spins.
+        RLOCK_MUTEX_NORMAL | RLOCK_MUTEX_ADAPTIVE_NP => 0,
+        kind @ (RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK) => kind,
+        _ => return EINVAL,
+    };
+    if get(crate::attributes::rlock_mutexattr_getpshared) != RLOCK_PROCESS_PRIVATE
+        || get(crate::attributes::rlock_mutexattr_getrobust) != RLOCK_MUTEX_STALLED
+        || get(crate::attributes::rlock_mutexattr_getprotocol) != RLOCK_PRIO_NONE
+    {
+        return in_libc!(pthread_mutex_init(
+            mutex: *mut rlock_mutex_t, attributes: *const rlock_mutexattr_t
+        ));
+    }
+    let [owner, waiting, depth] = [0; 3].map(AtomicU32::new);
+    // SAFETY: the caller gives us the whole object.
+    unsafe {
+        mutex.write_bytes(0, 1);
+        let (raw, kind) = (RawMutex::primed(), kind.into());
+        mutex.cast::<Mutex>().write(Mutex { raw, owner, waiting, kind, depth });
+    }
+    0
+}
+
+/// EBUSY if the mutex is held, or released only by a cond wait.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int {
+    let this = object!(mutex, Mutex);
+    if this.is_libcs() {
+        return in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
+    }
+    if this.raw.is_locked() || this.waiting.load(Relaxed) != 0 {
+        return EBUSY;
+    }
+    // As in glibc, which then answers every use with EINVAL.
+    this.kind.store(DESTROYED, Relaxed);
+    0
+}
+
+/// EDEADLK if an error-checking mutex is locked again; EAGAIN if a recursive one's count
+/// overflows; EOWNERDEAD (with the mutex held) or ENOTRECOVERABLE from a robust one.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_lock(mutex: *mut rlock_mutex_t) -> c_int {
+    object!(mutex, Mutex).lock()
+}
+
+/// What the inline rlock_mutex_lock calls when it cannot finish. Use that instead.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_lock_slow(mutex: *mut rlock_mutex_t) -> c_int {
+    object!(mutex, Mutex).lock_any()
+}
+
+/// EBUSY if the mutex is held.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_trylock(mutex: *mut rlock_mutex_t) -> c_int {
+    let this = object!(mutex, Mutex);
+    if this.is_libcs() {
+        return in_libc!(pthread_mutex_trylock(mutex: *mut rlock_mutex_t));
+    }
+    this.acquire(EBUSY, || code(this.raw.try_lock(), EBUSY))
+}
+
+/// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free mutex is taken whatever the deadline.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_timedlock(
+    mutex: *mut rlock_mutex_t,
+    deadline: *const timespec,
+) -> c_int {
+    // SAFETY: the same rules.
+    unsafe { rlock_mutex_clocklock(mutex, libc::CLOCK_REALTIME, deadline) }
+}
+
+/// rlock_mutex_timedlock on CLOCK_REALTIME or CLOCK_MONOTONIC.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_clocklock(
+    mutex: *mut rlock_mutex_t,
+    clock: clockid_t,
+    deadline: *const timespec,
+) -> c_int {
+    let this = object!(mutex, Mutex);
+    let on = check!(args::clock(clock));
+    if this.is_libcs() {
+        // glibc would read through a null deadline, and refuses this one if it has to wait.
+        let invalid = timespec { tv_sec: 0, tv_nsec: -1 };
+        let deadline = if deadline.is_null() { &raw const invalid } else { deadline };
+        return in_libc!(pthread_mutex_clocklock(
+            mutex: *mut rlock_mutex_t, clock: clockid_t, deadline: *const timespec
+        ));
+    }
+    // SAFETY: the crate's rule for pointers.
+    this.acquire(EDEADLK, || unsafe { lock_by(&this.raw, on, deadline) })
+}
+
+/// A timed lock, which looks at its deadline only if it has to wait.
+///
+/// # Safety
+/// `deadline` is null or valid.
+pub unsafe fn lock_by(
+    mutex: &RawMutex,
+    clock: rlock_core::Clock,
+    deadline: *const timespec,
+) -> c_int {
+    if mutex.try_lock() {
+        return 0;
+    }
+    // SAFETY: the caller's promise.
+    let deadline = check!(unsafe { args::deadline(clock, deadline) });
+    code(mutex.lock_slow(Some(deadline)), ETIMEDOUT)
+}
+
+/// EPERM if a recursive, error-checking or robust mutex is not this thread's. Any thread may
+/// unlock a default mutex.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_unlock(mutex: *mut rlock_mutex_t) -> c_int {
+    object!(mutex, Mutex).unlock()
+}
+
+/// After EOWNERDEAD, declares the protected data repaired. EINVAL at any other time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_consistent(mutex: *mut rlock_mutex_t) -> c_int {
+    if !object!(mutex, Mutex).is_libcs() {
+        return EINVAL;
+    }
+    in_libc!(pthread_mutex_consistent(mutex: *mut rlock_mutex_t))
+}
+
+/// EINVAL unless the mutex has the protocol RLOCK_PRIO_PROTECT.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_getprioceiling(
+    mutex: *const rlock_mutex_t,
+    ceiling: *mut c_int,
+) -> c_int {
+    if !object!(mutex, Mutex).is_libcs() || ceiling.is_null() {
+        return EINVAL;
+    }
+    in_libc!(pthread_mutex_getprioceiling(mutex: *const rlock_mutex_t, ceiling: *mut c_int))
+}
+
+/// EINVAL unless the mutex has the protocol RLOCK_PRIO_PROTECT. `previous` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_mutex_setprioceiling(
+    mutex: *mut rlock_mutex_t,
+    ceiling: c_int,
+    previous: *mut c_int,
+) -> c_int {
+    if !object!(mutex, Mutex).is_libcs() {
+        return EINVAL;
+    }
+    in_libc!(pthread_mutex_setprioceiling(
+        mutex: *mut rlock_mutex_t, ceiling: c_int, previous: *mut c_int
+    ))
+}

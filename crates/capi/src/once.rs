@@ -1,0 +1,27 @@
+//! The steps of `rlock_once`, whose frame is in `c/once.c`.
+
+use libc::c_int;
+use rlock_core::RawOnce;
+
+use crate::types::rlock_once_t;
+
+fits!(RawOnce, rlock_once_t, libc::pthread_once_t);
+
+#[allow(dead_code)]
+unsafe extern "C" {
+    /// Runs `routine` unless it has completed before. If it throws or is cancelled, the next
+    /// call runs it again.
+    pub fn rlock_once(once: *mut rlock_once_t, routine: Option<unsafe extern "C" fn()>) -> c_int;
+}
+
+/// cbindgen:ignore
+#[unsafe(no_mangle)]
+extern "C" fn rlock_private_once_begin(once: &RawOnce) -> bool {
+    once.begin()
+}
+
+/// cbindgen:ignore
+#[unsafe(no_mangle)]
+extern "C" fn rlock_private_once_end(once: &RawOnce, completed: bool) {
+    once.end(completed);
+}

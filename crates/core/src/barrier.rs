@@ -1,0 +1,46 @@
+//! The barrier: a [`WaitQueue`] that the last thread of each round empties.
+
+use core::num::NonZeroU32;
+
+use crate::spinning::{Credit, tune};
+use crate::wait_queue::{Node, WaitQueue};
+
+/// Any thread may free the barrier as soon as its own `wait` returns from the last round.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Barrier {
+    queue: WaitQueue,
+    count: NonZeroU32,
+    credit: Credit,
+}
+
+impl Barrier {
+    /// A barrier that opens for every `count` threads.
+    pub fn new(count: NonZeroU32) -> Self {
+        Self { queue: WaitQueue::default(), count, credit: Credit::default() }
+    }
+
+    /// Returns true in one thread of each round.
+    pub fn wait(&self) -> bool {
+        let mut queue = self.queue.lock();
+        if queue.len() + 1 >= self.count.get() {
+            let claimed = queue.claim(u32::MAX);
+            self.credit.record(claimed.asleep == 0);
+            claimed.publish(queue, false);
+            return true;
+        }
+        let node = Node::default();
+        // SAFETY: the node stays in this frame until its wake is published.
+        unsafe { queue.push(&node) };
+        let budget = self.credit.budget(tune(12, 40000));
+        drop(queue);
+        if !node.spin(budget) {
+            node.sleep(None);
+        }
+        false
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        self.queue.lock().len() != 0
+    }
+}

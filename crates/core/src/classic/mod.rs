@@ -1,0 +1,1 @@
+//! The classic locks, one a file.

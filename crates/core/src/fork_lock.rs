@@ -1,0 +1,84 @@
+//! A lock for a few instructions of bookkeeping, which knows when it has crossed a `fork`.
+//!
+//! The word is the id of the process that used it last, above a three-state futex lock. Another
+//! process's word counts as free: its holder, if any, does not exist here.
+
+use crate::spinning;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{self, ANY_CHANNEL, FutexWord};
+
+const LOCKED: u32 = 1;
+const SLEEPERS: u32 = 2;
+const PID_SHIFT: u32 = 2;
+
+/// Far longer than any hold: past it, the holder has been preempted.
+const SPIN: u64 = 1_000;
+
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct ForkLock(AtomicU32);
+
+pub struct Guard<'a> {
+    lock: &'a ForkLock,
+    free: u32,
+    /// This is the process's first hold: what the lock protects describes threads that are gone.
+    pub inherited: bool,
+}
+
+impl ForkLock {
+    sys::zeroed_new! {
+        /// A lock that no process has used.
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_> {
+        let free = sys::process_id() << PID_SHIFT;
+        // Acquire: sees the last holder's writes.
+        let taken = self.0.compare_exchange(free, free | LOCKED, Acquire, Relaxed).is_ok();
+        Guard { lock: self, free, inherited: !taken && self.lock_slow(free) }
+    }
+
+    /// Whether it has never been held.
+    pub fn is_unused(&self) -> bool {
+        // Relaxed: there is nothing to see from a lock that was never held.
+        self.0.load(Relaxed) == 0
+    }
+
+    /// Whether this process has held the lock before, and nobody holds it now.
+    pub fn is_settled(&self) -> bool {
+        // Acquire: sees the clean-up that the first holder did.
+        self.0.load(Acquire) == sys::process_id() << PID_SHIFT
+    }
+
+    /// Returns whether the word was another process's.
+    #[cold]
+    fn lock_slow(&self, free: u32) -> bool {
+        let contended = free | LOCKED | SLEEPERS;
+        let is_held = |word| word | SLEEPERS == contended;
+        // Relaxed: the exchange below decides.
+        spinning::poll(SPIN, || !is_held(self.0.load(Relaxed)));
+        // Acquire, here and below: sees the last holder's writes.
+        if self.0.compare_exchange(free, free | LOCKED, Acquire, Relaxed).is_ok() {
+            return false;
+        }
+        loop {
+            let word = self.0.swap(contended, Acquire);
+            if !is_held(word) {
+                return word != free;
+            }
+            sys::wait(&self.0, contended, ANY_CHANNEL, None);
+        }
+    }
+}
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let address = self.lock.0.address();
+        // Release: publishes this hold's writes. The lock may be freed from here on.
+        if self.lock.0.swap(self.free, Release) & SLEEPERS != 0 {
+            sys::wake(address, 1, ANY_CHANNEL);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! rlock's locks. All state lives in the lock's own bytes, zero bytes are an unlocked lock, and
+//! nothing allocates.
+//!
+//! ```
+//! let total = rlock_core::Mutex::new(0);
+//! std::thread::scope(|scope| {
+//!     for _ in 0..4 {
+//!         scope.spawn(|| *total.lock() += 1);
+//!     }
+//! });
+//! assert_eq!(total.into_inner(), 4);
+//! ```
+
+#![cfg_attr(not(any(loom, test)), no_std)]
+
+mod barrier;
+pub mod classic;
+pub mod condvar;
+mod deadline;
+mod fork_lock;
+#[cfg(not(loom))]
+mod guards;
+pub mod mutex;
+mod once;
+mod rwlock;
+mod spin;
+mod spinning;
+pub mod sys;
+mod ticket;
+pub mod toolkit;
+mod wait_queue;
+
+pub use barrier::Barrier;
+pub use condvar::Condvar;
+pub use deadline::{Clock, Deadline};
+pub use fork_lock::ForkLock;
+#[cfg(not(loom))]
+pub use guards::*;
+pub use mutex::RawMutex;
+pub use once::RawOnce;
+pub use rwlock::{Preference, RawRwLock, ReadError};
+pub use spin::RawSpinLock;
+pub use ticket::RawTicketLock;

@@ -1,0 +1,367 @@
+//! The reader-writer lock.
+//!
+//! | bits | meaning |
+//! | --- | --- |
+//! | 0 | `WRITER`: held for writing |
+//! | 1, 2 | `READERS_ASLEEP`, `WRITERS_ASLEEP`: the release that frees the lock must wake them |
+//! | 3, 4 | `READER_TURN`, `WRITER_TURN`: a starving thread has reserved the next hold |
+//! | 5 | `TURN_ASLEEP`: the writer with that reservation must be woken |
+//! | 6..32 | waiting writers that bar new readers, under [`Preference::Writers`] |
+//! | 32..64 | readers that hold the lock |
+//!
+//! Threads sleep on the low half, which readers coming and going leave alone. A release clears the
+//! marks in the write that frees the lock, then wakes all readers and one writer. That writer sets
+//! `WRITERS_ASLEEP` again on behalf of the others.
+//!
+//! Woken threads compete with newcomers. One that still loses after [`PATIENCE`] takes a turn, of
+//! which there is one at a time. A writer's turn does not bar readers from a lock that is already
+//! read-held, so a thread can always read again under its own read lock.
+
+use core::time::Duration;
+
+use crate::fork_lock::ForkLock;
+use crate::spinning::{Attempt, Spinners};
+use crate::sys::atomic::AtomicU64;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{self, Address, EVERYONE, FutexWord, Wait};
+use crate::{Clock, Deadline};
+
+const WRITER: u64 = 1;
+const READERS_ASLEEP: u64 = 2;
+const WRITERS_ASLEEP: u64 = 4;
+const READER_TURN: u64 = 8;
+const WRITER_TURN: u64 = 16;
+const TURN_ASLEEP: u64 = 32;
+const BAR: u64 = 64;
+const READER: u64 = 1 << 32;
+
+const ASLEEP: u64 = READERS_ASLEEP | WRITERS_ASLEEP | TURN_ASLEEP;
+const TURNS: u64 = READER_TURN | WRITER_TURN;
+const BARS: u64 = READER - BAR;
+const READERS: u64 = !(READER - 1);
+
+/// Half of the millisecond within which a waiter should get in.
+const PATIENCE: Duration = Duration::from_micros(500);
+
+/// Whether new readers may pass a waiting writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Preference {
+    /// They may: read locks can nest, and overlapping readers can starve a writer.
+    Readers,
+    /// They wait: a nested read lock can deadlock.
+    Writers,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadError {
+    /// A writer was in the way, until the deadline if there was one.
+    Busy,
+    /// There are 2^32 - 1 read locks already.
+    TooManyReaders,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Reader,
+    Writer,
+}
+
+impl Role {
+    /// Whether the lock can be taken. `own` is what this thread has added to the state.
+    #[inline]
+    fn may_enter(self, state: u64, own: u64) -> bool {
+        match self {
+            Self::Writer => state & (WRITER | READERS | TURNS) & !own == 0,
+            Self::Reader if own & READER_TURN != 0 => state & WRITER == 0,
+            Self::Reader if state & READERS == 0 => state & (WRITER | WRITER_TURN | BARS) == 0,
+            Self::Reader => state & BARS == 0 && state & READERS != READERS,
+        }
+    }
+
+    fn hold(self) -> u64 {
+        if self == Self::Reader { READER } else { WRITER }
+    }
+}
+
+/// A reader-writer lock for the threads of one process.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct RawRwLock {
+    state: AtomicU64,
+    adoption: ForkLock,
+    spinners: Spinners,
+}
+
+impl RawRwLock {
+    sys::zeroed_new! {
+        /// An unlocked reader-writer lock.
+    }
+
+    /// One try at the uncontended case. It may fail on a lock that could be read.
+    #[inline]
+    pub fn read_fast(&self) -> bool {
+        // Relaxed: the exchange decides.
+        let state = self.state.load(Relaxed);
+        Role::Reader.may_enter(state, 0) && self.enter(state, state + READER)
+    }
+
+    /// One try at the uncontended case. It may fail on a free lock.
+    #[inline]
+    pub fn write_fast(&self) -> bool {
+        // Relaxed: the exchange decides.
+        let state = self.state.load(Relaxed);
+        Role::Writer.may_enter(state, 0) && self.enter(state, state + WRITER)
+    }
+
+    #[inline]
+    pub fn try_read(&self) -> Result<(), ReadError> {
+        if self.read_fast() || self.try_slow(Role::Reader) { Ok(()) } else { Err(self.refusal()) }
+    }
+
+    #[inline]
+    pub fn try_write(&self) -> bool {
+        self.write_fast() || self.try_slow(Role::Writer)
+    }
+
+    #[inline]
+    pub fn read_until(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
+        if self.read_fast() { Ok(()) } else { self.read_slow(deadline) }
+    }
+
+    /// Returns false if the deadline passed first.
+    #[inline]
+    pub fn write_until(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
+        self.write_fast() || self.write_slow(preference, deadline)
+    }
+
+    /// What follows a failed [`Self::read_fast`].
+    #[cold]
+    pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
+        match self.refusal() {
+            ReadError::Busy if self.acquire(Role::Reader, 0, deadline) => Ok(()),
+            error => Err(error),
+        }
+    }
+
+    /// What follows a failed [`Self::write_fast`].
+    #[cold]
+    pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
+        let bar = if preference == Preference::Writers { BAR } else { 0 };
+        self.acquire(Role::Writer, bar, deadline)
+    }
+
+    /// Releases the write lock, or one read lock. Returns false if the lock was free.
+    ///
+    /// # Safety
+    /// That holder must be done with the data that the lock protects.
+    #[inline]
+    pub unsafe fn unlock(&self) -> bool {
+        // Relaxed: the exchange decides.
+        let state = self.state.load(Relaxed);
+        if state & (WRITER | READERS) != 0 && state & ASLEEP == 0 {
+            let released = without_one_holder(state);
+            if sys::single_threaded() {
+                // Release: keeps the section before it, for a signal handler's sake.
+                self.state.store(released, Release);
+                return true;
+            }
+            // Release: publishes a writer's section, and ends a reader's before the next write.
+            if self.state.compare_exchange(state, released, Release, Relaxed).is_ok() {
+                return true;
+            }
+        }
+        self.unlock_slow()
+    }
+
+    pub fn is_locked(&self) -> bool {
+        // Relaxed: a snapshot that guards nothing.
+        self.state.load(Relaxed) & (WRITER | READERS) != 0
+    }
+
+    pub fn is_write_locked(&self) -> bool {
+        // Relaxed: exact for a holder, and only a snapshot for anyone else.
+        self.state.load(Relaxed) & WRITER != 0
+    }
+
+    #[inline]
+    fn enter(&self, seen: u64, held: u64) -> bool {
+        if sys::single_threaded() {
+            // Relaxed: there is no other thread, and starting one synchronises.
+            self.state.store(held, Relaxed);
+            // A signal handler that tries the lock must find it held.
+            sys::atomic::compiler_fence(Acquire);
+            return true;
+        }
+        // Acquire: sees the last writer's section, and follows the last readers'.
+        self.state.compare_exchange(seen, held, Acquire, Relaxed).is_ok()
+    }
+
+    /// One try. On success it takes `own` out of the state and adds `marks`.
+    #[inline]
+    fn attempt(&self, role: Role, own: u64, marks: u64) -> Attempt {
+        // Relaxed: the exchange decides.
+        let state = self.state.load(Relaxed);
+        if !role.may_enter(state, own) {
+            Attempt::Busy
+        } else if self.enter(state, (state - own + role.hold()) | marks) {
+            Attempt::Won
+        } else {
+            Attempt::Raced
+        }
+    }
+
+    #[cold]
+    fn try_slow(&self, role: Role) -> bool {
+        // Relaxed: a hint that waiters, perhaps of a parent process, are in the way.
+        if self.state.load(Relaxed) & (TURNS | BARS) != 0 {
+            self.adopt();
+        }
+        loop {
+            match self.attempt(role, 0, 0) {
+                Attempt::Raced => {}
+                outcome => return outcome == Attempt::Won,
+            }
+        }
+    }
+
+    fn refusal(&self) -> ReadError {
+        // Relaxed: a snapshot that guards nothing.
+        let full = self.state.load(Relaxed) & READERS == READERS;
+        if full { ReadError::TooManyReaders } else { ReadError::Busy }
+    }
+
+    /// Drops the waiters of the process that this one was forked from.
+    fn adopt(&self) {
+        if !self.adoption.is_settled() {
+            let guard = self.adoption.lock();
+            if guard.inherited {
+                // Relaxed: the guard orders this before every wait in this process.
+                self.state.fetch_and(WRITER | READERS, Relaxed);
+                self.spinners.forget();
+            }
+        }
+    }
+
+    fn acquire(&self, role: Role, bar: u64, deadline: Option<Deadline>) -> bool {
+        if bar == 0 && self.spinners.spin(|| self.attempt(role, 0, 0)) == Attempt::Won {
+            return true;
+        }
+        self.adopt();
+        if bar != 0 {
+            // Relaxed: the bar publishes nothing.
+            self.state.fetch_add(bar, Relaxed);
+            if self.spinners.spin(|| self.attempt(role, bar, 0)) == Attempt::Won {
+                return true;
+            }
+        }
+        self.sleep_until_acquired(role, bar, deadline)
+    }
+
+    fn sleep_until_acquired(&self, role: Role, mut own: u64, deadline: Option<Deadline>) -> bool {
+        let due = sys::now(Clock::Monotonic) + PATIENCE;
+        // What a woken writer owes to the writers that still sleep.
+        let mut owed = 0;
+        let mut starving = false;
+        loop {
+            match self.attempt(role, own, owed) {
+                Attempt::Won => return true,
+                Attempt::Raced => continue,
+                Attempt::Busy => {}
+            }
+            // Relaxed, here and below: marks publish nothing, and the exchange checks the rest.
+            let state = self.state.load(Relaxed);
+            let turn = match role {
+                _ if !starving || state & TURNS != 0 => 0,
+                Role::Writer => WRITER_TURN,
+                Role::Reader if state & BARS == 0 => READER_TURN,
+                Role::Reader => 0,
+            };
+            let asleep = match role {
+                Role::Reader => READERS_ASLEEP,
+                Role::Writer if (own | turn) & WRITER_TURN != 0 => TURN_ASLEEP,
+                Role::Writer => WRITERS_ASLEEP,
+            };
+            let marked = state | turn | asleep | owed;
+            if role.may_enter(state, own)
+                || self.state.compare_exchange(state, marked, Relaxed, Relaxed).is_err()
+            {
+                continue;
+            }
+            (own, owed) = (own | turn, 0);
+            match sys::wait(&self.state, marked as u32, asleep as u32, deadline) {
+                Wait::TimedOut => break,
+                Wait::Woken => owed = asleep & WRITERS_ASLEEP,
+                Wait::Retry => {}
+            }
+            starving = sys::now(Clock::Monotonic) >= due;
+            if self.spinners.spin(|| self.attempt(role, own, owed)) == Attempt::Won {
+                return true;
+            }
+        }
+        if own != 0 {
+            // Whoever this thread kept out must look again.
+            let withdraw = |state| Some((state - own) & !ASLEEP);
+            let (Ok(state) | Err(state)) = self.state.fetch_update(Relaxed, Relaxed, withdraw);
+            wake(self.state.address(), state);
+        }
+        false
+    }
+
+    #[cold]
+    fn unlock_slow(&self) -> bool {
+        let address = self.state.address();
+        let mut woken = 0;
+        let release = |state| {
+            if state & (WRITER | READERS) == 0 {
+                return None;
+            }
+            let released = without_one_holder(state);
+            // With a turn pending, the others stay asleep until its owner releases or gives up.
+            woken = released
+                & match released {
+                    _ if released & READERS != 0 => 0,
+                    _ if released & WRITER_TURN != 0 => TURN_ASLEEP,
+                    _ if released & READER_TURN != 0 => READERS_ASLEEP,
+                    _ => ASLEEP,
+                };
+            Some(released & !woken)
+        };
+        // Release: as in `unlock`. The lock may be freed from here on.
+        let was_held = self.state.fetch_update(Release, Relaxed, release).is_ok();
+        if was_held {
+            wake(address, woken);
+        }
+        was_held
+    }
+}
+
+#[inline]
+fn without_one_holder(state: u64) -> u64 {
+    state - if state & WRITER != 0 { WRITER } else { READER }
+}
+
+/// Each mark in `marks` is also the futex channel of the threads that set it.
+fn wake(address: Address, marks: u64) {
+    if marks & (READERS_ASLEEP | TURN_ASLEEP) != 0 {
+        sys::wake(address, EVERYONE, (marks & (READERS_ASLEEP | TURN_ASLEEP)) as u32);
+    }
+    if marks & WRITERS_ASLEEP != 0 {
+        sys::wake(address, 1, WRITERS_ASLEEP as u32);
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn too_many_readers_are_refused() {
+        let lock = RawRwLock { state: AtomicU64::new(READERS - READER), ..RawRwLock::new() };
+        assert_eq!(lock.try_read(), Ok(()));
+        assert_eq!(lock.try_read(), Err(ReadError::TooManyReaders));
+        assert_eq!(lock.read_until(None), Err(ReadError::TooManyReaders));
+        // SAFETY: read-locked above.
+        assert!(unsafe { lock.unlock() });
+        assert_eq!(lock.read_until(None), Ok(()));
+    }
+}

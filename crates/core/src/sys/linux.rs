@@ -1,0 +1,168 @@
+//! Every system call, and the processor's clock.
+//!
+//! The calls bypass libc. That leaves `errno` alone, and keeps out of wrappers (such as
+//! libfaketime's) that take locks themselves.
+
+use core::arch::asm;
+use core::ptr;
+use core::time::Duration;
+
+use super::{ANY_CHANNEL, Address, FutexWord, Wait, atomic::AtomicU32};
+use crate::{Clock, Deadline};
+
+/// A system call's number and arguments.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Call {
+    number: libc::c_long,
+    args: [usize; 6],
+}
+
+impl Call {
+    /// A futex wait until `timeout` on `clock`. It points at `word` and `timeout`.
+    pub fn futex_wait(
+        word: Address,
+        expected: u32,
+        channels: u32,
+        timeout: Option<(Clock, &libc::timespec)>,
+    ) -> Self {
+        let mut op = libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG;
+        if matches!(timeout, Some((Clock::Realtime, _))) {
+            op |= libc::FUTEX_CLOCK_REALTIME;
+        }
+        let time = timeout.map_or(0, |(_, time)| ptr::from_ref(time).expose_provenance());
+        let args = [word.0, op as usize, expected as usize, time, 0, channels as usize];
+        Self { number: libc::SYS_futex, args }
+    }
+
+    /// Returns the result, or an error code negated.
+    ///
+    /// # Safety
+    /// The arguments must be valid for the call.
+    #[inline]
+    unsafe fn make(self) -> isize {
+        let [a, b, c, d, e, f] = self.args;
+        let result;
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: the kernel's calling convention; the caller vouches for the arguments.
+        unsafe {
+            asm!("syscall", inlateout("rax") self.number as isize => result,
+                in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d, in("r8") e, in("r9") f,
+                lateout("rcx") _, lateout("r11") _, options(nostack));
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: the kernel's calling convention; the caller vouches for the arguments.
+        unsafe {
+            asm!("svc 0", in("x8") self.number, inlateout("x0") a as isize => result,
+                in("x1") b, in("x2") c, in("x3") d, in("x4") e, in("x5") f, options(nostack));
+        }
+        result
+    }
+}
+
+/// Sleeps if `word` still holds `expected`, until a wake on one of `channels`.
+pub fn wait(
+    word: &impl FutexWord,
+    expected: u32,
+    channels: u32,
+    deadline: Option<Deadline>,
+) -> Wait {
+    let time = deadline.map(|deadline| (deadline.clock, deadline.to_timespec()));
+    let timeout = time.as_ref().map(|(clock, time)| (*clock, time));
+    // SAFETY: the kernel only reads the word and the time, which outlive the call.
+    match unsafe { Call::futex_wait(word.address(), expected, channels, timeout).make() } {
+        0 => Wait::Woken,
+        error if error == -libc::ETIMEDOUT as isize => Wait::TimedOut,
+        _ => Wait::Retry,
+    }
+}
+
+/// [`wait`], but returning [`Wait::Retry`] after `period` at the latest.
+pub fn wait_at_most(
+    word: &impl FutexWord,
+    expected: u32,
+    period: Duration,
+    deadline: Option<Deadline>,
+) -> Wait {
+    // The period runs on the deadline's clock, so that a jump past the deadline ends the wait.
+    let clock = deadline.map_or(Clock::Monotonic, |deadline| deadline.clock);
+    let time = now(clock).saturating_add(period);
+    if deadline.is_some_and(|deadline| deadline.time <= time) {
+        return wait(word, expected, ANY_CHANNEL, deadline);
+    }
+    match wait(word, expected, ANY_CHANNEL, Some(Deadline { clock, time })) {
+        Wait::TimedOut => Wait::Retry,
+        other => other,
+    }
+}
+
+/// Sleeps for `period`, where nobody can wake it. Unlike `nanosleep`, not a cancellation point.
+pub fn nap(period: Duration) {
+    wait(&AtomicU32::new(0), 0, ANY_CHANNEL, Some(Deadline::after(period)));
+}
+
+/// Wakes up to `count` threads that sleep at `address` on one of `channels`; returns how many.
+pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
+    let op = libc::FUTEX_WAKE_BITSET | libc::FUTEX_PRIVATE_FLAG;
+    let args = [address.0, op as usize, count as usize, 0, 0, channels as usize];
+    // SAFETY: a private wake uses the address as a key, and reads no memory.
+    unsafe { Call { number: libc::SYS_futex, args }.make() }.max(0) as u32
+}
+
+/// The time on `clock`, at the price of a system call: for paths that sleep anyway.
+pub fn now(clock: Clock) -> Duration {
+    let id = match clock {
+        Clock::Realtime => libc::CLOCK_REALTIME,
+        Clock::Monotonic => libc::CLOCK_MONOTONIC,
+    };
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let args = [id as usize, (&raw mut time).expose_provenance(), 0, 0, 0, 0];
+    // SAFETY: the kernel writes one `timespec`.
+    unsafe { Call { number: libc::SYS_clock_gettime, args }.make() };
+    Deadline::at(clock, time.tv_sec, time.tv_nsec).map_or(Duration::ZERO, |now| now.time)
+}
+
+/// Lets another runnable thread have this CPU.
+pub fn yield_now() {
+    // SAFETY: takes no arguments.
+    unsafe { Call { number: libc::SYS_sched_yield, args: [0; 6] }.make() };
+}
+
+pub(super) fn getpid() -> u32 {
+    // SAFETY: takes no arguments.
+    unsafe { Call { number: libc::SYS_getpid, args: [0; 6] }.make() as u32 }
+}
+
+/// Roughly nanoseconds, from the processor's counter. Good for pacing a spin, and nothing else:
+/// the rate is a guess on x86, and the value may jump when a thread changes CPU.
+#[inline]
+pub fn ticks() -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    {
+        // SAFETY: every x86-64 has the counter. It runs at 2 to 4 GHz.
+        unsafe { core::arch::x86_64::_rdtsc() / 3 }
+    }
+    #[cfg(target_arch = "aarch64")]
+    {
+        let (count, hertz): (u64, u64);
+        // SAFETY: Linux lets programs read both registers.
+        unsafe {
+            asm!("mrs {}, cntvct_el0", "mrs {}, cntfrq_el0", out(reg) count, out(reg) hertz,
+                options(nomem, nostack));
+        }
+        count.wrapping_mul((1_000_000_000 / hertz.max(1)).max(1))
+    }
+}
+
+/// Idles for about `nanoseconds` without touching memory. `pause` itself takes from 3 to 50 ns,
+/// depending on the processor, so it is timed rather than counted.
+#[inline]
+pub fn relax(nanoseconds: u64) {
+    let start = ticks();
+    loop {
+        core::hint::spin_loop();
+        if ticks().wrapping_sub(start) >= nanoseconds {
+            return;
+        }
+    }
+}

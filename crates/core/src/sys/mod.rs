@@ -1,0 +1,80 @@
+//! What the algorithms stand on: atomics, the futex, clocks and identities.
+//!
+//! Under `--cfg loom` a model takes the place of all of it, so loom checks the code that ships.
+
+#[cfg(not(loom))]
+mod identity;
+#[cfg(not(loom))]
+mod linux;
+#[cfg(not(loom))]
+pub use {core::cell::Cell, core::sync::atomic, identity::*, linux::*};
+
+#[cfg(loom)]
+mod model;
+#[cfg(loom)]
+pub use model::*;
+
+use atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+/// The channel mask that every sleeper and every wake matches.
+pub const ANY_CHANNEL: u32 = u32::MAX;
+/// A wake count that leaves nobody asleep.
+pub const EVERYONE: u32 = i32::MAX as u32;
+
+/// Why a futex wait returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// It consumed a wake, possibly one meant for an earlier object at this address.
+    Woken,
+    /// The word differed, a signal came, or a period ended. No wake was consumed.
+    Retry,
+    /// The deadline passed. No wake was consumed.
+    TimedOut,
+}
+
+/// Where threads sleep. A wake never reads the memory, so the object may be gone by then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address(pub usize);
+
+/// An object whose first 32 bits a thread can sleep on.
+pub trait FutexWord: Sized {
+    /// Those bits, as the kernel would read them.
+    fn bits(&self) -> u32;
+
+    fn address(&self) -> Address {
+        Address(core::ptr::from_ref(self).expose_provenance())
+    }
+}
+
+impl FutexWord for AtomicU32 {
+    fn bits(&self) -> u32 {
+        // Relaxed: only compared.
+        self.load(Relaxed)
+    }
+}
+
+const _: () = assert!(cfg!(target_endian = "little"), "the low half must come first");
+
+impl FutexWord for AtomicU64 {
+    fn bits(&self) -> u32 {
+        // Relaxed: only compared.
+        self.load(Relaxed) as u32
+    }
+}
+
+/// Process ids fit in this many bits (the kernel's `PID_MAX_LIMIT`).
+pub const PID_BITS: u32 = 22;
+
+/// Defines `new` for a type whose `Default` is all zero bytes. loom's atomics have no constant
+/// form, so models use `Default`.
+macro_rules! zeroed_new {
+    ($(#[$doc:meta])*) => {
+        $(#[$doc])*
+        #[cfg(not(loom))]
+        pub const fn new() -> Self {
+            // SAFETY: every field is an integer or a pointer, for which zero is valid.
+            unsafe { core::mem::zeroed() }
+        }
+    };
+}
+pub(crate) use zeroed_new;

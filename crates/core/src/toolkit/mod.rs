@@ -1,0 +1,1 @@
+//! Atomics, counters, semaphores and other tools beside the locks.

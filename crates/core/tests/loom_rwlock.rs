@@ -1,0 +1,113 @@
+#![cfg(loom)]
+
+mod model;
+
+use model::{FROZEN, Guarded, RACING, SOMETIME, explore};
+use rlock_core::Preference::{Readers, Writers};
+use rlock_core::{Deadline, Preference, RawRwLock};
+
+type Shared = Guarded<RawRwLock>;
+
+fn unlock(shared: &Shared) {
+    // SAFETY: every caller holds the lock.
+    assert!(unsafe { shared.lock.unlock() });
+}
+
+fn read_by(shared: &Shared, deadline: Option<Deadline>) {
+    if shared.lock.read_until(deadline).is_ok() {
+        assert!(shared.count.get() < 4);
+        unlock(shared);
+    }
+}
+
+fn write_by(shared: &Shared, preference: Preference, deadline: Option<Deadline>) {
+    if shared.lock.write_until(preference, deadline) {
+        shared.bump();
+        unlock(shared);
+    }
+}
+
+fn read(shared: &Shared) {
+    read_by(shared, None);
+}
+
+fn write(shared: &Shared) {
+    write_by(shared, Readers, None);
+}
+
+fn write_twice(shared: &Shared) {
+    write(shared);
+    write(shared);
+}
+
+fn write_first(shared: &Shared) {
+    write_by(shared, Writers, None);
+}
+
+fn free_after<const AT_LEAST: u32>(shared: &Shared) {
+    assert!(shared.count.get() >= AT_LEAST);
+    assert!(shared.lock.try_write());
+    unlock(shared);
+    assert!(shared.lock.try_read().is_ok());
+}
+
+#[test]
+fn a_writer_excludes_readers_and_writers() {
+    for clock in [FROZEN, RACING] {
+        explore(5, clock, &[write_twice, read], free_after::<2>);
+        explore(3, clock, &[write, write, read], free_after::<2>);
+        explore(3, clock, &[write, write, write], free_after::<3>);
+        explore(3, clock, &[write, read, read], free_after::<1>);
+    }
+}
+
+#[test]
+fn a_starving_thread_takes_its_turn() {
+    explore(3, RACING, &[write_twice, write, read], free_after::<3>);
+    explore(5, RACING, &[write_twice, write], free_after::<3>);
+}
+
+#[test]
+fn a_reader_reads_again_while_a_writer_waits() {
+    fn nested(shared: &Shared) {
+        read(shared);
+        shared.lock.read_until(None).unwrap();
+        read(shared);
+        unlock(shared);
+    }
+    explore(5, RACING, &[nested, write], free_after::<1>);
+}
+
+#[test]
+fn preferred_writers_strand_no_reader() {
+    explore(3, RACING, &[read, write_first, read], free_after::<1>);
+    explore(3, RACING, &[write_first, write_first, read], free_after::<2>);
+}
+
+#[test]
+fn readers_proceed_when_the_writer_ahead_times_out() {
+    // This reader never unlocks, so only the writer's withdrawal can wake the other.
+    let hold = |shared: &Shared| shared.lock.read_until(None).unwrap();
+    let give_up = |shared: &Shared| write_by(shared, Writers, SOMETIME);
+    explore(3, FROZEN, &[hold, give_up, read], |shared| assert!(shared.lock.try_read().is_ok()));
+}
+
+#[test]
+fn a_thread_that_times_out_gives_up_its_turn() {
+    explore(3, RACING, &[write_twice, |s| write_by(s, Readers, SOMETIME), write], free_after::<3>);
+    explore(3, RACING, &[write_twice, |s| read_by(s, SOMETIME), write], free_after::<3>);
+}
+
+#[test]
+fn try_calls_leave_nobody_asleep() {
+    fn try_both(shared: &Shared) {
+        if shared.lock.try_read().is_ok() {
+            unlock(shared);
+        }
+        if shared.lock.try_write() {
+            shared.bump();
+            unlock(shared);
+        }
+    }
+    explore(3, RACING, &[try_both, write, read], free_after::<1>);
+}

@@ -1,0 +1,67 @@
+/* The condition variable of programs linked before glibc 2.3.2: a pointer to a real one, made on
+ * first use. Left to glibc, its waits would release our mutexes with glibc's code. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "rlock.h"
+
+#ifdef __x86_64__
+#define OLD(name) \
+    __asm__(".symver rlock_private_old_cond_" #name ", pthread_cond_" #name "@GLIBC_2.2.5"); \
+    int rlock_private_old_cond_##name
+
+/* NULL if there is no memory. */
+static rlock_cond_t *real(rlock_cond_t **old) {
+    /* Acquire and release: the zeroed object is visible wherever its address is. */
+    rlock_cond_t *cond = __atomic_load_n(old, __ATOMIC_ACQUIRE);
+    if (cond != NULL) {
+        return cond;
+    }
+    rlock_cond_t *fresh = calloc(1, sizeof *fresh);
+    if (__atomic_compare_exchange_n(old, &cond, fresh, false, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE)) {
+        return fresh;
+    }
+    free(fresh);
+    return cond;
+}
+
+OLD(init)(rlock_cond_t **old, const rlock_condattr_t *attributes) {
+    int shared = RLOCK_PROCESS_PRIVATE;
+    clockid_t clock = CLOCK_REALTIME;
+    *old = NULL;
+    if (attributes != NULL) {
+        rlock_condattr_getpshared(attributes, &shared);
+        rlock_condattr_getclock(attributes, &clock);
+    }
+    return shared == RLOCK_PROCESS_PRIVATE && clock == CLOCK_REALTIME ? 0 : EINVAL;
+}
+
+OLD(destroy)(rlock_cond_t **old) {
+    int error = *old == NULL ? 0 : rlock_cond_destroy(*old);
+    if (error == 0) {
+        free(*old);
+        *old = NULL;
+    }
+    return error;
+}
+
+OLD(signal)(rlock_cond_t **old) {
+    rlock_cond_t *cond = real(old);
+    return cond == NULL ? ENOMEM : rlock_cond_signal(cond);
+}
+
+OLD(broadcast)(rlock_cond_t **old) {
+    rlock_cond_t *cond = real(old);
+    return cond == NULL ? ENOMEM : rlock_cond_broadcast(cond);
+}
+
+OLD(wait)(rlock_cond_t **old, rlock_mutex_t *mutex) {
+    rlock_cond_t *cond = real(old);
+    return cond == NULL ? ENOMEM : rlock_cond_wait(cond, mutex);
+}
+
+OLD(timedwait)(rlock_cond_t **old, rlock_mutex_t *mutex, const struct timespec *deadline) {
+    rlock_cond_t *cond = real(old);
+    return cond == NULL ? ENOMEM : rlock_cond_timedwait(cond, mutex, deadline);
+}
+#endif
