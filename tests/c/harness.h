@@ -34,8 +34,10 @@ static const char *subject = "";
 
 __attribute__((noreturn, cold)) static inline void fail(const char *file, int line,
                                                         const char *what, long got) {
-    dprintf(STDERR_FILENO, "%s:%d: [%s] %s (got %ld)\n", file, line, subject, what, got);
-    _exit(1);
+    /* No stream: a case may have forbidden the heap, or every system call but write and exit. */
+    char text[1024];
+    snprintf(text, sizeof text, "%s:%d: [%s] %s (got %ld)\n", file, line, subject, what, got);
+    _exit(write(STDERR_FILENO, text, strlen(text)) > 0 ? 1 : 2);
 }
 
 __attribute__((noreturn)) static inline void skip(const char *reason) {
