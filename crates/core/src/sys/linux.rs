@@ -166,3 +166,35 @@ pub fn relax(nanoseconds: u64) {
         }
     }
 }
+
+/// [`wait`] on a word that other processes may have mapped, at any address.
+pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Deadline) -> Wait {
+    let time = deadline.to_timespec();
+    let timeout = Some((deadline.clock, &time));
+    let mut call = Call::futex_wait(word.address(), expected, ANY_CHANNEL, timeout);
+    call.args[1] &= !(libc::FUTEX_PRIVATE_FLAG as usize);
+    // SAFETY: the kernel only reads the word and the time, which outlive the call.
+    match unsafe { call.make() } {
+        0 => Wait::Woken,
+        error if error == -libc::ETIMEDOUT as isize => Wait::TimedOut,
+        _ => Wait::Retry,
+    }
+}
+
+/// Wakes up to `count` threads, of any process, that are in [`wait_shared`].
+pub fn wake_shared(address: Address, count: u32) -> u32 {
+    let args = [address.0, libc::FUTEX_WAKE as usize, count as usize, 0, 0, 0];
+    // SAFETY: the kernel looks the page up, and fails cleanly if it is gone.
+    unsafe { Call { number: libc::SYS_futex, args }.make() }.max(0) as u32
+}
+
+/// A cheap number that tends to differ between threads that are running at the same moment.
+#[inline]
+pub fn shard_hint() -> usize {
+    if cfg!(target_arch = "x86_64") {
+        // SAFETY: no preconditions. Here it needs no system call, and cannot fail.
+        unsafe { libc::sched_getcpu() as usize }
+    } else {
+        super::thread_id() as usize
+    }
+}

@@ -156,3 +156,12 @@ pub fn process_id() -> u32 {
 pub fn single_threaded() -> bool {
     false
 }
+
+/// The model has one process, in which nobody is killed, so the wait needs no period.
+pub fn wait_shared(word: &impl FutexWord, expected: u32, _: Deadline) -> Wait {
+    wait(word, expected, ANY_CHANNEL, None)
+}
+
+pub fn wake_shared(address: Address, count: u32) -> u32 {
+    wake(address, count, ANY_CHANNEL)
+}

@@ -1,0 +1,201 @@
+//! A counting semaphore in one word.
+//!
+//! | word | meaning |
+//! | --- | --- |
+//! | `n * PERMIT` | `n` permits. If threads are asleep, one has been woken and answers for the rest |
+//! | `SLEEPERS` | no permits, and threads may be asleep |
+//!
+//! A release clears `SLEEPERS`, so the releases that follow it make no system call. The thread that
+//! it woke takes on the other sleepers: it wakes the next if it leaves a permit behind, and sets
+//! `SLEEPERS` again if not. Nobody is counted, so a `fork` leaves nothing to repair.
+
+use core::time::Duration;
+
+use crate::spinning::Credit;
+use crate::sys::atomic::AtomicU64;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
+use crate::{Clock, Deadline};
+
+const SLEEPERS: u64 = 1;
+const PERMIT: u64 = 2;
+
+/// About what it costs to sleep and be woken, in nanoseconds.
+const SPIN: u64 = 20_000;
+/// The pause between looks doubles from the first to the last.
+const FIRST_GAP: u64 = 32;
+const LAST_GAP: u64 = 1_024;
+
+/// How often a sleeper looks by itself, in case a process was killed while it owed a wake.
+const SHARED_PERIOD: Duration = Duration::from_millis(250);
+
+/// A release would have passed the bound. Nothing changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Overflow;
+
+impl core::fmt::Display for Overflow {
+    fn fmt(&self, formatter: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        formatter.write_str("semaphore released too many times")
+    }
+}
+
+impl core::error::Error for Overflow {}
+
+/// Permits go to whoever asks first, not to the longest waiter. Zero bytes are a semaphore with
+/// none. A thread may free it as soon as it has its permit, and a signal handler may release.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Semaphore {
+    word: AtomicU64,
+    credit: Credit,
+    shared: bool,
+}
+
+impl Semaphore {
+    pub const MAX_PERMITS: u64 = u64::MAX / PERMIT;
+
+    /// # Panics
+    /// If `permits` is above [`Self::MAX_PERMITS`].
+    #[cfg(not(loom))]
+    pub const fn new(permits: u64) -> Self {
+        assert!(permits <= Self::MAX_PERMITS, "too many permits");
+        // SAFETY: every field is an integer or a boolean, for which zero is valid.
+        Self { word: AtomicU64::new(permits * PERMIT), ..unsafe { core::mem::zeroed() } }
+    }
+
+    /// Makes it work in memory that several processes map.
+    pub const fn process_shared(mut self) -> Self {
+        self.shared = true;
+        self
+    }
+
+    /// A snapshot.
+    pub fn permits(&self) -> u64 {
+        // Relaxed: guards nothing.
+        self.word.load(Relaxed) / PERMIT
+    }
+
+    #[inline]
+    pub fn try_acquire(&self) -> bool {
+        // Acquire: sees what was written before the releases.
+        self.word.fetch_update(Acquire, Relaxed, |word| word.checked_sub(PERMIT)).is_ok()
+    }
+
+    #[inline]
+    pub fn acquire(&self) {
+        self.acquire_until(None);
+    }
+
+    /// Returns false if the deadline passed first. A free permit is taken whatever the deadline.
+    #[inline]
+    pub fn acquire_until(&self, deadline: Option<Deadline>) -> bool {
+        self.try_acquire() || self.acquire_slow(deadline)
+    }
+
+    /// Adds `permits`, unless that would make more than [`Self::MAX_PERMITS`].
+    #[inline]
+    pub fn release(&self, permits: u64) -> Result<(), Overflow> {
+        self.release_bounded(permits, Self::MAX_PERMITS)
+    }
+
+    /// Adds `permits`, unless that would make more than `bound`.
+    #[inline]
+    pub fn release_bounded(&self, permits: u64, bound: u64) -> Result<(), Overflow> {
+        if permits == 0 {
+            return Ok(());
+        }
+        let most = bound.min(Self::MAX_PERMITS).checked_sub(permits).ok_or(Overflow)?;
+        self.publish(permits, |old| (old <= most).then(|| old + permits))
+    }
+
+    /// Leaves exactly one permit.
+    #[inline]
+    pub(super) fn release_only_one(&self) {
+        let _ = self.publish(1, |_| Some(1));
+    }
+
+    /// Changes the permits to a number above zero, and wakes up to `wakes` threads.
+    #[inline]
+    fn publish(&self, wakes: u64, change: impl Fn(u64) -> Option<u64>) -> Result<(), Overflow> {
+        let (address, shared) = (self.word.address(), self.shared);
+        let change = |word| Some(change(word / PERMIT)? * PERMIT);
+        // Release: publishes this thread's writes. The semaphore may be freed from here on.
+        if self.word.fetch_update(Release, Relaxed, change).map_err(|_| Overflow)? == SLEEPERS {
+            wake(address, shared, wakes);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn acquire_slow(&self, deadline: Option<Deadline>) -> bool {
+        if self.spin() {
+            return true;
+        }
+        let (address, shared) = (self.word.address(), self.shared);
+        let mut woken = false;
+        loop {
+            let take_or_mark = |word| match word {
+                SLEEPERS => None,
+                0 => Some(SLEEPERS),
+                PERMIT if woken => Some(SLEEPERS),
+                _ => Some(word - PERMIT),
+            };
+            // Acquire: sees what was written before the releases.
+            if let Ok(word @ PERMIT..) = self.word.fetch_update(Acquire, Relaxed, take_or_mark) {
+                if woken && word > PERMIT {
+                    wake(address, shared, 1);
+                }
+                return true;
+            }
+            match self.sleep(deadline) {
+                Wait::TimedOut => return false,
+                outcome => woken = outcome == Wait::Woken,
+            }
+        }
+    }
+
+    /// Returns whether it took a permit.
+    fn spin(&self) -> bool {
+        let (start, budget) = (sys::ticks(), self.credit.budget(SPIN));
+        let mut gap = FIRST_GAP;
+        loop {
+            sys::relax(gap);
+            if self.permits() != 0 {
+                // First, so that taking the permit is this thread's last touch.
+                self.credit.record(true);
+                if self.try_acquire() {
+                    return true;
+                }
+            }
+            if sys::ticks().wrapping_sub(start) >= budget {
+                self.credit.record(false);
+                return false;
+            }
+            gap = (gap * 2).min(LAST_GAP);
+        }
+    }
+
+    fn sleep(&self, deadline: Option<Deadline>) -> Wait {
+        if !self.shared {
+            return sys::wait(&self.word, SLEEPERS as u32, ANY_CHANNEL, deadline);
+        }
+        let clock = deadline.map_or(Clock::Monotonic, |deadline| deadline.clock);
+        let look = Deadline { clock, time: sys::now(clock).saturating_add(SHARED_PERIOD) };
+        let last = deadline.filter(|deadline| deadline.time <= look.time);
+        match sys::wait_shared(&self.word, SLEEPERS as u32, last.unwrap_or(look)) {
+            // It stands in for the thread that a killed process should have woken.
+            Wait::TimedOut if last.is_none() => Wait::Woken,
+            outcome => outcome,
+        }
+    }
+}
+
+#[cold]
+fn wake(address: Address, shared: bool, count: u64) {
+    let count = count.min(EVERYONE.into()) as u32;
+    if shared {
+        sys::wake_shared(address, count);
+    } else {
+        sys::wake(address, count, ANY_CHANNEL);
+    }
+}
