@@ -1,0 +1,58 @@
+//! How a classic lock spins, sleeps and wakes, so that an experiment can watch it and end it.
+
+#[cfg(not(loom))]
+use core::hint::spin_loop;
+
+#[cfg(loom)]
+use loom::hint::spin_loop;
+
+use crate::sys::atomic::AtomicU32;
+use crate::sys::{self, ANY_CHANNEL, Address};
+
+/// Some tens of microseconds of spinning, beside which one question costs nothing.
+const SPINS_PER_QUESTION: u32 = 1024;
+
+/// One thread's side of its lock calls. Outside an experiment, use `Caller::default()`.
+#[derive(Default)]
+pub struct Caller<'a> {
+    futex_calls: u64,
+    spins: u32,
+    is_over: Option<&'a dyn Fn() -> bool>,
+}
+
+impl<'a> Caller<'a> {
+    /// Spinning asks `is_over` now and then, and from the first yes it yields the CPU instead.
+    /// That lets the waiters of a collapsed lock get out quickly.
+    pub fn until(is_over: &'a dyn Fn() -> bool) -> Self {
+        Self { is_over: Some(is_over), ..Self::default() }
+    }
+
+    /// The futex waits and wakes made so far.
+    pub fn futex_calls(&self) -> u64 {
+        self.futex_calls
+    }
+
+    /// One turn of a spin loop.
+    #[inline]
+    pub(super) fn pause(&mut self) {
+        if self.spins < SPINS_PER_QUESTION {
+            self.spins += 1;
+            spin_loop();
+        } else if self.is_over.is_some_and(|is_over| is_over()) {
+            sys::yield_now();
+        } else {
+            self.spins = 0;
+        }
+    }
+
+    /// Sleeps if `word` still holds `expected`. It may return for no reason.
+    pub(super) fn wait(&mut self, word: &AtomicU32, expected: u32) {
+        self.futex_calls += 1;
+        sys::wait(word, expected, ANY_CHANNEL, None);
+    }
+
+    pub(super) fn wake_one(&mut self, address: Address) {
+        self.futex_calls += 1;
+        sys::wake(address, 1, ANY_CHANNEL);
+    }
+}

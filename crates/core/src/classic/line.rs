@@ -1,0 +1,112 @@
+//! Parked threads in a line, linked through their stacks: for `queue` and `go`.
+
+use core::ptr::null;
+
+use super::Caller;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Release};
+use crate::sys::{Cell, FutexWord};
+
+const PARKING: u32 = 0;
+const UNPARKED: u32 = 1;
+
+pub struct Waiter {
+    state: AtomicU32,
+    next: Cell<*const Waiter>,
+}
+
+impl Waiter {
+    /// Announces the intent to park: from now on an unpark is remembered.
+    pub fn about_to_park() -> Self {
+        Self { state: AtomicU32::new(PARKING), next: Cell::new(null()) }
+    }
+
+    pub fn park(&self, caller: &mut Caller) {
+        // Acquire: sees all that the thread that unparks did before.
+        while self.state.load(Acquire) == PARKING {
+            caller.wait(&self.state, PARKING);
+        }
+    }
+}
+
+/// A waiter that has left the line, and stays parked until this is used.
+#[must_use]
+pub struct Popped(*const Waiter);
+
+impl Popped {
+    pub fn unpark(self, caller: &mut Caller) {
+        // SAFETY: the waiter lives until the store, the last use of its memory.
+        let state = unsafe { &(*self.0).state };
+        let address = state.address();
+        // Release: pairs with `park`.
+        state.store(UNPARKED, Release);
+        caller.wake_one(address);
+    }
+}
+
+/// Not `Sync`: its owner supplies the guard.
+pub struct Line {
+    first: Cell<*const Waiter>,
+    last: Cell<*const Waiter>,
+}
+
+// SAFETY: waiters borrow the lock that owns the line, so a line that moves is empty.
+unsafe impl Send for Line {}
+
+impl Default for Line {
+    fn default() -> Self {
+        Self { first: Cell::new(null()), last: Cell::new(null()) }
+    }
+}
+
+impl Line {
+    /// # Safety
+    /// `waiter` must be new, and stay where it is until its `park` returns.
+    pub unsafe fn push_back(&self, waiter: &Waiter) {
+        let last = self.last.replace(waiter);
+        if self.first.get().is_null() {
+            self.first.set(waiter);
+        } else {
+            // SAFETY: waiters in the line are alive.
+            unsafe { (*last).next.set(waiter) };
+        }
+    }
+
+    /// # Safety
+    /// As for [`Self::push_back`].
+    pub unsafe fn push_front(&self, waiter: &Waiter) {
+        waiter.next.set(self.first.replace(waiter));
+        if waiter.next.get().is_null() {
+            self.last.set(waiter);
+        }
+    }
+
+    pub fn pop_front(&self) -> Option<Popped> {
+        // SAFETY: waiters in the line are alive.
+        let first = unsafe { self.first.get().as_ref() }?;
+        self.first.set(first.next.get());
+        Some(Popped(first))
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waiters_join_at_either_end_even_of_an_emptied_line() {
+        let line = Line::default();
+        for _ in 0..2 {
+            let waiters = [(); 4].map(|()| Waiter::about_to_park());
+            // SAFETY: all are popped before they go.
+            unsafe {
+                line.push_front(&waiters[1]);
+                line.push_back(&waiters[2]);
+                line.push_front(&waiters[0]);
+                line.push_back(&waiters[3]);
+            }
+            assert!(waiters.iter().all(|next| core::ptr::eq(line.pop_front().unwrap().0, next)));
+            assert!(line.pop_front().is_none());
+        }
+    }
+}
