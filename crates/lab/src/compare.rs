@@ -1,0 +1,127 @@
+//! The measured loop: lock, add one to a counter, work, unlock, work.
+
+use std::cell::OnceCell;
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use rlock_core::classic::{AnyLock, Caller, Tuning};
+
+use crate::crew::{self, Apart};
+use crate::host::Usage;
+use crate::measurement::Tally;
+use crate::schedule::{COUNTING, OVER, Schedule, TIMING};
+use crate::work::Work;
+use crate::{Error, Measurement, Plan, Progress, Report, Workload};
+
+/// A thread looks at the clock after about this much work, and a sleeping victim this often.
+const LOOK_EVERY: Duration = Duration::from_micros(50);
+const LONGEST_SLEEP: Duration = Duration::from_millis(10);
+
+/// Makes each run of the plan in turn.
+pub fn compare(
+    plan: &Plan,
+    mut observer: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Report<Measurement>, Error> {
+    let runs = plan.runs()?;
+    let mut rows = Vec::new();
+    for &(algorithm, threads) in &runs {
+        let run = Run {
+            plan,
+            lock: Apart(algorithm.build(Tuning::with_spin(plan.spin))),
+            counter: Apart::default(),
+            schedule: Schedule::new(plan.time),
+            inside: Work::lasting(plan.inside),
+            outside: Work::lasting(plan.outside),
+        };
+        let observe = |elapsed: Duration| {
+            let part = elapsed.div_duration_f64(plan.time);
+            observer(Progress::new(algorithm.name, threads, rows.len(), runs.len(), part))
+        };
+        let body = |index| run.thread(index);
+        let Some(tallies) = crew::run(threads, plan.one_cpu, &run.schedule, body, observe)? else {
+            return Ok(Report { rows, interrupted: true });
+        };
+        let counter = run.counter.0.into_inner();
+        rows.push(Measurement::new(plan, algorithm, &run.schedule, &tallies, counter));
+    }
+    Ok(Report { rows, interrupted: false })
+}
+
+struct Run<'a> {
+    plan: &'a Plan,
+    lock: Apart<AnyLock>,
+    /// Relaxed, and read and written in two steps: only the lock keeps it right.
+    counter: Apart<AtomicU64>,
+    schedule: Schedule,
+    inside: Work,
+    outside: Work,
+}
+
+impl Run<'_> {
+    fn thread(&self, index: usize) -> Tally {
+        let Self { plan, lock: Apart(lock), counter: Apart(counter), schedule, .. } = self;
+        let uniform = plan.workload == Workload::Uniform;
+        let victim = !uniform && index == 0;
+        let timed_from = match (uniform, victim) {
+            (true, _) => TIMING,
+            (_, true) => COUNTING,
+            _ => u8::MAX,
+        };
+        let round = plan.inside + plan.outside + Duration::from_nanos(50);
+        let stride = LOOK_EVERY.div_duration_f64(round).ceil() as u32;
+
+        // The usage is read on first seeing the end, to leave out the yields that follow it.
+        let (first, last) = (Usage::of_this_thread(), OnceCell::new());
+        let is_over =
+            || schedule.is_over().then(|| last.get_or_init(Usage::of_this_thread)).is_some();
+        let mut caller = Caller::until(&is_over);
+        let mut waits = Histogram::new(2).expect("the precision is valid");
+        let (mut acquires, mut counted, mut until_look) = (0, 0, stride);
+        while schedule.phase() != OVER {
+            let asked = (schedule.phase() >= timed_from).then(Instant::now);
+            lock.lock(&mut caller).expect("the plan was checked");
+            let phase = schedule.phase();
+            let got = (phase >= timed_from).then(Instant::now);
+            let before = counter.load(Relaxed);
+            if !victim {
+                self.inside.run(schedule);
+            }
+            counter.store(before + 1, Relaxed);
+            // SAFETY: locked above.
+            unsafe { lock.unlock(&mut caller) };
+
+            acquires += 1;
+            counted += u64::from(phase == COUNTING);
+            if let Some(got) = got {
+                // A wait that reaches outside the timed phases counts for its part inside them.
+                let from = asked.unwrap_or_else(|| schedule.began(timed_from));
+                let to = if phase == OVER { schedule.began(OVER) } else { got };
+                let wait = to.saturating_duration_since(from).as_nanos() as u64;
+                waits.record(wait).expect("the histogram grows");
+            }
+            if uniform {
+                self.outside.run(schedule);
+            } else if victim {
+                self.sleep();
+            }
+            until_look -= 1;
+            if until_look == 0 {
+                schedule.advance();
+                until_look = stride;
+            }
+        }
+        let usage = last.get_or_init(Usage::of_this_thread).since(first);
+        Tally { acquires, counted, waits, usage, futex_calls: caller.futex_calls() }
+    }
+
+    fn sleep(&self) {
+        let mut left = self.plan.outside;
+        while !left.is_zero() && !self.schedule.is_over() {
+            thread::sleep(left.min(LONGEST_SLEEP));
+            left = left.saturating_sub(LONGEST_SLEEP);
+        }
+    }
+}

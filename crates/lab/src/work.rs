@@ -1,0 +1,57 @@
+//! Work of a chosen length. It is counted, not timed, so a preempted thread makes no progress.
+
+use std::hint::black_box;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use crate::schedule::Schedule;
+
+/// About 50 microseconds. Longer work looks at the clock this often.
+const CHUNK: u64 = 50_000;
+
+/// From the quickest of several tries: anything else on the machine only slows one down.
+static STEPS_PER_SECOND: LazyLock<f64> = LazyLock::new(|| {
+    let time = |_| {
+        let start = Instant::now();
+        compute(black_box(CHUNK));
+        start.elapsed().as_secs_f64()
+    };
+    CHUNK as f64 / (0..40).map(time).fold(f64::MAX, f64::min).max(1e-9)
+});
+
+#[derive(Clone, Copy)]
+pub struct Work {
+    steps: u64,
+}
+
+impl Work {
+    pub fn lasting(time: Duration) -> Self {
+        Self { steps: (time.as_secs_f64() * *STEPS_PER_SECOND).round() as u64 }
+    }
+
+    /// Stops early when the run is over.
+    #[inline]
+    pub fn run(self, schedule: &Schedule) {
+        let mut left = self.steps;
+        while left > CHUNK {
+            if schedule.is_over() {
+                return;
+            }
+            compute(CHUNK);
+            left -= CHUNK;
+        }
+        if left > 0 {
+            compute(left);
+        }
+    }
+}
+
+/// Each step needs the one before. Never inlined, so that the code that was timed is what runs.
+#[inline(never)]
+fn compute(steps: u64) {
+    let mut value = steps;
+    for _ in 0..steps {
+        value = (value ^ (value >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+    black_box(value);
+}
