@@ -49,6 +49,11 @@ typedef rlock_spinlock_t rlock_spin_lock_t;
  */
 #define RLOCK_LOCK_ALL_MAX 4096
 
+/*
+ The most permits that a semaphore or a spin semaphore holds.
+ */
+#define RLOCK_SEM_VALUE_MAX 2147483647
+
 #define RLOCK_MUTEX_NORMAL 0
 
 #define RLOCK_MUTEX_RECURSIVE 1
@@ -152,6 +157,50 @@ typedef struct rlock_rwlock_t {
 typedef struct rlock_ticket_lock_t {
     uint64_t private_words[2];
 } rlock_ticket_lock_t;
+
+/*
+ A sum that threads add to without sharing a cache line. Zero bytes are a sum of 0. It wraps
+ around, orders no other memory, and works across processes.
+ */
+typedef struct rlock_counter_t {
+    uint64_t private_words[512];
+} rlock_counter_t;
+
+/*
+ Where a thread sleeps until another of its process calls it. Zero bytes are a new one.
+ */
+typedef struct rlock_parker_t {
+    uint64_t private_words[4];
+} rlock_parker_t;
+
+/*
+ A semaphore with sem_t's calls, which return error codes. Zero bytes are one with no permits.
+ */
+typedef struct rlock_sem_t {
+    uint64_t private_words[4];
+} rlock_sem_t;
+
+/*
+ A semaphore whose waiters never sleep. Zero bytes are one with no permits.
+ */
+typedef struct rlock_spinsem_t {
+    uint64_t private_words[2];
+} rlock_spinsem_t;
+
+/*
+ Holds a whole struct, for the threads of one process. Zero bytes are an empty one. The first
+ store fixes the size; any other `size`, or 0, gives EINVAL. An error changes nothing.
+ */
+typedef struct rlock_value_t {
+    uint64_t private_words[8];
+} rlock_value_t;
+
+/*
+ A count of unfinished tasks, for the threads of one process. Zero bytes are a count of 0.
+ */
+typedef struct rlock_waitgroup_t {
+    uint64_t private_words[2];
+} rlock_waitgroup_t;
 
 #ifdef __cplusplus
 extern "C" {
@@ -493,6 +542,212 @@ int rlock_ticket_trylock(struct rlock_ticket_lock_t *lock);
  */
 int rlock_ticket_unlock(struct rlock_ticket_lock_t *lock);
 
+int rlock_counter_init(struct rlock_counter_t *counter);
+
+int rlock_counter_add(struct rlock_counter_t *counter, int64_t amount);
+
+/*
+ Counts every add that happened before the call, and any of those that run beside it.
+ */
+int rlock_counter_sum(const struct rlock_counter_t *counter, int64_t *sum);
+
+/*
+ Moves the count to `sum`, which may be NULL. An add that runs beside it is moved or kept.
+ */
+int rlock_counter_reset(struct rlock_counter_t *counter, int64_t *sum);
+
+/*
+ Sleeps until a thread of this process wakes `word`; EAGAIN unless it holds `expected`. It can
+ return 0 without cause, so call it in a loop. EINVAL for a misaligned word.
+ */
+int rlock_futex_wait(const uint32_t *word, uint32_t expected);
+
+/*
+ ETIMEDOUT once CLOCK_REALTIME reaches `deadline`.
+ */
+int rlock_futex_timedwait(const uint32_t *word, uint32_t expected, const struct timespec *deadline);
+
+/*
+ rlock_futex_timedwait on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_futex_clockwait(const uint32_t *word,
+                          uint32_t expected,
+                          clockid_t clock,
+                          const struct timespec *deadline);
+
+/*
+ Wakes up to `count` threads, and returns how many; -EINVAL for a negative count, or a NULL or
+ misaligned word. The word is not read, so it may have been freed.
+ */
+int rlock_futex_wake(const uint32_t *word, int count);
+
+/*
+ rlock_futex_wake for every thread that sleeps on `word`.
+ */
+int rlock_futex_wake_all(const uint32_t *word);
+
+int rlock_parker_init(struct rlock_parker_t *parker);
+
+/*
+ Waits for an unpark, and consumes it. It never returns without one.
+ */
+int rlock_parker_park(struct rlock_parker_t *parker);
+
+/*
+ ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A pending unpark is consumed even after that.
+ */
+int rlock_parker_timedpark(struct rlock_parker_t *parker, const struct timespec *deadline);
+
+/*
+ rlock_parker_timedpark on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_parker_clockpark(struct rlock_parker_t *parker,
+                           clockid_t clock,
+                           const struct timespec *deadline);
+
+/*
+ Ends a park, or else the next one. Several count as one. Safe in a signal handler.
+ */
+int rlock_parker_unpark(struct rlock_parker_t *parker);
+
+/*
+ With `shared` other than 0, it works across processes. EINVAL above RLOCK_SEM_VALUE_MAX.
+ */
+int rlock_sem_init(struct rlock_sem_t *sem, int shared, unsigned int value);
+
+int rlock_sem_destroy(struct rlock_sem_t *sem);
+
+/*
+ Takes a permit. Unlike sem_wait, no wait here is a cancellation point or ends at a signal.
+ */
+int rlock_sem_wait(struct rlock_sem_t *sem);
+
+/*
+ EAGAIN if there is no permit.
+ */
+int rlock_sem_trywait(struct rlock_sem_t *sem);
+
+/*
+ ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.
+ */
+int rlock_sem_timedwait(struct rlock_sem_t *sem, const struct timespec *deadline);
+
+/*
+ rlock_sem_timedwait on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_sem_clockwait(struct rlock_sem_t *sem, clockid_t clock, const struct timespec *deadline);
+
+/*
+ EOVERFLOW if there are RLOCK_SEM_VALUE_MAX permits already. Safe in a signal handler.
+ */
+int rlock_sem_post(struct rlock_sem_t *sem);
+
+/*
+ The number of permits, which is 0 while threads wait.
+ */
+int rlock_sem_getvalue(struct rlock_sem_t *sem, int *value);
+
+/*
+ It works across processes whatever `shared` is. EINVAL above RLOCK_SEM_VALUE_MAX.
+ */
+int rlock_spinsem_init(struct rlock_spinsem_t *sem, int shared, unsigned int value);
+
+int rlock_spinsem_destroy(struct rlock_spinsem_t *sem);
+
+/*
+ Backs off and yields until it has a permit. Not a cancellation point.
+ */
+int rlock_spinsem_wait(struct rlock_spinsem_t *sem);
+
+/*
+ EAGAIN if there is no permit.
+ */
+int rlock_spinsem_trywait(struct rlock_spinsem_t *sem);
+
+/*
+ ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.
+ */
+int rlock_spinsem_timedwait(struct rlock_spinsem_t *sem, const struct timespec *deadline);
+
+/*
+ rlock_spinsem_timedwait on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_spinsem_clockwait(struct rlock_spinsem_t *sem,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/*
+ EOVERFLOW if there are RLOCK_SEM_VALUE_MAX permits already. Safe in a signal handler.
+ */
+int rlock_spinsem_post(struct rlock_spinsem_t *sem);
+
+/*
+ The number of permits, which is 0 while threads wait.
+ */
+int rlock_spinsem_getvalue(struct rlock_spinsem_t *sem, int *value);
+
+int rlock_value_init(struct rlock_value_t *value);
+
+/*
+ Frees what the first store allocated, and leaves the value empty.
+ */
+int rlock_value_destroy(struct rlock_value_t *value);
+
+/*
+ Copies the value to `out`. ENODATA if it is empty.
+ */
+int rlock_value_load(struct rlock_value_t *value, void *out, size_t size);
+
+/*
+ Only the first store allocates, and it can give ENOMEM.
+ */
+int rlock_value_store(struct rlock_value_t *value, const void *desired, size_t size);
+
+/*
+ Stores `desired`, and copies the value before it to `old`, which may be the same buffer.
+ ENODATA, with nothing stored, if the value is empty.
+ */
+int rlock_value_swap(struct rlock_value_t *value, const void *desired, void *old, size_t size);
+
+/*
+ Stores `desired` if the value has the bytes of `expected`, padding included; EAGAIN if not.
+ `expected` may be NULL, which matches an empty value.
+ */
+int rlock_value_cas(struct rlock_value_t *value,
+                    const void *expected,
+                    const void *desired,
+                    size_t size);
+
+int rlock_waitgroup_init(struct rlock_waitgroup_t *group);
+
+/*
+ Changes the count; at 0 every waiter returns. EINVAL below 0 and EOVERFLOW above INT_MAX,
+ both with the count unchanged.
+ */
+int rlock_waitgroup_add(struct rlock_waitgroup_t *group, int delta);
+
+/*
+ Adds -1.
+ */
+int rlock_waitgroup_done(struct rlock_waitgroup_t *group);
+
+/*
+ Returns once the count has been 0.
+ */
+int rlock_waitgroup_wait(struct rlock_waitgroup_t *group);
+
+/*
+ ETIMEDOUT if CLOCK_REALTIME reaches `deadline` before the count reaches 0.
+ */
+int rlock_waitgroup_timedwait(struct rlock_waitgroup_t *group, const struct timespec *deadline);
+
+/*
+ rlock_waitgroup_timedwait on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_waitgroup_clockwait(struct rlock_waitgroup_t *group,
+                              clockid_t clock,
+                              const struct timespec *deadline);
+
 #ifdef __cplusplus
 }  // extern "C"
 #endif  // __cplusplus
@@ -612,6 +867,387 @@ int ticket_unlock(ticket_lock_t *lock);
 
 #define futex_mutex_lock(mutex) rlock_futex_mutex_lock(mutex)
 #define futex_mutex_unlock(mutex) rlock_futex_mutex_unlock(mutex)
+#endif
+
+/* Static initialisers of the other primitives. */
+#define RLOCK_COUNTER_INITIALIZER {{0}}
+#define RLOCK_VALUE_INITIALIZER {{0}}
+#define RLOCK_WAITGROUP_INITIALIZER {{0}}
+#define RLOCK_PARKER_INITIALIZER {{0}}
+
+/* Atomics on the program's own variables, for i32, i64, u32, u64, uptr, ptr and bool.
+ *
+ * - All are sequentially consistent, and arithmetic wraps around.
+ * - They have no error to return, so a pointer must be valid and aligned, as in C11.
+ * - _cas returns whether it stored, _compare_exchange the value that it saw, _add and _update the
+ *   new value, and the others the old one.
+ * - _update calls `change` again whenever another thread gets in between. It must return normally.
+ * - A call is compiled inline. A function's address is that of the library's copy.
+ */
+#define RLOCK_PRIVATE_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__))
+#define RLOCK_PRIVATE_CAS(p, expected, desired)                                                    \
+    __atomic_compare_exchange_n(p, expected, desired, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_load(int32_t const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_i32_store(int32_t *p, int32_t value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_swap(int32_t *p, int32_t value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_i32_cas(int32_t *p, int32_t expected, int32_t desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_compare_exchange(int32_t *p, int32_t expected, int32_t desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_add(int32_t *p, int32_t amount) {
+    return __atomic_add_fetch(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_fetch_add(int32_t *p, int32_t amount) {
+    return __atomic_fetch_add(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_and(int32_t *p, int32_t mask) {
+    return __atomic_fetch_and(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_or(int32_t *p, int32_t mask) {
+    return __atomic_fetch_or(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_min(int32_t *p, int32_t value) {
+    int32_t old = rlock_atomic_i32_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value < old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_max(int32_t *p, int32_t value) {
+    int32_t old = rlock_atomic_i32_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value > old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+int32_t rlock_atomic_i32_update(
+    int32_t *p, int32_t (*change)(int32_t old, void *context), void *context) {
+    int32_t old = rlock_atomic_i32_load(p);
+    int32_t desired;
+    do {
+        desired = change(old, context);
+    } while (!RLOCK_PRIVATE_CAS(p, &old, desired));
+    return desired;
+}
+
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_load(int64_t const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_i64_store(int64_t *p, int64_t value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_swap(int64_t *p, int64_t value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_i64_cas(int64_t *p, int64_t expected, int64_t desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_compare_exchange(int64_t *p, int64_t expected, int64_t desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_add(int64_t *p, int64_t amount) {
+    return __atomic_add_fetch(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_fetch_add(int64_t *p, int64_t amount) {
+    return __atomic_fetch_add(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_and(int64_t *p, int64_t mask) {
+    return __atomic_fetch_and(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_or(int64_t *p, int64_t mask) {
+    return __atomic_fetch_or(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_min(int64_t *p, int64_t value) {
+    int64_t old = rlock_atomic_i64_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value < old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_max(int64_t *p, int64_t value) {
+    int64_t old = rlock_atomic_i64_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value > old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+int64_t rlock_atomic_i64_update(
+    int64_t *p, int64_t (*change)(int64_t old, void *context), void *context) {
+    int64_t old = rlock_atomic_i64_load(p);
+    int64_t desired;
+    do {
+        desired = change(old, context);
+    } while (!RLOCK_PRIVATE_CAS(p, &old, desired));
+    return desired;
+}
+
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_load(uint32_t const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_u32_store(uint32_t *p, uint32_t value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_swap(uint32_t *p, uint32_t value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_u32_cas(uint32_t *p, uint32_t expected, uint32_t desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_compare_exchange(uint32_t *p, uint32_t expected, uint32_t desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_add(uint32_t *p, uint32_t amount) {
+    return __atomic_add_fetch(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_fetch_add(uint32_t *p, uint32_t amount) {
+    return __atomic_fetch_add(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_and(uint32_t *p, uint32_t mask) {
+    return __atomic_fetch_and(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_or(uint32_t *p, uint32_t mask) {
+    return __atomic_fetch_or(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_min(uint32_t *p, uint32_t value) {
+    uint32_t old = rlock_atomic_u32_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value < old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_max(uint32_t *p, uint32_t value) {
+    uint32_t old = rlock_atomic_u32_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value > old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uint32_t rlock_atomic_u32_update(
+    uint32_t *p, uint32_t (*change)(uint32_t old, void *context), void *context) {
+    uint32_t old = rlock_atomic_u32_load(p);
+    uint32_t desired;
+    do {
+        desired = change(old, context);
+    } while (!RLOCK_PRIVATE_CAS(p, &old, desired));
+    return desired;
+}
+
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_load(uint64_t const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_u64_store(uint64_t *p, uint64_t value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_swap(uint64_t *p, uint64_t value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_u64_cas(uint64_t *p, uint64_t expected, uint64_t desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_compare_exchange(uint64_t *p, uint64_t expected, uint64_t desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_add(uint64_t *p, uint64_t amount) {
+    return __atomic_add_fetch(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_fetch_add(uint64_t *p, uint64_t amount) {
+    return __atomic_fetch_add(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_and(uint64_t *p, uint64_t mask) {
+    return __atomic_fetch_and(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_or(uint64_t *p, uint64_t mask) {
+    return __atomic_fetch_or(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_min(uint64_t *p, uint64_t value) {
+    uint64_t old = rlock_atomic_u64_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value < old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_max(uint64_t *p, uint64_t value) {
+    uint64_t old = rlock_atomic_u64_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value > old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uint64_t rlock_atomic_u64_update(
+    uint64_t *p, uint64_t (*change)(uint64_t old, void *context), void *context) {
+    uint64_t old = rlock_atomic_u64_load(p);
+    uint64_t desired;
+    do {
+        desired = change(old, context);
+    } while (!RLOCK_PRIVATE_CAS(p, &old, desired));
+    return desired;
+}
+
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_load(uintptr_t const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_uptr_store(uintptr_t *p, uintptr_t value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_swap(uintptr_t *p, uintptr_t value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_uptr_cas(uintptr_t *p, uintptr_t expected, uintptr_t desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_compare_exchange(uintptr_t *p, uintptr_t expected, uintptr_t desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_add(uintptr_t *p, uintptr_t amount) {
+    return __atomic_add_fetch(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_fetch_add(uintptr_t *p, uintptr_t amount) {
+    return __atomic_fetch_add(p, amount, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_and(uintptr_t *p, uintptr_t mask) {
+    return __atomic_fetch_and(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_or(uintptr_t *p, uintptr_t mask) {
+    return __atomic_fetch_or(p, mask, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_min(uintptr_t *p, uintptr_t value) {
+    uintptr_t old = rlock_atomic_uptr_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value < old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_max(uintptr_t *p, uintptr_t value) {
+    uintptr_t old = rlock_atomic_uptr_load(p);
+    while (!RLOCK_PRIVATE_CAS(p, &old, value > old ? value : old)) {
+    }
+    return old;
+}
+RLOCK_PRIVATE_INLINE
+uintptr_t rlock_atomic_uptr_update(
+    uintptr_t *p, uintptr_t (*change)(uintptr_t old, void *context), void *context) {
+    uintptr_t old = rlock_atomic_uptr_load(p);
+    uintptr_t desired;
+    do {
+        desired = change(old, context);
+    } while (!RLOCK_PRIVATE_CAS(p, &old, desired));
+    return desired;
+}
+
+RLOCK_PRIVATE_INLINE
+void *rlock_atomic_ptr_load(void *const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_ptr_store(void **p, void *value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void *rlock_atomic_ptr_swap(void **p, void *value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_ptr_cas(void **p, void *expected, void *desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+void *rlock_atomic_ptr_compare_exchange(void **p, void *expected, void *desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_bool_load(bool const *p) {
+    return __atomic_load_n(p, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+void rlock_atomic_bool_store(bool *p, bool value) {
+    __atomic_store_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_bool_swap(bool *p, bool value) {
+    return __atomic_exchange_n(p, value, __ATOMIC_SEQ_CST);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_bool_cas(bool *p, bool expected, bool desired) {
+    return RLOCK_PRIVATE_CAS(p, &expected, desired);
+}
+RLOCK_PRIVATE_INLINE
+bool rlock_atomic_bool_compare_exchange(bool *p, bool expected, bool desired) {
+    (void)RLOCK_PRIVATE_CAS(p, &expected, desired);
+    return expected;
+}
+
+#ifdef __cplusplus
+}
 #endif
 
 #endif
