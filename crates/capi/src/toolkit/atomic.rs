@@ -8,7 +8,8 @@ use rlock_core::toolkit::Atomic;
 
 /// Exports `rlock_atomic_NAME_OPERATION` as a call of `method`.
 macro_rules! export {
-    ($name:ident, $type:ty, $($operation:ident = $method:ident($($value:ident),*) -> $out:ty;)*) => {$(
+    ($name:ident, $type:ty,
+     $($operation:ident = $method:ident($($value:ident),*) -> $out:ty;)*) => {$(
         #[unsafe(export_name =
             concat!("rlock_atomic_", stringify!($name), "_", stringify!($operation)))]
         unsafe extern "C" fn $operation(p: *mut $type $(, $value: $type)*) -> $out {
