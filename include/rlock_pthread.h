@@ -7,8 +7,8 @@
  * and corrupt it.
  *
  * This header changes only the symbols that pthread's calls link to. It includes nothing and
- * declares nothing, so the program's own names and feature macros work as before. Types, static
- * initialisers and attribute calls stay libc's, which rlock understands.
+ * declares nothing, so the program's own names and feature macros work as before. Types and static
+ * initialisers stay libc's, which rlock understands.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0
  */
@@ -65,6 +65,38 @@
 #pragma redefine_extname pthread_spin_unlock rlock_spin_unlock
 
 #pragma redefine_extname pthread_once rlock_once
+
+#pragma redefine_extname pthread_mutexattr_init rlock_mutexattr_init
+#pragma redefine_extname pthread_mutexattr_destroy rlock_mutexattr_destroy
+#pragma redefine_extname pthread_mutexattr_gettype rlock_mutexattr_gettype
+#pragma redefine_extname pthread_mutexattr_settype rlock_mutexattr_settype
+#pragma redefine_extname pthread_mutexattr_getpshared rlock_mutexattr_getpshared
+#pragma redefine_extname pthread_mutexattr_setpshared rlock_mutexattr_setpshared
+#pragma redefine_extname pthread_mutexattr_getrobust rlock_mutexattr_getrobust
+#pragma redefine_extname pthread_mutexattr_setrobust rlock_mutexattr_setrobust
+#pragma redefine_extname pthread_mutexattr_getprotocol rlock_mutexattr_getprotocol
+#pragma redefine_extname pthread_mutexattr_setprotocol rlock_mutexattr_setprotocol
+#pragma redefine_extname pthread_mutexattr_getprioceiling rlock_mutexattr_getprioceiling
+#pragma redefine_extname pthread_mutexattr_setprioceiling rlock_mutexattr_setprioceiling
+
+#pragma redefine_extname pthread_condattr_init rlock_condattr_init
+#pragma redefine_extname pthread_condattr_destroy rlock_condattr_destroy
+#pragma redefine_extname pthread_condattr_getclock rlock_condattr_getclock
+#pragma redefine_extname pthread_condattr_setclock rlock_condattr_setclock
+#pragma redefine_extname pthread_condattr_getpshared rlock_condattr_getpshared
+#pragma redefine_extname pthread_condattr_setpshared rlock_condattr_setpshared
+
+#pragma redefine_extname pthread_rwlockattr_init rlock_rwlockattr_init
+#pragma redefine_extname pthread_rwlockattr_destroy rlock_rwlockattr_destroy
+#pragma redefine_extname pthread_rwlockattr_getkind_np rlock_rwlockattr_getkind_np
+#pragma redefine_extname pthread_rwlockattr_setkind_np rlock_rwlockattr_setkind_np
+#pragma redefine_extname pthread_rwlockattr_getpshared rlock_rwlockattr_getpshared
+#pragma redefine_extname pthread_rwlockattr_setpshared rlock_rwlockattr_setpshared
+
+#pragma redefine_extname pthread_barrierattr_init rlock_barrierattr_init
+#pragma redefine_extname pthread_barrierattr_destroy rlock_barrierattr_destroy
+#pragma redefine_extname pthread_barrierattr_getpshared rlock_barrierattr_getpshared
+#pragma redefine_extname pthread_barrierattr_setpshared rlock_barrierattr_setpshared
 
 #endif
 #endif

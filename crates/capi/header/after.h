@@ -4,7 +4,7 @@
 #define RLOCK_MUTEX_INITIALIZER RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_NORMAL)
 #define RLOCK_RECURSIVE_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_RECURSIVE)
 #define RLOCK_ERRORCHECK_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_ERRORCHECK)
-#define RLOCK_ADAPTIVE_MUTEX_INITIALIZER_NP RLOCK_MUTEX_INITIALIZER
+#define RLOCK_ADAPTIVE_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_ADAPTIVE_NP)
 #define RLOCK_COND_INITIALIZER {{0}}
 #define RLOCK_RWLOCK_INITIALIZER {{0}, RLOCK_RWLOCK_DEFAULT_NP}
 #define RLOCK_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP \
@@ -64,15 +64,20 @@ static inline int rlock_private_futex_mutex_unlock(rlock_futex_mutex_t *mutex) {
     return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_unlock(mutex);
 }
 
+static inline bool rlock_private_is_plain(const rlock_mutex_t *mutex) {
+    return mutex && (__builtin_expect(mutex->private_kind == RLOCK_MUTEX_NORMAL, 1) ||
+                     mutex->private_kind == RLOCK_MUTEX_ADAPTIVE_NP);
+}
+
 static inline int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
-    bool done = mutex && mutex->private_kind == 0 &&
+    bool done = rlock_private_is_plain(mutex) &&
                 rlock_private_take(&mutex->private_lock.private_state);
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow(mutex);
 }
 
 static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
     /* Relaxed: the holder wrote it. Where the library recorded an owner, the library unlocks. */
-    bool done = mutex && mutex->private_kind == 0 &&
+    bool done = rlock_private_is_plain(mutex) &&
                 __atomic_load_n(&mutex->private_owner, __ATOMIC_RELAXED) == 0 &&
                 rlock_private_release(&mutex->private_lock.private_state);
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);

@@ -36,6 +36,12 @@ pub struct Mutex {
 fits!(Mutex, rlock_mutex_t, libc::pthread_mutex_t);
 const _: () = assert!(core::mem::offset_of!(Mutex, kind) == 16);
 
+/// The default mutex already spins, so an adaptive one is the same thing.
+#[inline]
+fn is_plain(kind: c_int) -> bool {
+    kind == RLOCK_MUTEX_NORMAL || kind == RLOCK_MUTEX_ADAPTIVE_NP
+}
+
 impl Mutex {
     pub fn is_libcs(&self) -> bool {
         self.kind.load(Relaxed) & LIBC_KINDS != 0
@@ -47,7 +53,7 @@ impl Mutex {
 
     #[inline]
     pub fn lock(&self) -> c_int {
-        if self.kind.load(Relaxed) == 0 && self.raw.lock_fast() {
+        if is_plain(self.kind.load(Relaxed)) && self.raw.lock_fast() {
             self.owner.store(thread_id(), Relaxed);
             return 0;
         }
@@ -60,7 +66,7 @@ impl Mutex {
         if self.is_libcs() {
             return self.lock_in_libc();
         }
-        let is_default = self.kind.load(Relaxed) == 0;
+        let is_default = is_plain(self.kind.load(Relaxed));
         self.acquire(EDEADLK, || {
             // A default mutex has had its one fast try.
             if is_default || !self.raw.lock_fast() {
@@ -107,7 +113,7 @@ impl Mutex {
     #[inline]
     pub fn unlock(&self) -> c_int {
         let kind = self.kind.load(Relaxed);
-        if kind != 0 {
+        if !is_plain(kind) {
             if self.is_libcs() {
                 return self.unlock_in_libc();
             }
@@ -138,7 +144,8 @@ impl Mutex {
     pub fn unlock_to_wait(&self) -> Result<bool, c_int> {
         let kind = self.kind.load(Relaxed);
         // Only a holder may count. A default mutex cannot tell, and is never refused.
-        let counted = kind == 0 || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
+        let counted =
+            is_plain(kind) || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
         if counted {
             self.waiting.store(self.waiting.load(Relaxed).wrapping_add(1), Relaxed);
         }
@@ -168,12 +175,10 @@ pub unsafe extern "C" fn rlock_mutex_init(
     }
     // SAFETY: the crate's rule for pointers.
     let get = |getter| unsafe { args::attribute(attributes, getter) };
-    let kind = match get(crate::attributes::rlock_mutexattr_gettype) {
-        // The default mutex already spins.
-        RLOCK_MUTEX_NORMAL | RLOCK_MUTEX_ADAPTIVE_NP => 0,
-        kind @ (RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK) => kind,
-        _ => return EINVAL,
-    };
+    let kind = get(crate::attributes::rlock_mutexattr_gettype);
+    if kind & !TYPE != 0 {
+        return EINVAL;
+    }
     if get(crate::attributes::rlock_mutexattr_getpshared) != RLOCK_PROCESS_PRIVATE
         || get(crate::attributes::rlock_mutexattr_getrobust) != RLOCK_MUTEX_STALLED
         || get(crate::attributes::rlock_mutexattr_getprotocol) != RLOCK_PRIO_NONE

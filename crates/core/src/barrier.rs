@@ -2,7 +2,7 @@
 
 use core::num::NonZeroU32;
 
-use crate::spinning::{Credit, tune};
+use crate::spinning::{Credit, SIGNAL_BUDGET};
 use crate::wait_queue::{Node, WaitQueue};
 
 /// Any thread may free the barrier as soon as its own `wait` returns from the last round.
@@ -32,7 +32,7 @@ impl Barrier {
         let node = Node::default();
         // SAFETY: the node stays in this frame until its wake is published.
         unsafe { queue.push(&node) };
-        let budget = self.credit.budget(tune(12, 40000));
+        let budget = self.credit.budget(SIGNAL_BUDGET);
         drop(queue);
         if !node.spin(budget) {
             node.sleep(None);

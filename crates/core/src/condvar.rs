@@ -11,10 +11,13 @@
 use core::time::Duration;
 
 use crate::Deadline;
-use crate::spinning::{Credit, tune};
+use crate::spinning::{Credit, SIGNAL_BUDGET};
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::{self, Address};
 use crate::wait_queue::{Locked, Node, WaitQueue};
+
+/// Only the first in line spin: signals go to them.
+const MAX_SPINNERS: u32 = 2;
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -97,7 +100,7 @@ impl Condvar {
         let mut queue = self.lock();
         // SAFETY: the caller's promise.
         unsafe { queue.push(&waiter.node) };
-        if u64::from(queue.len()) <= tune(11, 2) { self.credit.budget(tune(12, 40000)) } else { 0 }
+        if queue.len() <= MAX_SPINNERS { self.credit.budget(SIGNAL_BUDGET) } else { 0 }
     }
 
     /// The last step of a wait. Returns whether it consumed a signal.

@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | 0 | `WRITER`: held for writing |
 //! | 1, 2 | `READERS_ASLEEP`, `WRITERS_ASLEEP`: the release that frees the lock must wake them |
-//! | 3, 4 | `READER_TURN`, `WRITER_TURN`: a starving thread has reserved the next hold |
+//! | 3, 4 | `READER_TURN`, `WRITER_TURN`: a waiter has reserved the next hold |
 //! | 5 | `TURN_ASLEEP`: the writer with that reservation must be woken |
 //! | 6..32 | waiting writers that bar new readers, under [`Preference::Writers`] |
 //! | 32..64 | readers that hold the lock |
@@ -13,9 +13,9 @@
 //! marks in the write that frees the lock, then wakes all readers and one writer. That writer sets
 //! `WRITERS_ASLEEP` again on behalf of the others.
 //!
-//! Woken threads compete with newcomers. One that still loses after [`PATIENCE`] takes a turn, of
-//! which there is one at a time. A writer's turn does not bar readers from a lock that is already
-//! read-held, so a thread can always read again under its own read lock.
+//! Woken threads compete with newcomers. One that still loses after [`PATIENCE`] takes a turn, and
+//! so does a writer that finds readers inside. There is one turn at a time. A writer's does not bar
+//! readers from a read-held lock, so a thread can always read again under its own read lock.
 
 use core::time::Duration;
 
@@ -75,6 +75,17 @@ impl Role {
             Self::Reader if own & READER_TURN != 0 => state & WRITER == 0,
             Self::Reader if state & READERS == 0 => state & (WRITER | WRITER_TURN | BARS) == 0,
             Self::Reader => state & BARS == 0 && state & READERS != READERS,
+        }
+    }
+
+    /// For a thread that cannot enter: the turn that it takes, if any, and the mark it sleeps under.
+    fn marks(self, state: u64, own: u64, starving: bool) -> (u64, u64) {
+        let takes_turn = starving && state & TURNS == 0;
+        match self {
+            Self::Reader if takes_turn && state & BARS == 0 => (READER_TURN, READERS_ASLEEP),
+            Self::Reader => (0, READERS_ASLEEP),
+            Self::Writer if takes_turn || own & WRITER_TURN != 0 => (WRITER_TURN, TURN_ASLEEP),
+            Self::Writer => (0, WRITERS_ASLEEP),
         }
     }
 
@@ -147,7 +158,15 @@ impl RawRwLock {
     #[cold]
     pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
         let bar = if preference == Preference::Writers { BAR } else { 0 };
-        self.acquire(Role::Writer, bar, deadline)
+        let mut own = 0;
+        self.adopt();
+        // Relaxed: these publish nothing.
+        let _ = self.state.fetch_update(Relaxed, Relaxed, |state| {
+            // Without a turn, a writer would rarely catch the gap between two readers.
+            own = bar + if state & READERS != 0 && state & TURNS == 0 { WRITER_TURN } else { 0 };
+            (own != 0).then_some(state + own)
+        });
+        self.acquire(Role::Writer, own, deadline)
     }
 
     /// Releases the write lock, or one read lock. Returns false if the lock was free.
@@ -242,19 +261,17 @@ impl RawRwLock {
         }
     }
 
-    fn acquire(&self, role: Role, bar: u64, deadline: Option<Deadline>) -> bool {
-        if bar == 0 && self.spinners.spin(|| self.attempt(role, 0, 0)) == Attempt::Won {
+    fn spin(&self, role: Role, own: u64, owed: u64) -> bool {
+        self.spinners.spin(|| self.attempt(role, own, owed))
+    }
+
+    /// Takes the lock after spinning or sleeping. `own` is what this thread has added to the state.
+    fn acquire(&self, role: Role, own: u64, deadline: Option<Deadline>) -> bool {
+        if self.spin(role, own, 0) {
             return true;
         }
         self.adopt();
-        if bar != 0 {
-            // Relaxed: the bar publishes nothing.
-            self.state.fetch_add(bar, Relaxed);
-            if self.spinners.spin(|| self.attempt(role, bar, 0)) == Attempt::Won {
-                return true;
-            }
-        }
-        self.sleep_until_acquired(role, bar, deadline)
+        self.sleep_until_acquired(role, own, deadline)
     }
 
     fn sleep_until_acquired(&self, role: Role, mut own: u64, deadline: Option<Deadline>) -> bool {
@@ -263,30 +280,18 @@ impl RawRwLock {
         let mut owed = 0;
         let mut starving = false;
         loop {
-            match self.attempt(role, own, owed) {
-                Attempt::Won => return true,
-                Attempt::Raced => continue,
-                Attempt::Busy => {}
-            }
-            // Relaxed, here and below: marks publish nothing, and the exchange checks the rest.
-            let state = self.state.load(Relaxed);
-            let turn = match role {
-                _ if !starving || state & TURNS != 0 => 0,
-                Role::Writer => WRITER_TURN,
-                Role::Reader if state & BARS == 0 => READER_TURN,
-                Role::Reader => 0,
+            let next = |state: u64| {
+                let (turn, asleep) = role.marks(state, own, starving);
+                let entered = role.may_enter(state, own).then(|| state - own + role.hold());
+                entered.unwrap_or(state | turn | asleep) | owed
             };
-            let asleep = match role {
-                Role::Reader => READERS_ASLEEP,
-                Role::Writer if (own | turn) & WRITER_TURN != 0 => TURN_ASLEEP,
-                Role::Writer => WRITERS_ASLEEP,
-            };
-            let marked = state | turn | asleep | owed;
-            if role.may_enter(state, own)
-                || self.state.compare_exchange(state, marked, Relaxed, Relaxed).is_err()
-            {
-                continue;
+            // Acquire: as in `enter`.
+            let (Ok(state) | Err(state)) =
+                self.state.fetch_update(Acquire, Relaxed, |state| Some(next(state)));
+            if role.may_enter(state, own) {
+                return true;
             }
+            let (marked, (turn, asleep)) = (next(state), role.marks(state, own, starving));
             (own, owed) = (own | turn, 0);
             match sys::wait(&self.state, marked as u32, asleep as u32, deadline) {
                 Wait::TimedOut => break,
@@ -294,12 +299,13 @@ impl RawRwLock {
                 Wait::Retry => {}
             }
             starving = sys::now(Clock::Monotonic) >= due;
-            if self.spinners.spin(|| self.attempt(role, own, owed)) == Attempt::Won {
+            if !starving && self.spin(role, own, owed) {
                 return true;
             }
         }
         if own != 0 {
             // Whoever this thread kept out must look again.
+            // Relaxed: publishes nothing.
             let withdraw = |state| Some((state - own) & !ASLEEP);
             let (Ok(state) | Err(state)) = self.state.fetch_update(Relaxed, Relaxed, withdraw);
             wake(self.state.address(), state);

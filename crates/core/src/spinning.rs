@@ -3,29 +3,33 @@
 //! These are hints: no value here can make a lock wrong, so every access is relaxed. Times are in
 //! [`sys::ticks`], about nanoseconds.
 
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use crate::sys;
 
-pub fn tune(i: usize, default: u64) -> u64 {
-    use core::sync::atomic::AtomicU64;
-    static T: [AtomicU64; 26] = [const { AtomicU64::new(0) }; 26];
-    let v = T[i].load(Relaxed);
-    if v != 0 {
-        return v - 1;
-    }
-    let name = [b'T', b'A' + i as u8, 0];
-    let p = unsafe { libc::getenv(name.as_ptr().cast()) };
-    let v = if p.is_null() { default } else { unsafe { libc::atoi(p) as u64 } };
-    T[i].store(v + 1, Relaxed);
-    v
-}
-
+/// How many threads may poll one lock. The others sleep at once.
 const MAX_SPINNERS: u8 = 4;
+/// About one sleep and wake. With 20 µs holds and pauses it gives 1.8 times adaptive glibc.
+const LOCK_BUDGET: u64 = 24_000;
+/// Outlasts a partner's wake-up, or two threads that take turns would never stop sleeping.
+pub const SIGNAL_BUDGET: u64 = 40_000;
+/// The pause between looks grows from the first to the second, or after lost races to the third.
+const FIRST_GAP: u64 = 50;
+const BUSY_GAP: u64 = 200;
+const RACED_GAP: u64 = 2_000;
+/// A thread that waits again this soon is locking in a tight loop.
+const EAGER: u64 = 2_000;
+/// If it then loses a race, so is its rival, and one of them alone is faster than two that pass a
+/// cache line back and forth. Longer gains 15% on empty sections, but halves a two-thread queue.
+const STAY_AWAY: u64 = 8_000;
+/// Looks before a thread counts as a spinner.
+const FREE_LOOKS: u32 = if cfg!(loom) { 1 } else { 3 };
+/// Each spin that fails quarters the next, this many times at most.
 const MAX_MISSES: u8 = 3;
+/// Some spins still get the whole budget, to notice that it pays again.
 const PROBE_ONE_IN: u64 = 16;
 
-/// Remembers whether spinning has paid lately on one object.
+/// Remembers whether spinning has paid lately on one object. On one CPU it never does.
 #[derive(Debug, Default)]
 #[repr(transparent)]
 pub struct Credit {
@@ -36,7 +40,7 @@ impl Credit {
     /// How long the next spin may last.
     pub fn budget(&self, full: u64) -> u64 {
         let misses = self.misses.load(Relaxed).min(MAX_MISSES);
-        if misses == 0 || (sys::ticks() >> 6) % PROBE_ONE_IN == 0 {
+        if misses == 0 || (sys::ticks() >> 6).is_multiple_of(PROBE_ONE_IN) {
             full
         } else {
             full >> (2 * misses)
@@ -62,6 +66,15 @@ pub enum Attempt {
     Raced,
 }
 
+/// When this thread last began to wait. A table by thread id stands in for thread-local storage,
+/// which can allocate in a library that was loaded with `dlopen`.
+fn last_wait() -> &'static AtomicU64 {
+    #[repr(align(64))]
+    struct Line(AtomicU64);
+    static TABLE: [Line; 64] = [const { Line(AtomicU64::new(0)) }; 64];
+    &TABLE[sys::thread_id() as usize % TABLE.len()].0
+}
+
 /// The threads that poll one lock.
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -71,35 +84,42 @@ pub struct Spinners {
 }
 
 impl Spinners {
+    /// Repeats `attempt`, with back-off, for a bounded time. Returns whether it won.
     #[inline]
-    pub fn spin(&self, mut attempt: impl FnMut() -> Attempt) -> Attempt {
+    pub fn spin(&self, mut attempt: impl FnMut() -> Attempt) -> bool {
+        let (start, last_wait) = (sys::ticks(), last_wait());
+        let eager = start.wrapping_sub(last_wait.load(Relaxed)) < EAGER;
+        last_wait.store(start, Relaxed);
+        let mut gap = FIRST_GAP;
+        let mut wins = |gap: &mut u64| {
+            sys::relax(*gap);
+            let outcome = attempt();
+            *gap = match outcome {
+                Attempt::Raced if eager => STAY_AWAY,
+                Attempt::Raced => (*gap * 2).min(RACED_GAP),
+                _ => (*gap + *gap / 2).min(BUSY_GAP).max(*gap),
+            };
+            outcome == Attempt::Won
+        };
+        // Most waits end here, without the two writes that joining the spinners takes.
+        for _ in 0..FREE_LOOKS {
+            if wins(&mut gap) {
+                return true;
+            }
+        }
         let join = |count| (count < MAX_SPINNERS).then(|| count + 1);
         if self.count.fetch_update(Relaxed, Relaxed, join).is_err() {
-            return Attempt::Busy;
+            return false;
         }
-        let (start, budget) = (sys::ticks(), self.credit.budget(tune(0, 24000)));
-        let (mut gap, mut races) = (tune(1, 30), 0);
-        let outcome = loop {
-            sys::relax(gap);
-            match attempt() {
-                Attempt::Won => break Attempt::Won,
-                Attempt::Busy => gap = gap.max((gap + gap / 2).min(tune(2, 200))),
-                Attempt::Raced => {
-                    races += 1;
-                    gap = tune(3, 4000);
-                    if races >= tune(4, 2) {
-                        break Attempt::Raced;
-                    }
-                }
-            }
-            if sys::ticks().wrapping_sub(start) >= budget {
-                break Attempt::Busy;
-            }
-        };
-        self.credit.record(outcome != Attempt::Busy);
+        let budget = self.credit.budget(LOCK_BUDGET);
+        let mut won = false;
+        while !won && sys::ticks().wrapping_sub(start) < budget {
+            won = wins(&mut gap);
+        }
+        self.credit.record(won);
         // Saturating, because of `forget`.
         let _ = self.count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
-        outcome
+        won
     }
 
     /// Drops the spinners that a `fork` left behind.
@@ -113,20 +133,15 @@ impl Spinners {
     }
 }
 
-/// Polls memory that only this thread waits on. Returns whether `done` came true in `budget`.
+/// Polls without back-off. Returns whether `done` came true within `budget`.
 #[inline]
 pub fn poll(budget: u64, mut done: impl FnMut() -> bool) -> bool {
     let start = sys::ticks();
     while !done() {
-        let spent = sys::ticks().wrapping_sub(start);
-        if spent >= budget {
+        if sys::ticks().wrapping_sub(start) >= budget {
             return false;
         }
-        if spent > tune(5, 1000000) {
-            sys::yield_now()
-        } else {
-            sys::relax(0);
-        }
+        sys::relax(0);
     }
     true
 }

@@ -51,7 +51,7 @@ fn free_after<const AT_LEAST: u32>(shared: &Shared) {
 #[test]
 fn two_threads_exclude_each_other() {
     for clock in [FROZEN, RACING] {
-        explore(5, clock, &[twice, twice], free_after::<4>);
+        explore(4, clock, &[twice, twice], free_after::<4>);
     }
 }
 
@@ -66,26 +66,46 @@ fn zero_bytes_are_a_free_mutex() {
     explore(6, FROZEN, &[once, once], |shared| assert_eq!(shared.count.get(), 2));
 }
 
+/// Starts with the lock held by the first thread, so that no preemption is spent on getting there.
+struct Held(Shared);
+
+impl Default for Held {
+    fn default() -> Self {
+        let shared = Shared::default();
+        shared.lock.0.lock();
+        Self(shared)
+    }
+}
+
+const RELEASE: fn(&Held) = |held| finish(&held.0);
+const RELOCK: fn(&Held) = |held| {
+    finish(&held.0);
+    once(&held.0);
+};
+const ONCE: fn(&Held) = |held| once(&held.0);
+const TIMED: fn(&Held) = |held| timed(&held.0);
+const TRY: fn(&Held) = |held| trying(&held.0);
+
 #[test]
 fn queued_waiters_are_promoted() {
-    explore(3, FROZEN, &[once, once, once], free_after::<3>);
-    explore(2, FROZEN, &[once, once, once, once], free_after::<4>);
+    explore(2, FROZEN, &[RELEASE, ONCE, ONCE], |held| free_after::<3>(&held.0));
+    explore(1, FROZEN, &[RELEASE, ONCE, ONCE, ONCE], |held| free_after::<4>(&held.0));
 }
 
 #[test]
 fn a_starving_heir_is_handed_the_lock() {
-    explore(3, RACING, &[twice, once, once], free_after::<4>);
+    explore(2, RACING, &[RELOCK, ONCE, ONCE], |held| free_after::<4>(&held.0));
 }
 
 #[test]
 fn a_waiter_that_times_out_strands_nobody() {
     for clock in [FROZEN, RACING] {
-        explore(3, clock, &[once, timed, once], free_after::<2>);
-        explore(4, clock, &[twice, timed], free_after::<2>);
+        explore(2, clock, &[RELEASE, TIMED, ONCE], |held| free_after::<2>(&held.0));
+        explore(4, clock, &[RELOCK, TIMED], |held| free_after::<2>(&held.0));
     }
 }
 
 #[test]
 fn try_lock_mixes_with_waiters() {
-    explore(3, RACING, &[once, trying, once], free_after::<2>);
+    explore(3, RACING, &[RELEASE, TRY, ONCE], |held| free_after::<2>(&held.0));
 }

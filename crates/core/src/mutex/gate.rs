@@ -82,6 +82,10 @@ impl Gate {
         is_last_before_sleepers(old)
     }
 
+    pub fn has_heirs(&self) -> bool {
+        self.0.load(Relaxed) & HEIRS != 0
+    }
+
     pub fn has_several_heirs(&self) -> bool {
         self.0.load(Relaxed) & HEIRS > HEIR
     }

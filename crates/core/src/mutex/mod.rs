@@ -1,15 +1,43 @@
-//! The tuned mutex.
+//! The tuned mutex: one atomic instruction to lock, and a plain store to unlock.
+//!
+//! | state bit | meaning |
+//! | --- | --- |
+//! | `LOCKED` | held |
+//! | `INLINE` | the fast path may be used. Zero bytes lack it, so the library sees every new lock |
+//! | `WAKE` | the heir sleeps on this word: wake it |
+//! | `PROMOTE` | the holder was the last heir: wake the next at the gate |
+//! | `WANTED` | the heir is starving: do not release the lock, but grant it |
+//! | `GRANTED` | the lock is held for an heir that asked, which has yet to notice |
+//! | `WATCHED` | a woken waiter has not run yet; see `watch.rs` |
+//!
+//! The fast path, here and in `rlock.h`, knows only [`FREE`] and [`HELD`]. Any other state sends
+//! both lock and unlock to the library, which is free to change.
+//!
+//! **Waiting.** A few threads spin (`spinning.rs`). The rest queue at a gate (`gate.rs`), which
+//! lets one at a time be the heir (`heir.rs`). Only the heir marks the state, so the writes and
+//! futex calls for each acquire do not grow with the queue.
+//!
+//! **Fairness.** A running thread may take a free lock ahead of the heir, which is what makes the
+//! lock fast. An heir that has waited too long sets `WANTED`, and the next unlock is its.
+//!
+//! **The plain store.** Unlock loads `HELD`, then stores `FREE`, and a mark set between the two is
+//! erased. That never affects exclusion, since the store releases the lock either way. The heir
+//! pauses after it marks, so the futex call normally sees the store and returns. If the holder was
+//! interrupted between its two instructions, the heir sleeps through the release, which is why it
+//! always sleeps with a time-out. Nobody else relies on a mark that can be erased: `PROMOTE` is set
+//! by the holder itself. In return, unlock needs no barrier, and reads nothing after it releases.
 
 mod gate;
+mod heir;
+mod watch;
 
-use core::time::Duration;
-
-use crate::spinning::{Attempt, Spinners, tune};
+use crate::Deadline;
+use crate::spinning::{Attempt, Spinners};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU8, compiler_fence};
-use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord, Wait};
-use crate::{Clock, Deadline};
-use gate::{Gate, Seat};
+use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord};
+use gate::Gate;
+use watch::{Verdict, Watch};
 
 const LOCKED: u8 = 1;
 const INLINE: u8 = 2;
@@ -17,21 +45,19 @@ const WAKE: u8 = 4;
 const PROMOTE: u8 = 8;
 const WANTED: u8 = 16;
 const GRANTED: u8 = 32;
+const WATCHED: u8 = 64;
 
 /// The one state that the fast path locks. Compiled into C programs: it can never change.
 pub const FREE: u8 = INLINE;
 /// The one state that the fast path unlocks. Compiled into C programs: it can never change.
 pub const HELD: u8 = INLINE | LOCKED;
 
-const FIRST_CHECK: Duration = Duration::from_millis(5);
-const LAST_CHECK: Duration = Duration::from_secs(1);
-
 /// A mutex of 8 bytes, for the threads of one process.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct RawMutex {
     state: AtomicU8,
-    spare: core::sync::atomic::AtomicU8,
+    watch: Watch,
     spinners: Spinners,
     gate: Gate,
 }
@@ -41,13 +67,6 @@ impl FutexWord for RawMutex {
         // Relaxed: only compared.
         self.bits_with(self.state.load(Relaxed))
     }
-}
-
-/// How an heir's turn ended.
-enum Turn {
-    Won,
-    TimedOut,
-    Outranked,
 }
 
 impl RawMutex {
@@ -62,9 +81,7 @@ impl RawMutex {
 
     #[inline]
     pub fn lock(&self) {
-        if !self.lock_fast() {
-            self.lock_slow(None);
-        }
+        self.lock_until(None);
     }
 
     /// Returns false if the deadline passed first. A free lock is taken whatever the deadline.
@@ -130,141 +147,24 @@ impl RawMutex {
         outcome
     }
 
-    #[inline]
-    fn poll(&self) -> Attempt {
-        let g = tune(6, 0);
-        if g != 0 {
-            if self.is_locked() {
-                return Attempt::Busy;
-            }
-            sys::relax(g);
-            return if self.take(false) == Attempt::Won { Attempt::Won } else { Attempt::Raced };
-        }
-        self.take(false)
-    }
-
-    /// What follows a failed [`Self::lock_fast`].
-    #[cold]
-    pub fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
-        // Relaxed: a hint.
-        let state = self.state.load(Relaxed);
-        if state == 0 && self.take(false) == Attempt::Won {
-            return true;
-        }
-        let mut losses = 0;
-        // A lock that is promised to the heir will not come free.
-        if state & (WANTED | GRANTED) == 0 {
-            match self.spinners.spin(|| self.poll()) {
-                Attempt::Won => return true,
-                Attempt::Raced => losses = tune(7, 2),
-                Attempt::Busy => {}
-            }
-        }
-        if self.gate.adopt() {
-            self.spinners.forget();
-        }
-        let arrived = sys::now(Clock::Monotonic);
-        loop {
-            let Some(seat) = self.gate.enter(deadline) else {
-                return self.take(false) == Attempt::Won;
-            };
-            let turn =
-                self.compete(seat, if seat == Seat::Found { losses } else { 0 }, arrived, deadline);
-            if self.gate.leave() {
-                if let Turn::Won = turn {
-                    // Leave the wake to our unlock, outside the critical section.
-                    // Relaxed: the unlock comes after this, so it cannot miss the mark.
-                    self.state.fetch_or(PROMOTE, Relaxed);
-                } else {
-                    gate::promote(self.gate.address());
-                }
-            }
-            match turn {
-                Turn::Won => return true,
-                Turn::TimedOut => return false,
-                Turn::Outranked => {}
-            }
-        }
-    }
-
-    /// An heir's wait for the lock.
-    fn compete(
-        &self,
-        seat: Seat,
-        mut losses: u64,
-        arrived: Duration,
-        deadline: Option<Deadline>,
-    ) -> Turn {
-        let seated = if seat == Seat::Found { arrived } else { sys::now(Clock::Monotonic) };
-        let due = (arrived + Duration::from_micros(tune(8, 400)))
-            .max(seated + Duration::from_micros(tune(9, 200)));
-        let (mut asked, mut check) = (false, FIRST_CHECK);
-        let mut woken = seat == Seat::Promoted;
-        let mut now = seated;
-        let turn = loop {
-            if self.take(asked) == Attempt::Won {
-                return Turn::Won;
-            }
-            if seat == Seat::Found && self.gate.has_several_heirs() {
-                break Turn::Outranked;
-            }
-            if woken && now < due {
-                match self.spinners.spin(|| self.poll()) {
-                    Attempt::Won => return Turn::Won,
-                    Attempt::Raced => losses += tune(7, 2),
-                    Attempt::Busy => losses += 1,
-                }
-            }
-            woken = false;
-            if now < due && losses >= tune(7, 2) {
-                sys::nap(due - now);
-                now = sys::now(Clock::Monotonic);
-                continue;
-            }
-            asked |= now >= due;
-            let Some(marked) = self.mark(asked) else { continue };
-            sys::relax(tune(10, 500));
-            if self.state.load(Relaxed) != marked {
-                continue;
-            }
-            match sys::wait_at_most(self, self.bits_with(marked), check, deadline) {
-                Wait::Woken => (woken, check) = (true, FIRST_CHECK),
-                Wait::Retry => {
-                    check = if self.state.load(Relaxed) == marked {
-                        (check * 2).min(LAST_CHECK)
-                    } else {
-                        FIRST_CHECK
-                    }
-                }
-                Wait::TimedOut => break Turn::TimedOut,
-            }
-            now = sys::now(Clock::Monotonic);
-        };
-        if asked {
-            // Relaxed: after this no grant can come, and `take` sees one that came before.
-            self.state.fetch_and(!WANTED, Relaxed);
-        }
-        if self.take(asked) == Attempt::Won { Turn::Won } else { turn }
-    }
-
-    /// Asks the holder for a wake, and for the lock itself if `want`. Returns the marked state,
-    /// or `None` if the lock can be taken.
-    fn mark(&self, want: bool) -> Option<u8> {
-        let marks = if want { WAKE | WANTED } else { WAKE };
-        let add = |state| {
-            (state & LOCKED != 0 && !(want && state & GRANTED != 0)).then_some(state | marks)
-        };
-        // Relaxed: the marks publish nothing.
-        self.state.fetch_update(Relaxed, Relaxed, add).ok().map(|state| state | marks)
-    }
-
     #[cold]
     fn unlock_slow(&self) {
         let (heirs, gate) = (self.address(), self.gate.address());
+        // Relaxed: the watch is a hint.
+        let verdict = match self.state.load(Relaxed) {
+            state if state & (WAKE | PROMOTE) != 0 => {
+                self.watch.expect_in(0);
+                Verdict::Early
+            }
+            state if state & WATCHED != 0 => self.watch.check(self.gate.has_heirs()),
+            _ => Verdict::Over,
+        };
         let release = |state| match state {
             _ if state & LOCKED == 0 || state & GRANTED != 0 => None,
+            // In the child of a fork, the heir that asked is gone.
             _ if state & WANTED != 0 && self.gate.is_live() => Some(HELD | GRANTED),
-            _ => Some(FREE),
+            _ if verdict == Verdict::Over => Some(FREE),
+            _ => Some(FREE | WATCHED),
         };
         // Release: publishes the critical section. The mutex may be freed from here on.
         let Ok(state) = self.state.fetch_update(Release, Relaxed, release) else { return };
@@ -274,12 +174,14 @@ impl RawMutex {
         if state & PROMOTE != 0 {
             gate::promote(gate);
         }
+        if verdict == Verdict::Late {
+            sys::yield_now();
+        }
     }
 
     /// The futex word, if its first byte were `state`.
     fn bits_with(&self, state: u8) -> u32 {
         let [count, credit] = self.spinners.bytes();
-        // Relaxed: only compared.
-        u32::from_le_bytes([state, self.spare.load(Relaxed), count, credit])
+        u32::from_le_bytes([state, self.watch.byte(), count, credit])
     }
 }

@@ -4,7 +4,7 @@
 //! - Spins make one attempt, and their hints are not modelled.
 //! - There are no signals, no wakes meant for earlier objects, and no `fork`.
 //! - A deadline may pass at any moment, whatever its value.
-//! - The period of [`wait_at_most`] ends only when a plain store hits the word. That is the one
+//! - The period of [`wait_at_most`] ends only when a plain store erases a mark. That is the one
 //!   event that it exists for, so any other lost wake shows up as a deadlock.
 
 use core::time::Duration;
@@ -22,30 +22,39 @@ pub mod atomic {
 
     pub use loom::sync::atomic::*;
 
-    /// The mutex's state byte. A plain store to it ends the periods of those asleep on it.
-    #[derive(Debug, Default)]
-    pub struct AtomicU8(loom::sync::atomic::AtomicU8);
+    /// An atomic whose `store` is a swap: loom does not order a plain store with a concurrent
+    /// exchange, as hardware does. `$then` sees what the store replaced.
+    macro_rules! with_ordered_stores {
+        ($atomic:ident, $integer:ty, $then:expr) => {
+            #[derive(Debug, Default)]
+            pub struct $atomic(loom::sync::atomic::$atomic);
 
-    impl AtomicU8 {
-        pub fn new(value: u8) -> Self {
-            Self(loom::sync::atomic::AtomicU8::new(value))
-        }
+            impl $atomic {
+                pub fn new(value: $integer) -> Self {
+                    Self(loom::sync::atomic::$atomic::new(value))
+                }
 
-        pub fn store(&self, value: u8, order: Ordering) {
-            // loom does not order a plain store with a concurrent exchange, as hardware does.
-            if self.0.swap(value, order) != crate::mutex::HELD {
-                super::end_periods(super::Address(core::ptr::from_ref(self).addr()));
+                pub fn store(&self, value: $integer, order: Ordering) {
+                    let address = super::Address(core::ptr::from_ref(self).addr());
+                    $then(address, self.0.swap(value, order));
+                }
             }
-        }
+
+            impl core::ops::Deref for $atomic {
+                type Target = loom::sync::atomic::$atomic;
+
+                fn deref(&self) -> &Self::Target {
+                    &self.0
+                }
+            }
+        };
     }
 
-    impl core::ops::Deref for AtomicU8 {
-        type Target = loom::sync::atomic::AtomicU8;
-
-        fn deref(&self) -> &Self::Target {
-            &self.0
-        }
-    }
+    with_ordered_stores!(AtomicI32, i32, |_, _| ());
+    // The mutex's state. A store that erases a mark ends the periods of those asleep on it.
+    with_ordered_stores!(AtomicU8, u8, |address, old| if old != crate::mutex::HELD {
+        super::end_periods(address);
+    });
 }
 
 struct Sleeper {
@@ -150,6 +159,10 @@ pub fn ticks() -> u64 {
 pub fn relax(_nanoseconds: u64) {}
 
 pub fn process_id() -> u32 {
+    1
+}
+
+pub fn thread_id() -> u32 {
     1
 }
 

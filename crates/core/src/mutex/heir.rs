@@ -1,0 +1,146 @@
+//! How a thread waits for the mutex: it spins, queues at the gate, and competes as the heir.
+
+use core::time::Duration;
+
+use super::gate::{self, Seat};
+use super::{FREE, GRANTED, LOCKED, PROMOTE, RawMutex, WAKE, WANTED, WATCHED};
+use crate::spinning::Attempt;
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::sys::{self, Wait};
+use crate::{Clock, Deadline};
+
+/// After this long a waiter asks for a hand-off. It keeps the wait beside 100 µs holds near 0.7 ms.
+const PATIENCE: Duration = Duration::from_micros(400);
+/// But not sooner than this after it became the heir, or a long queue would mean a hand-off, and a
+/// context switch, for every acquire.
+const SHORTEST_TURN: Duration = Duration::from_micros(150);
+/// An heir that wakes to find the lock retaken this often stops asking to be woken, and naps.
+const LOSSES_BEFORE_NAP: u32 = 2;
+/// A racing unlock's store is visible after this many ticks, unless its thread was interrupted.
+const SETTLE: u64 = 500;
+/// When the heir looks for an erased mark. The period doubles. A timer beyond the next 4 ms
+/// scheduler tick costs nothing, and an earlier one 8 µs a sleep in a virtual machine.
+const FIRST_CHECK: Duration = Duration::from_millis(5);
+const LAST_CHECK: Duration = Duration::from_secs(1);
+
+/// How an heir's turn ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    Won,
+    TimedOut,
+    /// It found the seat empty, and then a thread from the queue arrived.
+    Outranked,
+}
+
+impl RawMutex {
+    /// What follows a failed [`Self::lock_fast`]. Returns false if the deadline passed first.
+    #[cold]
+    pub fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+        // Relaxed: only chooses a strategy.
+        let first = self.state.load(Relaxed);
+        // The fast path passes over a lock that is new or watched.
+        if first & LOCKED == 0 && first != FREE && self.take(false) == Attempt::Won {
+            return true;
+        }
+        // A lock that is promised to the heir will not come free.
+        (first & (WANTED | GRANTED) == 0 && self.spin())
+            || self.queue(first & WATCHED != 0, deadline)
+    }
+
+    fn spin(&self) -> bool {
+        self.spinners.spin(|| self.take(false))
+    }
+
+    /// `was_watched`: a wake was on its way to another thread when this one came.
+    fn queue(&self, was_watched: bool, deadline: Option<Deadline>) -> bool {
+        if self.gate.adopt() {
+            self.spinners.forget();
+        }
+        let due = sys::now(Clock::Monotonic) + PATIENCE;
+        loop {
+            let Some(seat) = self.gate.enter(deadline) else {
+                return self.take(false) == Attempt::Won;
+            };
+            let turn = self.compete(seat, due, deadline);
+            let owes_wake = self.gate.leave();
+            if turn == Turn::Won {
+                // Relaxed, both: our own unlock comes after, so it cannot miss them.
+                if owes_wake {
+                    // The unlock pays, outside the critical section.
+                    self.state.fetch_or(PROMOTE, Relaxed);
+                } else if (seat == Seat::Promoted || !was_watched) && !self.gate.has_heirs() {
+                    self.state.fetch_and(!WATCHED, Relaxed);
+                }
+                return true;
+            }
+            if owes_wake {
+                gate::promote(self.gate.address());
+            }
+            if turn == Turn::TimedOut {
+                return false;
+            }
+        }
+    }
+
+    /// An heir's wait. At `due` it asks for a hand-off.
+    fn compete(&self, seat: Seat, due: Duration, deadline: Option<Deadline>) -> Turn {
+        let mut now = sys::now(Clock::Monotonic);
+        let due = due.max(now + SHORTEST_TURN);
+        let (mut woken, mut losses) = (seat == Seat::Promoted, 0);
+        let (mut asked, mut check) = (false, FIRST_CHECK);
+        let turn = loop {
+            if self.take(asked) == Attempt::Won {
+                return Turn::Won;
+            }
+            if seat == Seat::Found && self.gate.has_several_heirs() {
+                break Turn::Outranked;
+            }
+            asked |= now >= due;
+            if core::mem::take(&mut woken) && !asked {
+                if self.spin() {
+                    return Turn::Won;
+                }
+                losses += 1;
+            }
+            // A nap could overshoot a deadline.
+            if !asked && deadline.is_none() && losses >= LOSSES_BEFORE_NAP {
+                self.nap(due - now);
+            } else if let Some(marked) = self.mark(asked) {
+                match sys::wait_at_most(self, self.bits_with(marked), check, deadline) {
+                    Wait::Woken => (woken, check) = (true, FIRST_CHECK),
+                    // Relaxed: only chooses a period.
+                    Wait::Retry if self.state.load(Relaxed) != marked => check = FIRST_CHECK,
+                    Wait::Retry => check = (check * 2).min(LAST_CHECK),
+                    Wait::TimedOut => break Turn::TimedOut,
+                }
+            }
+            now = sys::now(Clock::Monotonic);
+        };
+        if asked {
+            // Relaxed: after this no grant can come, and `take` sees one that came before.
+            self.state.fetch_and(!WANTED, Relaxed);
+        }
+        if self.take(asked) == Attempt::Won { Turn::Won } else { turn }
+    }
+
+    /// Spares the holder the wakes that this thread would only waste.
+    fn nap(&self, period: Duration) {
+        self.watch.expect_in(period.as_nanos() as u64);
+        // Relaxed: a hint.
+        self.state.fetch_or(WATCHED, Relaxed);
+        sys::nap(period);
+    }
+
+    /// Asks the holder for a wake, and for the lock itself if `want`. Returns the state to sleep
+    /// on, or `None` if the lock has been released.
+    fn mark(&self, want: bool) -> Option<u8> {
+        let marks = if want { WAKE | WANTED } else { WAKE };
+        let add = |state| {
+            (state & LOCKED != 0 && !(want && state & GRANTED != 0)).then_some(state | marks)
+        };
+        // Relaxed: the marks publish nothing.
+        let state = self.state.fetch_update(Relaxed, Relaxed, add).ok()?;
+        sys::relax(SETTLE);
+        Some(state | marks)
+    }
+}
