@@ -16,7 +16,7 @@ LINK := $(CC) $(LDFLAGS) -shared -pthread \
 	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
 VENV := .venv/bin
 
-.PHONY: all libraries demo test test-rust test-loom test-c lint bench header install uninstall \
+.PHONY: all libraries demo test test-rust test-loom test-c mutants lint bench header install uninstall \
 	clean help FORCE
 .DELETE_ON_ERROR:
 
@@ -88,6 +88,9 @@ test-rust:
 test-loom:
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked --profile loom -p rlock-core --test 'loom_*'
 
+mutants: ## check that the loom models fail on broken code
+	$(PYTHON) tests/mutants.py
+
 test-c: all .venv/ready
 	$(VENV)/pytest tests
 
@@ -95,6 +98,7 @@ lint: .venv/ready ## run the formatters in check mode, the linters and the type 
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p rlock-capi -- -D warnings
+	$(CARGO) fmt --check --manifest-path bench/parking_lot/Cargo.toml
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked --profile loom -p rlock-core --test 'loom_*' -- -D warnings
 	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude crates/*/c/*.c c-examples/*.c
 	$(VENV)/ruff format --check .

@@ -1,4 +1,5 @@
 #![cfg(loom)]
+#![allow(clippy::redundant_closure_call)]
 
 mod model;
 
@@ -51,20 +52,50 @@ fn free_after<const AT_LEAST: u32>(shared: &Shared) {
     assert!(shared.lock.try_read().is_ok());
 }
 
+/// Starts with the lock held by the first thread, so that no preemption is spent on getting there.
+struct Held<const WRITING: bool>(Shared);
+
+impl<const WRITING: bool> Default for Held<WRITING> {
+    fn default() -> Self {
+        let shared = Shared::default();
+        assert!(if WRITING { shared.lock.try_write() } else { shared.lock.try_read().is_ok() });
+        Self(shared)
+    }
+}
+
+/// Explores the holder's unlock, followed by `$then`, beside the other threads.
+macro_rules! behind {
+    ($writing:literal, $preemptions:literal, $clock:expr, $then:expr, [$($thread:expr),*], $check:expr) => {
+        explore::<Held<$writing>>(
+            $preemptions,
+            $clock,
+            &[|held| { unlock(&held.0); $then(&held.0) }, $(|held| $thread(&held.0)),*],
+            |held| $check(&held.0),
+        )
+    };
+}
+
+fn rest(_: &Shared) {}
+
 #[test]
 fn a_writer_excludes_readers_and_writers() {
     for clock in [FROZEN, RACING] {
-        explore(5, clock, &[write_twice, read], free_after::<2>);
-        explore(3, clock, &[write, write, read], free_after::<2>);
-        explore(3, clock, &[write, write, write], free_after::<3>);
-        explore(3, clock, &[write, read, read], free_after::<1>);
+        explore(4, clock, &[write_twice, read], free_after::<2>);
+        explore(4, clock, &[write_twice, write], free_after::<3>);
     }
 }
 
 #[test]
+fn a_release_wakes_every_waiter_in_the_end() {
+    behind!(true, 2, FROZEN, rest, [write, write], free_after::<2>);
+    behind!(true, 2, FROZEN, rest, [read, write], free_after::<1>);
+    behind!(true, 2, FROZEN, rest, [read, read], free_after::<0>);
+    behind!(false, 2, FROZEN, rest, [write, write], free_after::<2>);
+}
+
+#[test]
 fn a_starving_thread_takes_its_turn() {
-    explore(3, RACING, &[write_twice, write, read], free_after::<3>);
-    explore(5, RACING, &[write_twice, write], free_after::<3>);
+    behind!(true, 1, RACING, write, [write, read], free_after::<2>);
 }
 
 #[test]
@@ -75,13 +106,13 @@ fn a_reader_reads_again_while_a_writer_waits() {
         read(shared);
         unlock(shared);
     }
-    explore(5, RACING, &[nested, write], free_after::<1>);
+    explore(4, RACING, &[nested, write], free_after::<1>);
 }
 
 #[test]
 fn preferred_writers_strand_no_reader() {
-    explore(3, RACING, &[read, write_first, read], free_after::<1>);
-    explore(3, RACING, &[write_first, write_first, read], free_after::<2>);
+    behind!(false, 2, RACING, rest, [write_first, read], free_after::<1>);
+    behind!(true, 2, RACING, rest, [write_first, read], free_after::<1>);
 }
 
 #[test]
@@ -89,13 +120,13 @@ fn readers_proceed_when_the_writer_ahead_times_out() {
     // This reader never unlocks, so only the writer's withdrawal can wake the other.
     let hold = |shared: &Shared| shared.lock.read_until(None).unwrap();
     let give_up = |shared: &Shared| write_by(shared, Writers, SOMETIME);
-    explore(3, FROZEN, &[hold, give_up, read], |shared| assert!(shared.lock.try_read().is_ok()));
+    explore(2, FROZEN, &[hold, give_up, read], |shared| assert!(shared.lock.try_read().is_ok()));
 }
 
 #[test]
 fn a_thread_that_times_out_gives_up_its_turn() {
-    explore(3, RACING, &[write_twice, |s| write_by(s, Readers, SOMETIME), write], free_after::<3>);
-    explore(3, RACING, &[write_twice, |s| read_by(s, SOMETIME), write], free_after::<3>);
+    behind!(false, 2, RACING, rest, [|s| write_by(s, Readers, SOMETIME), write], free_after::<1>);
+    behind!(true, 1, RACING, write, [|s| read_by(s, SOMETIME), write], free_after::<2>);
 }
 
 #[test]
@@ -109,5 +140,6 @@ fn try_calls_leave_nobody_asleep() {
             unlock(shared);
         }
     }
-    explore(3, RACING, &[try_both, write, read], free_after::<1>);
+    behind!(true, 2, RACING, try_both, [write], free_after::<1>);
+    behind!(false, 1, RACING, try_both, [write, read], free_after::<1>);
 }

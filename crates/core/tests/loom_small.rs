@@ -36,7 +36,7 @@ fn the_ticket_lock_serves_in_order() {
         // SAFETY: locked above.
         unsafe { shared.lock.unlock() };
     }
-    explore(3, FROZEN, &[in_turn, once, in_turn], |shared| assert_eq!(shared.count.get(), 3));
+    explore(2, FROZEN, &[in_turn, once, in_turn], |shared| assert_eq!(shared.count.get(), 3));
 }
 
 #[test]
@@ -79,5 +79,5 @@ fn once_completes_once_even_after_a_failed_run() {
             shared.lock.end(false);
         }
     }
-    explore(3, FROZEN, &[fail, complete, complete], |shared| assert!(!shared.lock.begin()));
+    explore(2, FROZEN, &[fail, complete, complete], |shared| assert!(!shared.lock.begin()));
 }

@@ -1,0 +1,94 @@
+"""Checks the loom models themselves: each must fail when the code that it runs is broken.
+
+`make mutants` runs this on a copy of the core. An argument picks mutants by file name.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+COPY = ROOT / "build" / "mutants"
+
+# File, model, the text to find, and what replaces it.
+MUTANTS = [
+    ("mutex/mod.rs", "mutex", "sys::wake(heirs, EVERYONE, ANY_CHANNEL);", ""),
+    ("mutex/mod.rs", "mutex", "gate::promote(gate);", ""),
+    ("mutex/mod.rs", "mutex", "store(FREE, Release)", "store(FREE, Relaxed)"),
+    ("mutex/mod.rs", "mutex", "(FREE, HELD, Acquire,", "(FREE, HELD, Relaxed,"),
+    ("mutex/mod.rs", "mutex", "(state, taken, Acquire,", "(state, taken, Relaxed,"),
+    ("mutex/mod.rs", "mutex", "fetch_update(Release,", "fetch_update(Relaxed,"),
+    ("mutex/heir.rs", "mutex", "gate::promote(self.gate.address());", ""),
+    ("mutex/heir.rs", "mutex", "self.state.fetch_and(!WANTED, Relaxed);", ""),
+    (
+        "mutex/heir.rs",
+        "mutex",
+        "wait_at_most(self, self.bits_with(marked), check,",
+        "wait(self, self.bits_with(marked), sys::ANY_CHANNEL,",
+    ),
+    ("mutex/gate.rs", "mutex", "((word + HEIR) | QUEUED,", "(word + HEIR,"),
+    ("wait_queue.rs", "condvar", "sys::wake(address, 1, ANY_CHANNEL);", ""),
+    ("wait_queue.rs", "condvar", "else { 0 }, Release)", "else { 0 }, Relaxed)"),
+    ("wait_queue.rs", "condvar", "fetch_or(ASLEEP, Acquire)", "fetch_or(ASLEEP, Relaxed)"),
+    ("fork_lock.rs", "condvar", "sys::wake(address, 1, ANY_CHANNEL);", ""),
+    ("fork_lock.rs", "condvar", "swap(self.free, Release)", "swap(self.free, Relaxed)"),
+    ("condvar.rs", "condvar", "(*this).signal((*this).unpin())", "drop((*this).unpin())"),
+    ("rwlock.rs", "rwlock", "sys::wake(address, 1, WRITERS_ASLEEP as u32);", ""),
+    ("rwlock.rs", "rwlock", "sys::wake(address, EVERYONE,", "sys::wake(address, 1,"),
+    ("rwlock.rs", "rwlock", "wake(self.state.address(), state);", ""),
+    ("rwlock.rs", "rwlock", "owed = asleep & WRITERS_ASLEEP", "owed = 0"),
+    ("rwlock.rs", "rwlock", "(seen, held, Acquire,", "(seen, held, Relaxed,"),
+    ("rwlock.rs", "rwlock", "(state, released, Release,", "(state, released, Relaxed,"),
+    ("rwlock.rs", "rwlock", "fetch_update(Release,", "fetch_update(Relaxed,"),
+    ("rwlock.rs", "rwlock", "fetch_update(Acquire,", "fetch_update(Relaxed,"),
+    ("ticket.rs", "small", "sys::wake(address, EVERYONE, channel(successor as u32));", ""),
+    ("once.rs", "small", "sys::wake(address, EVERYONE, ANY_CHANNEL);", ""),
+    ("spin.rs", "small", "store(FREE, Release)", "store(FREE, Relaxed)"),
+]
+
+
+def cargo_test(model: str, *arguments: str) -> int:
+    command = ["cargo", "test", "--profile", "loom", "-p", "rlock-core", "--test", f"loom_{model}"]
+    flags = {"RUSTFLAGS": "--cfg loom", "RUST_BACKTRACE": "0", "CARGO_PROFILE_LOOM_OPT_LEVEL": "1"}
+    return subprocess.run(
+        [*command, *arguments], cwd=COPY, env=os.environ | flags, capture_output=True, timeout=600
+    ).returncode
+
+
+def is_caught(name: str, model: str, old: str, new: str) -> bool:
+    path = COPY / "crates/core/src" / name
+    source = path.read_text()
+    if source.count(old) != 1:
+        sys.exit(f"{name} does not have exactly one `{old}`")
+    path.write_text(source.replace(old, new))
+    try:
+        if cargo_test(model, "--no-run") != 0:
+            sys.exit(f"{name} does not compile without `{old}`")
+        return cargo_test(model) != 0
+    finally:
+        path.write_text(source)
+
+
+def main() -> int:
+    for name in ("crates", "bindings"):
+        shutil.rmtree(COPY / name, ignore_errors=True)
+        if (ROOT / name).exists():
+            shutil.copytree(ROOT / name, COPY / name, copy_function=shutil.copy)
+    for name in ("Cargo.toml", "Cargo.lock"):
+        shutil.copy(ROOT / name, COPY)
+    chosen = [mutant for mutant in MUTANTS if "".join(sys.argv[1:]) in mutant[0]]
+    for model in sorted({mutant[1] for mutant in chosen}):
+        if cargo_test(model) != 0:
+            sys.exit(f"the {model} models fail on the unchanged code")
+    survivors = 0
+    for mutant in chosen:
+        caught = is_caught(*mutant)
+        survivors += not caught
+        print("caught  " if caught else "SURVIVED", mutant[0], mutant[2], flush=True)
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
