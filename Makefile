@@ -1,67 +1,74 @@
-PREFIX ?= /usr/local
 CARGO ?= cargo
 PYTHON ?= python3
 OBJCOPY ?= objcopy
 CFLAGS ?= -O2
 CARGO_TARGET_DIR ?= target
 export CARGO_TARGET_DIR
+# For cross builds; see docs/install.md.
+TARGET ?=
+CARGO_FLAGS ?=
+BUILD ?= build$(TARGET:%=/%)
 
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SONAME := librlock.so.0
-RELEASE := $(CARGO_TARGET_DIR)/release
+RELEASE := $(CARGO_TARGET_DIR)$(TARGET:%=/%)/release
+RUST := --quiet --locked --release $(TARGET:%=--target %) $(CARGO_FLAGS)
 STRICT := -Wall -Wextra -Werror
 HEADERS := include/rlock.h include/rlock_pthread.h
-LIBRARIES := $(addprefix build/lib/,$(SONAME) librlock.so librlock.a librlock_preload.so)
+ON_MUSL := $(findstring musl,$(or $(TARGET),$(shell $(CC) -dumpmachine)))
+LIBRARIES := $(addprefix $(BUILD)/lib/,librlock.so librlock.a $(if $(ON_MUSL),,librlock_preload.so))
 # Bound at load time: a lock taken inside the loader or an allocator must not resolve symbols.
 LINK := $(CC) $(LDFLAGS) -shared -pthread \
 	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
 VENV := .venv/bin
 
-.PHONY: all libraries demo test test-rust test-loom test-c mutants lint bench header install uninstall \
-	clean help FORCE
+.PHONY: all libraries manual demo test test-rust test-loom test-c test-cross mutants lint bench \
+	header dist clean help FORCE
 .DELETE_ON_ERROR:
 
-all: libraries build/bin/rlock ## build the libraries and the rlock command into build/
+all: libraries $(BUILD)/bin/rlock ## build the libraries and the rlock command into build/
 
 libraries: $(LIBRARIES)
 
 help: ## list these targets
-	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "%-10s %s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' $(MAKEFILE_LIST) | \
+		awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
 
 # Cargo makes static libraries, and the C linker the rest: cargo cannot set symbol versions.
 $(RELEASE)/librlock_capi.a $(RELEASE)/librlock_preload.a: $(RELEASE)/librlock_%.a: FORCE
-	$(CARGO) rustc --quiet --locked --release -p rlock-$* --crate-type staticlib
+	$(CARGO) rustc $(RUST) -p rlock-$* --crate-type staticlib
 
 $(RELEASE)/rlock: FORCE
-	$(CARGO) build --quiet --locked --release -p rlock-cli
+	$(CARGO) build $(RUST) -p rlock-cli
 
-build/bin/rlock: $(RELEASE)/rlock
+$(BUILD)/bin/rlock: $(RELEASE)/rlock
 	install -D $< $@
 
-# One object with only what the rlock_ and pthread_ functions need, and no Rust names to clash.
-build/obj/%.o: $(RELEASE)/librlock_%.a
-	@mkdir -p $(@D) build/lib
-	$(LD) -r --gc-sections -o $@ $< \
-		$$(readelf -sW $< | awk '$$5 == "GLOBAL" && $$7 != "UND" && $$8 ~ /^(rlock|pthread)_/ {print "-u", $$8}')
-	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' -G 'rlock_*' \
-		-G 'pthread_*' -G 'DW.ref.*' $@
+# One object with only what the public functions need, and no other name that could clash.
+PUBLIC = $$5 $$6 == "GLOBALDEFAULT" && $$7 != "UND" && $$8 ~ /^(rlock|pthread)_/
+$(BUILD)/obj/%.o: $(RELEASE)/librlock_%.a
+	@mkdir -p $(@D) $(BUILD)/lib
+	$(LD) -r --gc-sections -o $@ $< $$(readelf -sW $< | awk '$(PUBLIC) {print "-u", $$8}')
+	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
+		-G 'rlock_*' -G 'pthread_spin_*' -G 'DW.ref.*' $@
 
-build/obj/short_names.o: crates/capi/c/short_names.c include/rlock.h
-build/obj/old_cond.o: crates/preload/c/old_cond.c include/rlock.h
-build/obj/short_names.o build/obj/old_cond.o:
+$(BUILD)/obj/short_names.o: crates/capi/c/short_names.c include/rlock.h
+$(BUILD)/obj/old_cond.o: crates/preload/c/old_cond.c include/rlock.h
+$(BUILD)/obj/short_names.o $(BUILD)/obj/old_cond.o:
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(STRICT) -fPIC -fexceptions -Iinclude -c $< -o $@
 
-build/lib/librlock.a: build/obj/capi.o build/obj/short_names.o
+$(BUILD)/lib/librlock.a: $(BUILD)/obj/capi.o $(BUILD)/obj/short_names.o
 	rm -f $@ && $(AR) rcs $@ $^
 
-build/lib/$(SONAME): build/obj/capi.o build/obj/short_names.o
+$(BUILD)/lib/$(SONAME): $(BUILD)/obj/capi.o $(BUILD)/obj/short_names.o
 	$(LINK) -Wl,-soname,$(SONAME) $^ -o $@
 
-build/lib/librlock.so: build/lib/$(SONAME)
+$(BUILD)/lib/librlock.so: $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
-build/lib/librlock_preload.so: build/obj/preload.o build/obj/old_cond.o crates/preload/aliases.ld \
-		crates/preload/exports.map
+$(BUILD)/lib/librlock_preload.so: $(BUILD)/obj/preload.o $(BUILD)/obj/old_cond.o \
+		crates/preload/aliases.ld crates/preload/exports.map
 	$(LINK) -Wl,--version-script=$(filter %.map,$^) $(filter-out %.map,$^) -o $@
 
 build/examples/%: c-examples/%.c build/lib/librlock.so $(HEADERS)
@@ -94,6 +101,9 @@ mutants: ## check that the loom models fail on broken code
 test-c: all .venv/ready
 	$(VENV)/pytest tests
 
+test-cross: .venv/ready ## run the C tests on aarch64 and on musl; see docs/install.md
+	$(VENV)/pytest tests/cross.py
+
 lint: .venv/ready ## run the formatters in check mode, the linters and the type checker
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
@@ -108,14 +118,22 @@ lint: .venv/ready ## run the formatters in check mode, the linters and the type 
 bench: all ## measure beside the peers; pass options in BENCH="..."
 	$(PYTHON) -m bench $(BENCH)
 
-install: all ## install into PREFIX (default /usr/local), under DESTDIR if set
-	install -D -t "$(DESTDIR)$(PREFIX)/bin" build/bin/rlock
-	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/include" $(HEADERS)
-	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib" $(filter-out %/librlock.so,$(LIBRARIES))
-	ln -sf $(SONAME) "$(DESTDIR)$(PREFIX)/lib/librlock.so"
+manual: $(BUILD)/bin/rlock
+	rm -rf $(BUILD)/share
+	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
-uninstall: ## remove what install put in PREFIX
-	rm -f $(foreach file,bin/rlock $(HEADERS) $(LIBRARIES:build/%=%),"$(DESTDIR)$(PREFIX)/$(file)")
+install: all manual
+include packaging/install.mk
+
+DIST = rlock-$(VERSION)-$(or $(TARGET),$(shell $(CC) -dumpmachine))
+dist: all manual ## build an archive in build/ that installs without Rust
+	rm -rf $(BUILD)/$(DIST) && mkdir -p $(BUILD)/$(DIST)/packaging
+	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md LICENSE-* $(BUILD)/$(DIST)
+	cp packaging/*.in packaging/install.mk $(BUILD)/$(DIST)/packaging
+	printf 'VERSION := %s\nSONAME := %s\nBUILD := .\ninclude packaging/install.mk\n' \
+		$(VERSION) $(SONAME) >$(BUILD)/$(DIST)/Makefile
+	tar -C $(BUILD) --owner=0 --group=0 -czf $(BUILD)/$(DIST).tar.gz $(DIST)
+	rm -r $(BUILD)/$(DIST)
 
 clean: ## remove everything that was built
 	rm -rf build .venv

@@ -1,25 +1,23 @@
 /* The routine may throw or be cancelled, which is undefined across Rust frames. */
 #include <errno.h>
+#include <pthread.h>
 #include <stdbool.h>
 #include <stddef.h>
 
 bool rlock_private_once_begin(int *once);
 void rlock_private_once_end(int *once, bool completed);
 
-struct run {
-    int *once;
-    bool completed;
-};
-
-static void end_run(struct run *run) {
-    rlock_private_once_end(run->once, run->completed);
+static void abandon(void *once) {
+    rlock_private_once_end(once, false);
 }
 
 __attribute__((noinline)) static int run_once(int *once, void (*routine)(void)) {
     if (rlock_private_once_begin(once)) {
-        struct run run __attribute__((cleanup(end_run))) = {once, false};
+        /* With -fexceptions, glibc also runs this handler for a C++ exception. */
+        pthread_cleanup_push(abandon, once);
         routine();
-        run.completed = true;
+        pthread_cleanup_pop(0);
+        rlock_private_once_end(once, true);
     }
     return 0;
 }

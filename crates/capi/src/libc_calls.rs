@@ -1,5 +1,9 @@
 //! libc's own lock functions, for the process-shared, robust and priority objects left to it.
 
+/// Otherwise it is musl.
+/// cbindgen:ignore
+pub const GLIBC: bool = cfg!(target_env = "gnu");
+
 /// libc's function of this name, as a pointer of the given type.
 #[cfg(not(feature = "interposed"))]
 macro_rules! libc_fn {

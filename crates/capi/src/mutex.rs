@@ -7,6 +7,7 @@ use rlock_core::RawMutex;
 use rlock_core::sys::thread_id;
 
 use crate::args::{self, code};
+use crate::libc_calls::GLIBC;
 use crate::types::*;
 
 /// The bits of `kind` that hold the type.
@@ -183,9 +184,14 @@ pub unsafe extern "C" fn rlock_mutex_init(
         || get(crate::attributes::rlock_mutexattr_getrobust) != RLOCK_MUTEX_STALLED
         || get(crate::attributes::rlock_mutexattr_getprotocol) != RLOCK_PRIO_NONE
     {
-        return in_libc!(pthread_mutex_init(
+        let error = in_libc!(pthread_mutex_init(
             mutex: *mut rlock_mutex_t, attributes: *const rlock_mutexattr_t
         ));
+        if error == 0 && !GLIBC {
+            // musl leaves this word unused.
+            object!(mutex, Mutex).kind.store(LIBC_KINDS, Relaxed);
+        }
+        return error;
     }
     let [owner, waiting, depth] = [0; 3].map(AtomicU32::new);
     // SAFETY: the caller gives us the whole object.
@@ -207,8 +213,10 @@ pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int
     if this.raw.is_locked() || this.waiting.load(Relaxed) != 0 {
         return EBUSY;
     }
-    // As in glibc, which then answers every use with EINVAL.
-    this.kind.store(DESTROYED, Relaxed);
+    if GLIBC {
+        // glibc's own mark, to which it answers every use with EINVAL.
+        this.kind.store(DESTROYED, Relaxed);
+    }
     0
 }
 

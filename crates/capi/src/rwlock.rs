@@ -92,9 +92,12 @@ pub unsafe extern "C" fn rlock_rwlock_init(
         return EINVAL;
     }
     if get(rlock_rwlockattr_getpshared) != RLOCK_PROCESS_PRIVATE {
-        return in_libc!(pthread_rwlock_init(
+        let error = in_libc!(pthread_rwlock_init(
             lock: *mut rlock_rwlock_t, attributes: *const rlock_rwlockattr_t
         ));
+        // glibc has set this already, and musl leaves the word unused.
+        object!(lock, RwLock).shared.store(1, Relaxed);
+        return error;
     }
     // SAFETY: the caller gives us the whole object.
     unsafe { lock.write_bytes(0, 1) };

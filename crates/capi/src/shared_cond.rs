@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use libc::{c_int, c_void, clockid_t, pthread_mutex_t, timespec};
 use rlock_core::{ForkLock, sys};
 
-use crate::mutex::Mutex;
+use crate::mutex::{Mutex, rlock_mutex_init};
 
 struct Proxy {
     mutex: UnsafeCell<pthread_mutex_t>,
@@ -44,16 +44,15 @@ impl Proxy {
             return;
         }
         let mut attributes = MaybeUninit::uninit();
-        let init = libc_fn!(pthread_mutex_init(*mut pthread_mutex_t, *const c_void));
         // SAFETY: no thread of this process has used the mutex.
         unsafe {
             libc::pthread_mutexattr_init(attributes.as_mut_ptr());
-            // Shared, so that it stays libc's under a preloaded copy of this library.
+            // Shared, which makes it libc's.
             libc::pthread_mutexattr_setpshared(
                 attributes.as_mut_ptr(),
                 libc::PTHREAD_PROCESS_SHARED,
             );
-            init(self.mutex.get(), attributes.as_ptr().cast());
+            rlock_mutex_init(self.mutex.get().cast(), attributes.as_ptr().cast());
         }
         // Release: publishes the initialised mutex.
         self.process.store(sys::process_id(), Release);

@@ -89,7 +89,12 @@ const TRY: fn(&Held) = |held| trying(&held.0);
 #[test]
 fn queued_waiters_are_promoted() {
     explore(2, FROZEN, &[RELEASE, ONCE, ONCE], |held| free_after::<3>(&held.0));
-    explore(1, FROZEN, &[RELEASE, ONCE, ONCE, ONCE], |held| free_after::<4>(&held.0));
+    // The yield lets all three queue up first.
+    let release_late = |held: &Held| {
+        loom::thread::yield_now();
+        RELEASE(held);
+    };
+    explore(1, FROZEN, &[release_late, ONCE, ONCE, ONCE], |held| free_after::<4>(&held.0));
 }
 
 #[test]

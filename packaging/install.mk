@@ -1,0 +1,48 @@
+# Installs what is in $(BUILD). The source tree and the archive from `make dist` both include this.
+PREFIX ?= /usr/local
+LIBDIR ?= lib
+
+# A relative PREFIX counts from here, and a relative LIBDIR from PREFIX.
+prefix := $(if $(filter /%,$(firstword $(PREFIX))),,$(CURDIR)/)$(PREFIX)
+libdir := $(if $(filter /%,$(firstword $(LIBDIR))),,$(prefix)/)$(LIBDIR)
+to := $(DESTDIR)$(prefix)
+to_lib := $(DESTDIR)$(libdir)
+real_name := librlock.so.$(VERSION)
+from_prefix = realpath -ms --relative-to="$(prefix)/lib" "$(libdir)"
+
+# Fills in a template. Paths are relative to the installed file, so the tree can be moved.
+fill = sed -e 's|@VERSION@|$(VERSION)|; s|@SONAME@|$(SONAME)|' \
+	-e "s|@PREFIX_FROM_LIBDIR@|$$(realpath -ms --relative-to="$(libdir)" "$(prefix)")|" \
+	packaging/$(notdir $(1)).in | install -D -m 644 /dev/stdin "$(to_lib)/$(1)"
+
+.PHONY: install uninstall
+
+install: ## install into PREFIX (default /usr/local); also takes LIBDIR and DESTDIR
+	install -D -t "$(to)/bin" $(BUILD)/bin/rlock
+	install -D -m 644 -t "$(to)/include" include/rlock.h include/rlock_pthread.h
+	install -D -m 644 -t "$(to_lib)" $(BUILD)/lib/librlock.a
+	install $(BUILD)/lib/$(SONAME) "$(to_lib)/$(real_name)"
+	ln -sf $(real_name) "$(to_lib)/$(SONAME)"
+	ln -sf $(SONAME) "$(to_lib)/librlock.so"
+	@# rlock looks for the preload library in PREFIX/lib.
+	if [ -e $(BUILD)/lib/librlock_preload.so ]; then \
+		install -t "$(to_lib)" $(BUILD)/lib/librlock_preload.so && mkdir -p "$(to)/lib" && \
+		{ [ "$(to)/lib" -ef "$(to_lib)" ] || \
+			ln -sf "$$($(from_prefix))/librlock_preload.so" "$(to)/lib/librlock_preload.so"; }; \
+	fi
+	$(call fill,pkgconfig/rlock.pc)
+	$(call fill,cmake/rlock/rlockConfig.cmake)
+	$(call fill,cmake/rlock/rlockConfigVersion.cmake)
+	cd $(BUILD) && for folder in $$(find share -type f -printf '%h\n' | sort -u); do \
+		install -D -m 644 -t "$(if $(filter /%,$(firstword $(to))),,$(CURDIR)/)$(to)/$$folder" \
+			$$folder/* || exit; \
+	done
+
+uninstall: ## remove what install put there; takes the same variables
+	rm -f "$(to)/bin/rlock" "$(to)/include/rlock.h" "$(to)/include/rlock_pthread.h"
+	rm -f $(foreach name,librlock.a librlock.so $(SONAME) $(real_name) librlock_preload.so \
+		pkgconfig/rlock.pc,"$(to_lib)/$(name)") "$(to)/lib/librlock_preload.so"
+	rm -rf "$(to_lib)/cmake/rlock"
+	rm -f "$(to)"/share/man/man[13]/rlock.[13] "$(to)"/share/man/man[13]/rlock[-_]*.[13]
+	rm -f "$(to)/share/bash-completion/completions/rlock" "$(to)/share/zsh/site-functions/_rlock" \
+		"$(to)/share/fish/vendor_completions.d/rlock.fish"
