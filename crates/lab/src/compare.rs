@@ -1,6 +1,7 @@
 //! The measured loop: lock, add one to a counter, work, unlock, work.
 
 use std::cell::OnceCell;
+use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
@@ -12,7 +13,7 @@ use rlock_core::classic::{AnyLock, Caller, Tuning};
 use crate::crew::{self, Apart};
 use crate::host::Usage;
 use crate::measurement::Tally;
-use crate::schedule::{COUNTING, OVER, Schedule, TIMING};
+use crate::schedule::{COUNTING, OVER, Schedule};
 use crate::work::Work;
 use crate::{Error, Measurement, Plan, Progress, Report, Workload};
 
@@ -65,11 +66,7 @@ impl Run<'_> {
         let Self { plan, lock: Apart(lock), counter: Apart(counter), schedule, .. } = self;
         let uniform = plan.workload == Workload::Uniform;
         let victim = !uniform && index == 0;
-        let timed_from = match (uniform, victim) {
-            (true, _) => TIMING,
-            (_, true) => COUNTING,
-            _ => u8::MAX,
-        };
+        let timed_from = if uniform || victim { plan.workload.timed_from() } else { u8::MAX };
         let round = plan.inside + plan.outside + Duration::from_nanos(50);
         let stride = LOOK_EVERY.div_duration_f64(round).ceil() as u32;
 
@@ -79,7 +76,7 @@ impl Run<'_> {
             || schedule.is_over().then(|| last.get_or_init(Usage::of_this_thread)).is_some();
         let mut caller = Caller::until(&is_over);
         let mut waits = Histogram::new(2).expect("the precision is valid");
-        let (mut acquires, mut counted, mut until_look) = (0, 0, stride);
+        let (mut acquires, mut counted, mut until_look, mut value) = (0, 0, stride, 1);
         while schedule.phase() != OVER {
             let asked = (schedule.phase() >= timed_from).then(Instant::now);
             lock.lock(&mut caller).expect("the plan was checked");
@@ -87,7 +84,7 @@ impl Run<'_> {
             let got = (phase >= timed_from).then(Instant::now);
             let before = counter.load(Relaxed);
             if !victim {
-                self.inside.run(schedule);
+                self.inside.run(&mut value, schedule);
             }
             counter.store(before + 1, Relaxed);
             // SAFETY: locked above.
@@ -103,7 +100,7 @@ impl Run<'_> {
                 waits.record(wait).expect("the histogram grows");
             }
             if uniform {
-                self.outside.run(schedule);
+                self.outside.run(&mut value, schedule);
             } else if victim {
                 self.sleep();
             }
@@ -113,6 +110,7 @@ impl Run<'_> {
                 until_look = stride;
             }
         }
+        black_box(value);
         let usage = last.get_or_init(Usage::of_this_thread).since(first);
         Tally { acquires, counted, waits, usage, futex_calls: caller.futex_calls() }
     }

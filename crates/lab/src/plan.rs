@@ -6,6 +6,7 @@ use std::time::Duration;
 use rlock_core::classic::Tuning;
 
 use crate::error::require;
+use crate::schedule::{COUNTING, Schedule, TIMING};
 use crate::{Algorithm, Error, MAX_THREADS, algorithms, host};
 
 const SHORTEST_RUN: Duration = Duration::from_millis(1);
@@ -31,6 +32,11 @@ impl Workload {
             Self::Uniform => "uniform",
             Self::Victim => "victim",
         }
+    }
+
+    /// A victim's rare acquires can be timed without slowing the count.
+    pub(crate) fn timed_from(self) -> u8 {
+        if self == Self::Victim { COUNTING } else { TIMING }
     }
 }
 
@@ -95,6 +101,11 @@ impl Plan {
     /// How many CPUs the threads may use.
     pub fn cpus(&self) -> usize {
         if self.one_cpu { 1 } else { host::cpus() }
+    }
+
+    /// For how much of a run waits are timed. A longer wait is reported as this long.
+    pub fn longest_wait(&self) -> Duration {
+        self.time - Schedule::new(self.time).due(self.workload.timed_from())
     }
 
     /// Checks the plan, and returns each run's algorithm and thread count, in order.

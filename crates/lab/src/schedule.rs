@@ -31,6 +31,10 @@ impl Schedule {
         Self { phase: AtomicU8::new(WARMING), due, began: Default::default() }
     }
 
+    pub fn due(&self, phase: u8) -> Duration {
+        self.due[usize::from(phase)]
+    }
+
     /// Starts the run, if it has not started.
     pub fn start(&self) -> Instant {
         self.began(WARMING)

@@ -13,7 +13,7 @@ const CHUNK: u64 = 50_000;
 static STEPS_PER_SECOND: LazyLock<f64> = LazyLock::new(|| {
     let time = |_| {
         let start = Instant::now();
-        compute(black_box(CHUNK));
+        black_box(compute(black_box(CHUNK), black_box(1)));
         start.elapsed().as_secs_f64()
     };
     CHUNK as f64 / (0..40).map(time).fold(f64::MAX, f64::min).max(1e-9)
@@ -29,29 +29,31 @@ impl Work {
         Self { steps: (time.as_secs_f64() * *STEPS_PER_SECOND).round() as u64 }
     }
 
-    /// Stops early when the run is over.
+    /// Stops early when the run is over. A thread passes the same `value` to all its work, or the
+    /// processor would overlap one short piece with the next.
     #[inline]
-    pub fn run(self, schedule: &Schedule) {
+    pub fn run(self, value: &mut u64, schedule: &Schedule) {
         let mut left = self.steps;
         while left > CHUNK {
             if schedule.is_over() {
                 return;
             }
-            compute(CHUNK);
+            *value = compute(CHUNK, *value);
             left -= CHUNK;
         }
         if left > 0 {
-            compute(left);
+            *value = compute(left, *value);
         }
     }
 }
 
 /// Each step needs the one before. Never inlined, so that the code that was timed is what runs.
 #[inline(never)]
-fn compute(steps: u64) {
-    let mut value = steps;
+fn compute(steps: u64, mut value: u64) -> u64 {
     for _ in 0..steps {
         value = (value ^ (value >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     }
-    black_box(value);
+    // A side effect, so that the compiler neither drops the call nor moves it out of the lock.
+    black_box(());
+    value
 }

@@ -46,6 +46,7 @@ pub fn stand_in_fence() {
     crate::sys::atomic::fence(SeqCst);
 }
 
+/// The model in `sys` gives every thread the same id.
 #[cfg(loom)]
 fn thread_id() -> u32 {
     loom::thread_local!(static ID: u32 = LAST.fetch_add(1, Relaxed) + 1);

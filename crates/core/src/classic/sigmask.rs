@@ -1,5 +1,5 @@
 //! Block signals, then lock: user space's counterpart of disabling interrupts. The mask keeps this
-//! thread's handlers out, so a handler may take the lock too. Only the lock keeps other threads out.
+//! thread's handlers out, so a handler may take the lock too. Only the lock keeps threads out.
 //!
 //! Unlock restores the mask that lock found, so release nested locks in reverse order.
 
