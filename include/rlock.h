@@ -87,6 +87,11 @@ typedef rlock_spinlock_t rlock_spin_lock_t;
 
 #define RLOCK_BARRIER_SERIAL_THREAD -1
 
+/*
+ A lock of the catalogue, for study and comparison. It belongs to the thread that locked it.
+ */
+typedef struct rlock_any_t rlock_any_t;
+
 typedef struct rlock_mutexattr_t {
     int private_words[RLOCK_PRIVATE_ATTR_WORDS];
 } rlock_mutexattr_t;
@@ -205,6 +210,53 @@ typedef struct rlock_waitgroup_t {
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
+
+/*
+ The name of each algorithm, counting from 0; NULL after the last. The strings are static.
+ */
+const char *rlock_any_name(size_t index);
+
+/*
+ One static line on how an algorithm works; NULL for an unknown name.
+ */
+const char *rlock_any_summary(const char *algorithm);
+
+/*
+ Whether an algorithm keeps mutual exclusion: false for "flag", and for an unknown name.
+ */
+bool rlock_any_is_sound(const char *algorithm);
+
+/*
+ A new, unlocked lock; NULL for an unknown name, or without memory. "flag" is UNSOUND.
+ */
+struct rlock_any_t *rlock_any_new(const char *algorithm);
+
+/*
+ A new "two-phase" lock that spins for about `spin_ns` nanoseconds before it sleeps.
+ */
+struct rlock_any_t *rlock_any_new_two_phase(uint64_t spin_ns);
+
+/*
+ EDEADLK if this thread holds it. "dekker" and "peterson" serve the first two threads that use
+ them, and give any other EAGAIN. "flag" checks nothing, here or below.
+ */
+int rlock_any_lock(struct rlock_any_t *lock);
+
+/*
+ EBUSY if the lock is held, or another thread is taking it. EAGAIN as for rlock_any_lock.
+ */
+int rlock_any_trylock(struct rlock_any_t *lock);
+
+/*
+ EPERM unless this thread holds it.
+ */
+int rlock_any_unlock(struct rlock_any_t *lock);
+
+/*
+ EBUSY, and nothing is freed, if the lock is held. NULL is allowed. Unlike rlock's other objects,
+ it may be freed only after every call on it has returned, other threads' unlocks included.
+ */
+int rlock_any_free(struct rlock_any_t *lock);
 
 int rlock_mutexattr_init(struct rlock_mutexattr_t *attr);
 
