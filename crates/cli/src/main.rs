@@ -4,6 +4,7 @@
 // descriptors. `rlock run` must pass on what it was given, so it starts from C's `main`.
 #![no_main]
 
+mod bench;
 mod message;
 mod run;
 
@@ -27,6 +28,8 @@ struct Cli {
 enum Command {
     /// Run an unmodified program on rlock's locks
     Run(run::Args),
+    /// Compare lock algorithms on this machine
+    Bench(bench::Args),
 }
 
 /// # Safety
@@ -40,6 +43,7 @@ unsafe extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
     let outcome = match Cli::try_parse_from(words) {
         Ok(cli) => match cli.command {
             Command::Run(args) => run::run(&args).map(|never| match never {}),
+            Command::Bench(args) => bench::run(&args),
         },
         Err(error) => print_usage(&error),
     };
