@@ -15,7 +15,9 @@ RELEASE := $(CARGO_TARGET_DIR)$(TARGET:%=/%)/release
 RUST := --quiet --locked --release $(TARGET:%=--target %) $(CARGO_FLAGS)
 STRICT := -Wall -Wextra -Werror
 HEADERS := include/rlock.h include/rlock_pthread.h
-ON_MUSL := $(findstring musl,$(or $(TARGET),$(shell $(CC) -dumpmachine)))
+PLATFORM := $(or $(TARGET),$(shell $(CC) -dumpmachine))
+ARCH := $(firstword $(subst -, ,$(PLATFORM)))
+ON_MUSL := $(findstring musl,$(PLATFORM))
 LIBRARIES := $(addprefix $(BUILD)/lib/,librlock.so librlock.a $(if $(ON_MUSL),,librlock_preload.so))
 # Bound at load time: a lock taken inside the loader or an allocator must not resolve symbols.
 LINK := $(CC) $(LDFLAGS) -shared -pthread \
@@ -45,12 +47,12 @@ $(BUILD)/bin/rlock: $(RELEASE)/rlock
 	install -D $< $@
 
 # One object with only what the public functions need, and no other name that could clash.
-PUBLIC = $$5 $$6 == "GLOBALDEFAULT" && $$7 != "UND" && $$8 ~ /^(rlock|pthread)_/
+PUBLIC = $$5 == "GLOBAL" && $$7 != "UND" && $$8 ~ /^rlock_/
 $(BUILD)/obj/%.o: $(RELEASE)/librlock_%.a
 	@mkdir -p $(@D) $(BUILD)/lib
 	$(LD) -r --gc-sections -o $@ $< $$(readelf -sW $< | awk '$(PUBLIC) {print "-u", $$8}')
 	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
-		-G 'rlock_*' -G 'pthread_spin_*' -G 'DW.ref.*' $@
+		-G 'rlock_*' -G 'DW.ref.*' $@
 
 $(BUILD)/obj/short_names.o: crates/capi/c/short_names.c include/rlock.h
 $(BUILD)/obj/old_cond.o: crates/preload/c/old_cond.c include/rlock.h
@@ -68,8 +70,8 @@ $(BUILD)/lib/librlock.so: $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
 $(BUILD)/lib/librlock_preload.so: $(BUILD)/obj/preload.o $(BUILD)/obj/old_cond.o \
-		crates/preload/aliases.ld crates/preload/exports.map
-	$(LINK) -Wl,--version-script=$(filter %.map,$^) $(filter-out %.map,$^) -o $@
+		crates/preload/aliases.ld $(wildcard crates/preload/$(ARCH).map)
+	$(LINK) $(addprefix -Xlinker --version-script=,$(filter %.map,$^)) $(filter-out %.map,$^) -o $@
 
 build/examples/%: c-examples/%.c build/lib/librlock.so $(HEADERS)
 	@mkdir -p $(@D)
@@ -125,7 +127,7 @@ manual: $(BUILD)/bin/rlock
 install: all manual
 include packaging/install.mk
 
-DIST = rlock-$(VERSION)-$(or $(TARGET),$(shell $(CC) -dumpmachine))
+DIST = rlock-$(VERSION)-$(PLATFORM)
 dist: all manual ## build an archive in build/ that installs without Rust
 	rm -rf $(BUILD)/$(DIST) && mkdir -p $(BUILD)/$(DIST)/packaging
 	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md LICENSE-* $(BUILD)/$(DIST)

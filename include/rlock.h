@@ -38,7 +38,17 @@
 #define RLOCK_PRIVATE_ONE_THREAD 0
 #endif
 
+#define RLOCK_PRIVATE_ALIGNED(bytes) __attribute__((__aligned__(bytes)))
+
 struct timespec;
+
+typedef struct rlock_rwlockattr_t {
+#ifdef __GLIBC__
+    uint64_t private_words[1];
+#else
+    uint32_t private_words[2];
+#endif
+} rlock_rwlockattr_t;
 
 /* The twin of pthread_spinlock_t. It works across processes. */
 typedef volatile int rlock_spinlock_t;
@@ -100,10 +110,6 @@ typedef struct rlock_condattr_t {
     int private_words[RLOCK_PRIVATE_ATTR_WORDS];
 } rlock_condattr_t;
 
-typedef struct rlock_rwlockattr_t {
-    uint64_t private_words[1];
-} rlock_rwlockattr_t;
-
 typedef struct rlock_barrierattr_t {
     int private_words[RLOCK_PRIVATE_ATTR_WORDS];
 } rlock_barrierattr_t;
@@ -125,7 +131,7 @@ typedef struct rlock_cond_t {
 /*
  The tuned mutex alone, with no attributes, for the threads of one process.
  */
-typedef struct rlock_futex_mutex_t {
+typedef struct RLOCK_PRIVATE_ALIGNED(8) rlock_futex_mutex_t {
     uint8_t private_state;
     uint8_t private_hints[3];
     uint32_t private_queue;
@@ -315,23 +321,23 @@ int rlock_condattr_getpshared(const struct rlock_condattr_t *attr, int *shared);
  */
 int rlock_condattr_setpshared(struct rlock_condattr_t *attr, int shared);
 
-int rlock_rwlockattr_init(struct rlock_rwlockattr_t *attr);
+int rlock_rwlockattr_init(rlock_rwlockattr_t *attr);
 
-int rlock_rwlockattr_destroy(struct rlock_rwlockattr_t *attr);
+int rlock_rwlockattr_destroy(rlock_rwlockattr_t *attr);
 
-int rlock_rwlockattr_getkind_np(const struct rlock_rwlockattr_t *attr, int *kind);
+int rlock_rwlockattr_getkind_np(const rlock_rwlockattr_t *attr, int *kind);
 
 /*
  One of RLOCK_RWLOCK_PREFER_*.
  */
-int rlock_rwlockattr_setkind_np(struct rlock_rwlockattr_t *attr, int kind);
+int rlock_rwlockattr_setkind_np(rlock_rwlockattr_t *attr, int kind);
 
-int rlock_rwlockattr_getpshared(const struct rlock_rwlockattr_t *attr, int *shared);
+int rlock_rwlockattr_getpshared(const rlock_rwlockattr_t *attr, int *shared);
 
 /*
  RLOCK_PROCESS_PRIVATE or RLOCK_PROCESS_SHARED.
  */
-int rlock_rwlockattr_setpshared(struct rlock_rwlockattr_t *attr, int shared);
+int rlock_rwlockattr_setpshared(rlock_rwlockattr_t *attr, int shared);
 
 int rlock_barrierattr_init(struct rlock_barrierattr_t *attr);
 
@@ -431,6 +437,7 @@ int rlock_futex_mutex_unlock(struct rlock_futex_mutex_t *mutex);
 /*
  Locks `count` mutexes, in whatever order they are listed, without deadlock. One that is listed
  twice is locked once. After EOWNERDEAD all are held; after any other error none is.
+ A dead owner's mutex cannot be put back, so the call then waits for the rest while holding it.
  */
 int rlock_mutex_lock_all(struct rlock_mutex_t *const *mutexes, size_t count);
 
@@ -507,7 +514,7 @@ extern int rlock_once(rlock_once_t *once, void (*routine)(void));
 /*
  Initialises a reader-writer lock. `attributes` may be NULL. Zeroed memory needs no call.
  */
-int rlock_rwlock_init(struct rlock_rwlock_t *lock, const struct rlock_rwlockattr_t *attributes);
+int rlock_rwlock_init(struct rlock_rwlock_t *lock, const rlock_rwlockattr_t *attributes);
 
 int rlock_rwlock_destroy(struct rlock_rwlock_t *lock);
 
@@ -578,6 +585,17 @@ int rlock_spin_lock(rlock_spinlock_t *lock);
 int rlock_spin_trylock(rlock_spinlock_t *lock);
 
 int rlock_spin_unlock(rlock_spinlock_t *lock);
+
+/*
+ What pthread_spin_lock becomes, preloaded or rebuilt. It reads zero as libc does, which on x86
+ glibc is "held", so it needs an initialised lock and can share it with a process without rlock.
+ */
+int rlock_spin_lock_compat(rlock_spinlock_t *lock);
+
+/*
+ What pthread_spin_trylock becomes; see rlock_spin_lock_compat.
+ */
+int rlock_spin_trylock_compat(rlock_spinlock_t *lock);
 
 /*
  Waits for this thread's turn, asleep if it takes long.

@@ -60,8 +60,8 @@
 
 #pragma redefine_extname pthread_spin_init rlock_spin_init
 #pragma redefine_extname pthread_spin_destroy rlock_spin_destroy
-#pragma redefine_extname pthread_spin_lock rlock_spin_lock
-#pragma redefine_extname pthread_spin_trylock rlock_spin_trylock
+#pragma redefine_extname pthread_spin_lock rlock_spin_lock_compat
+#pragma redefine_extname pthread_spin_trylock rlock_spin_trylock_compat
 #pragma redefine_extname pthread_spin_unlock rlock_spin_unlock
 
 #pragma redefine_extname pthread_once rlock_once

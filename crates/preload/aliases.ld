@@ -35,6 +35,8 @@ pthread_barrier_wait = rlock_barrier_wait;
 
 pthread_spin_init = rlock_spin_init;
 pthread_spin_destroy = rlock_spin_destroy;
+pthread_spin_lock = rlock_spin_lock_compat;
+pthread_spin_trylock = rlock_spin_trylock_compat;
 pthread_spin_unlock = rlock_spin_unlock;
 
 pthread_once = rlock_once;

@@ -14,7 +14,17 @@
 #define RLOCK_PRIVATE_ONE_THREAD 0
 #endif
 
+#define RLOCK_PRIVATE_ALIGNED(bytes) __attribute__((__aligned__(bytes)))
+
 struct timespec;
+
+typedef struct rlock_rwlockattr_t {
+#ifdef __GLIBC__
+    uint64_t private_words[1];
+#else
+    uint32_t private_words[2];
+#endif
+} rlock_rwlockattr_t;
 
 /* The twin of pthread_spinlock_t. It works across processes. */
 typedef volatile int rlock_spinlock_t;

@@ -19,6 +19,9 @@ mod libc_calls;
 mod any;
 mod attributes;
 mod barrier;
+/// cbindgen:ignore
+#[cfg(feature = "interposed")]
+mod behind;
 mod cond;
 mod cond_wait;
 mod futex_mutex;

@@ -35,6 +35,7 @@ fn distinct(list: List<'_>) -> impl Iterator<Item = *mut rlock_mutex_t> {
 
 /// Locks `count` mutexes, in whatever order they are listed, without deadlock. One that is listed
 /// twice is locked once. After EOWNERDEAD all are held; after any other error none is.
+/// A dead owner's mutex cannot be put back, so the call then waits for the rest while holding it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_mutex_lock_all(
     mutexes: *const *mut rlock_mutex_t,

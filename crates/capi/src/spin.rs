@@ -41,3 +41,17 @@ pub unsafe extern "C" fn rlock_spin_unlock(lock: *mut rlock_spinlock_t) -> c_int
     unsafe { lock.unlock() };
     0
 }
+
+/// What pthread_spin_lock becomes, preloaded or rebuilt. It reads zero as libc does, which on x86
+/// glibc is "held", so it needs an initialised lock and can share it with a process without rlock.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_spin_lock_compat(lock: *mut rlock_spinlock_t) -> c_int {
+    object!(lock, RawSpinLock).lock_beside_glibc();
+    0
+}
+
+/// What pthread_spin_trylock becomes; see rlock_spin_lock_compat.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_spin_trylock_compat(lock: *mut rlock_spinlock_t) -> c_int {
+    code(object!(lock, RawSpinLock).try_lock_beside_glibc(), EBUSY)
+}

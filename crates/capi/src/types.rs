@@ -11,7 +11,7 @@ const RLOCK_PRIVATE_MUTEX_TAIL: usize = if WIDE { 3 } else { 2 };
 const RLOCK_PRIVATE_ATTR_WORDS: usize = if WIDE { 2 } else { 1 };
 
 /// The tuned mutex alone, with no attributes, for the threads of one process.
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct rlock_futex_mutex_t {
     private_state: u8,
     private_hints: [u8; 3],
@@ -70,10 +70,8 @@ pub struct rlock_condattr_t {
     private_words: [c_int; RLOCK_PRIVATE_ATTR_WORDS],
 }
 
-#[repr(C)]
-pub struct rlock_rwlockattr_t {
-    private_words: [u64; 1],
-}
+/// cbindgen:ignore
+pub type rlock_rwlockattr_t = libc::pthread_rwlockattr_t;
 
 #[repr(C)]
 pub struct rlock_barrierattr_t {
@@ -82,7 +80,6 @@ pub struct rlock_barrierattr_t {
 
 fits!(libc::pthread_mutexattr_t, rlock_mutexattr_t, libc::pthread_mutexattr_t);
 fits!(libc::pthread_condattr_t, rlock_condattr_t, libc::pthread_condattr_t);
-fits!(libc::pthread_rwlockattr_t, rlock_rwlockattr_t, libc::pthread_rwlockattr_t);
 fits!(libc::pthread_barrierattr_t, rlock_barrierattr_t, libc::pthread_barrierattr_t);
 
 pub const RLOCK_MUTEX_NORMAL: c_int = 0;

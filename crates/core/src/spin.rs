@@ -3,13 +3,13 @@
 //! It works across processes. Zero is free, and so is the value that glibc's spin lock uses for
 //! free; the value for held is one that glibc reads as held.
 
+use crate::sys;
 use crate::sys::atomic::AtomicI32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::{self};
 
-const X86: bool = cfg!(target_arch = "x86_64");
-const FREE: i32 = if X86 { 1 } else { 0 };
-const HELD: i32 = if X86 { -1 } else { 1 };
+const X86_GLIBC: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
+const FREE: i32 = if X86_GLIBC { 1 } else { 0 };
+const HELD: i32 = if X86_GLIBC { -1 } else { 1 };
 
 /// The pause between looks doubles from the first to the last; after that the waiter yields.
 const FIRST_GAP: u64 = 64;

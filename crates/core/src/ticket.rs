@@ -24,7 +24,7 @@ const SLEEPERS: u64 = NEXT - SLEEPER;
 
 /// How long the next in line spins, and then how often a waiter yields, before it sleeps.
 const SPIN: u64 = 2_000;
-const YIELDS: u32 = if cfg!(loom) { 0 } else { 8 };
+const YIELDS: u32 = if cfg!(loom) { 1 } else { 8 };
 
 #[derive(Debug, Default)]
 #[repr(transparent)]

@@ -16,21 +16,30 @@
 //!
 //! Every access is relaxed: the gate guards no data, and all its facts are in this one word.
 
-use crate::Deadline;
+use core::time::Duration;
+
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::{self, ANY_CHANNEL, Address, FutexWord, PID_BITS, Wait};
+use crate::{Clock, Deadline};
 
 const QUEUED: u32 = 1;
 const HEIR: u32 = 2;
 const PID_SHIFT: u32 = 32 - PID_BITS;
 const HEIRS: u32 = (1 << PID_SHIFT) - HEIR;
 
+/// Every unlock wakes all heirs, so real-time threads beyond this many queue like the others.
+const MAX_URGENT_HEIRS: u32 = 8;
+/// When a sleeper looks for a stopped heir. It loses its place by looking, so this is longer than
+/// the wait in a moving queue of 300 threads. The period doubles.
+const FIRST_CHECK: Duration = Duration::from_millis(50);
+const LAST_CHECK: Duration = Duration::from_secs(60);
+
 /// How an heir came by its seat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seat {
     /// It found the seat empty.
     Found,
-    /// It was woken from the queue.
+    /// It was woken from the queue, or had a reason to pass it.
     Promoted,
 }
 
@@ -39,23 +48,35 @@ pub enum Seat {
 pub struct Gate(AtomicU32);
 
 impl Gate {
-    /// Drops the waiters of the process that this one was forked from. Returns whether this is
-    /// the process's first use of the gate.
-    pub fn adopt(&self) -> bool {
+    /// Drops the waiters of the process that this one was forked from.
+    pub fn adopt(&self) {
         let pid = sys::process_id();
         let restamp = |word| (word >> PID_SHIFT != pid).then_some(pid << PID_SHIFT);
-        self.0.fetch_update(Relaxed, Relaxed, restamp).is_ok()
+        let _ = self.0.fetch_update(Relaxed, Relaxed, restamp);
     }
 
     /// Sleeps until this thread is an heir, or the deadline passes. Needs [`Self::adopt`] first.
-    pub fn enter(&self, deadline: Option<Deadline>) -> Option<Seat> {
-        let mut woken = false;
+    ///
+    /// An `urgent` thread does not queue behind a few heirs. Nor does one that, after a long sleep,
+    /// finds the lock `is_idle`: its heir may have been stopped by a signal.
+    pub fn enter(
+        &self,
+        urgent: bool,
+        is_idle: impl Fn() -> bool,
+        deadline: Option<Deadline>,
+    ) -> Option<Seat> {
+        let (mut called, mut period) = (false, FIRST_CHECK);
         loop {
             let word = self.0.load(Relaxed);
-            let (new, seat) = match word & HEIRS {
-                heirs if woken && heirs != HEIRS => ((word + HEIR) | QUEUED, Some(Seat::Promoted)),
-                0 => (word + HEIR, Some(Seat::Found)),
-                _ => (word | QUEUED, None),
+            let heirs = word & HEIRS;
+            let (new, seat) = if called && heirs != HEIRS {
+                ((word + HEIR) | QUEUED, Some(Seat::Promoted))
+            } else if urgent && heirs < MAX_URGENT_HEIRS * HEIR {
+                (word + HEIR, Some(Seat::Promoted))
+            } else if heirs == 0 {
+                (word + HEIR, Some(Seat::Found))
+            } else {
+                (word | QUEUED, None)
             };
             if new != word && self.0.compare_exchange(word, new, Relaxed, Relaxed).is_err() {
                 continue;
@@ -63,9 +84,20 @@ impl Gate {
             if seat.is_some() {
                 return seat;
             }
-            woken = match sys::wait(&self.0, new, ANY_CHANNEL, deadline) {
+            let check_at = sys::now(Clock::Monotonic) + period;
+            let result = match deadline {
+                // A deadline goes to the kernel as it is, and bounds the wait by itself.
+                Some(_) => sys::wait(&self.0, new, ANY_CHANNEL, deadline),
+                None => sys::wait_at_most(&self.0, new, period, None),
+            };
+            called = match result {
+                Wait::Woken => true,
                 Wait::TimedOut => return None,
-                result => result == Wait::Woken,
+                Wait::Retry if sys::now(Clock::Monotonic) < check_at => false,
+                Wait::Retry => {
+                    period = (period * 2).min(LAST_CHECK);
+                    is_idle()
+                }
             };
         }
     }

@@ -53,12 +53,19 @@ impl RawMutex {
 
     /// `was_watched`: a wake was on its way to another thread when this one came.
     fn queue(&self, was_watched: bool, deadline: Option<Deadline>) -> bool {
-        if self.gate.adopt() {
+        if !self.gate.is_live() {
+            // A parent process's heir must not be granted the lock. Relaxed: publishes nothing.
+            self.state.fetch_and(!WANTED, Relaxed);
             self.spinners.forget();
+            self.gate.adopt();
         }
-        let due = sys::now(Clock::Monotonic) + PATIENCE;
+        // A real-time thread must not depend on an heir that may never get a CPU.
+        let urgent = sys::is_real_time();
+        let due = (!urgent).then(|| sys::now(Clock::Monotonic) + PATIENCE);
+        // Relaxed: only chooses a strategy.
+        let is_idle = || self.state.load(Relaxed) & (LOCKED | GRANTED) != LOCKED;
         loop {
-            let Some(seat) = self.gate.enter(deadline) else {
+            let Some(seat) = self.gate.enter(urgent, is_idle, deadline) else {
                 return self.take(false) == Attempt::Won;
             };
             let turn = self.compete(seat, due, deadline);
@@ -82,10 +89,10 @@ impl RawMutex {
         }
     }
 
-    /// An heir's wait. At `due` it asks for a hand-off.
-    fn compete(&self, seat: Seat, due: Duration, deadline: Option<Deadline>) -> Turn {
+    /// An heir's wait. At `due`, or else at once, it asks for a hand-off.
+    fn compete(&self, seat: Seat, due: Option<Duration>, deadline: Option<Deadline>) -> Turn {
         let mut now = sys::now(Clock::Monotonic);
-        let due = due.max(now + SHORTEST_TURN);
+        let due = due.map_or(now, |due| due.max(now + SHORTEST_TURN));
         let (mut woken, mut losses) = (seat == Seat::Promoted, 0);
         let (mut asked, mut check) = (false, FIRST_CHECK);
         let turn = loop {

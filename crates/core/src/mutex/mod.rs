@@ -174,7 +174,8 @@ impl RawMutex {
         if state & PROMOTE != 0 {
             gate::promote(gate);
         }
-        if verdict == Verdict::Late {
+        // A yield would cost a real-time thread its place, or its whole period.
+        if verdict == Verdict::Late && !sys::is_real_time() {
             sys::yield_now();
         }
     }

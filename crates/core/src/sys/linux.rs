@@ -128,6 +128,14 @@ pub fn yield_now() {
     unsafe { Call { number: libc::SYS_sched_yield, args: [0; 6] }.make() };
 }
 
+/// Whether this thread has a real-time scheduling policy. False if a sandbox refuses the call.
+pub fn is_real_time() -> bool {
+    // SAFETY: takes only a thread id, and 0 means this thread.
+    let policy = unsafe { Call { number: libc::SYS_sched_getscheduler, args: [0; 6] }.make() };
+    let policy = policy as libc::c_int & !libc::SCHED_RESET_ON_FORK;
+    matches!(policy, libc::SCHED_FIFO | libc::SCHED_RR | libc::SCHED_DEADLINE)
+}
+
 pub(super) fn getpid() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { Call { number: libc::SYS_getpid, args: [0; 6] }.make() as u32 }

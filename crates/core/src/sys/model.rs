@@ -166,6 +166,10 @@ pub fn thread_id() -> u32 {
     1
 }
 
+pub fn is_real_time() -> bool {
+    false
+}
+
 pub fn single_threaded() -> bool {
     false
 }

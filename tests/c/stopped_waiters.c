@@ -1,0 +1,86 @@
+/* A waiter that does not run must not keep the others from a mutex that nobody holds. */
+#include "locks.h"
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static atomic_bool stopped;
+static atomic_bool resume;
+
+static int pass_through(void *unused) {
+    (void)unused;
+    OK(pthread_mutex_lock(&mutex));
+    return CALL(pthread_mutex_unlock(&mutex));
+}
+
+static int pass_through_in_real_time(void *unused) {
+    become_real_time(1);
+    return pass_through(unused);
+}
+
+static void stop_here(int number) {
+    (void)number;
+    stopped = true;
+    while (!resume) {
+        usleep(1000);
+    }
+}
+
+/* Leaves the mutex held, with a waiter that has waited long enough to ask for it, and is then
+ * stopped as a garbage collector would stop it. */
+static void stop_a_waiter(struct task *waiter) {
+    CHECK(signal(SIGUSR1, stop_here) != SIG_ERR);
+    OK(pthread_mutex_lock(&mutex));
+    start_blocked(waiter, pass_through, NULL);
+    usleep(30000);
+    OK(pthread_kill(waiter->thread, SIGUSR1));
+    AWAIT(stopped);
+}
+
+static void let_go(struct task *waiter) {
+    resume = true;
+    OK(join(waiter));
+}
+
+CASE(holder_locks_again_past_a_stopped_waiter) {
+    struct task waiter;
+    stop_a_waiter(&waiter);
+    OK(pthread_mutex_unlock(&mutex));
+    OK(pass_through(NULL));
+    let_go(&waiter);
+}
+
+CASE(queue_moves_past_a_stopped_waiter) {
+    struct task waiter;
+    struct task others[3];
+    stop_a_waiter(&waiter);
+    start_all_blocked(others, COUNT(others), pass_through, NULL);
+    OK(pthread_mutex_unlock(&mutex));
+    join_all(others, COUNT(others));
+    let_go(&waiter);
+}
+
+CASE(real_time_waiter_is_woken_by_the_unlock_itself) {
+    struct task waiter;
+    struct task urgent;
+    pin_to_one_cpu();
+    stop_a_waiter(&waiter);
+    start_blocked(&urgent, pass_through_in_real_time, NULL);
+    /* It shares our processor, so once woken it finishes before we go on. */
+    OK(pthread_mutex_unlock(&mutex));
+    CHECK(urgent.done);
+    OK(join(&urgent));
+    let_go(&waiter);
+}
+
+CASE(child_does_not_hand_the_lock_to_its_parents_waiter) {
+    struct task waiter;
+    stop_a_waiter(&waiter);
+    pid_t child = fork_child();
+    if (child == 0) {
+        EXPECT(ETIMEDOUT, pthread_mutex_timedlock(&mutex, &(struct timespec){0}));
+        OK(pthread_mutex_unlock(&mutex));
+        _exit(pthread_mutex_trylock(&mutex));
+    }
+    OK(join_process(child));
+    OK(pthread_mutex_unlock(&mutex));
+    let_go(&waiter);
+}
