@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import grid, host, programs
+from . import grid, host, primitives, programs
 from .cells import WORKLOADS, Cell, parse_cell
 from .locks import LOCKS, OURS
 from .process import RunError
@@ -16,6 +16,7 @@ from .section import Options, Report
 # To add a section, list its `run` here. It returns None when the options choose none of its rows.
 SECTIONS: dict[str, Callable[[Options], Report | None]] = {
     "grid": grid.run,
+    "primitives": primitives.run,
     "programs": programs.run,
 }
 
