@@ -5,7 +5,7 @@ import re
 
 import pytest
 from c_cases import CASE
-from support import CC, CXX, INCLUDE, LIB, LINK_SHARED, STRICT, TESTS, run
+from support import CC, CXX, INCLUDE, LIB, LINK_SHARED, LINK_STATIC, STRICT, TESTS, run
 
 SOURCES = TESTS / "toolkit"
 ATOMIC = re.compile(r"\brlock_atomic_\w+")
@@ -37,6 +37,24 @@ def build(tmp_path_factory):
 @pytest.mark.parametrize(("source", "flags", "case"), list(find_cases()))
 def test_case(build, source, flags, case):
     run([build(source, flags), case], timeout=30)
+
+
+def test_the_counter_is_exact_without_restartable_sequences(build):
+    program = build(SOURCES / "counter.c", ())
+    case = "the_sum_is_exact_across_threads_and_processes"
+    run([program, case], env={"GLIBC_TUNABLES": "glibc.pthread.rseq=0"})
+
+
+def test_the_counter_works_from_the_static_library(tmp_path):
+    program = tmp_path / "counter"
+    run([*CC, *STRICT, f"-I{INCLUDE}", SOURCES / "counter.c", *LINK_STATIC, "-o", program])
+    run([program, "the_sum_is_exact_across_threads_and_processes"])
+
+
+def test_a_thread_that_used_the_counter_survives_dlclose(tmp_path):
+    source, program = TESTS / "programs" / "counter_unloaded.c", tmp_path / "program"
+    run([*CC, *STRICT, f"-I{INCLUDE}", source, "-ldl", "-o", program])
+    run([program, LIB / "librlock.so"])
 
 
 def test_the_header_and_the_library_have_the_same_atomics():

@@ -54,3 +54,58 @@ CASE(a_counter_wraps_around_and_refuses_null) {
     OK(rlock_counter_reset(&counter, NULL));
     CHECK(sum_of(&counter) == 0);
 }
+
+static atomic_bool stop;
+
+static int add_until_stopped(void *counter) {
+    int adds = 0;
+    for (; !stop && adds < INT_MAX; adds++) {
+        rlock_counter_add(counter, 1);
+    }
+    return adds;
+}
+
+static void ignore_signal(int number) {
+    (void)number;
+}
+
+/* An add that is interrupted, or moved to another CPU, half-way must still count once. */
+CASE(the_sum_is_exact_under_signals_and_migration) {
+    static rlock_counter_t counter;
+    struct task adders[3];
+    cpu_set_t allowed;
+    CHECK(sched_getaffinity(0, sizeof allowed, &allowed) == 0);
+    CHECK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = ignore_signal}, NULL) == 0);
+    start_all(adders, COUNT(adders), add_until_stopped, &counter);
+    int cpu = 0;
+    int64_t end = now(CLOCK_MONOTONIC) + SECOND / 2;
+    for (int i = 0; now(CLOCK_MONOTONIC) < end; i++) {
+        do {
+            cpu = (cpu + 1) % CPU_SETSIZE;
+        } while (!CPU_ISSET(cpu, &allowed));
+        cpu_set_t one;
+        CPU_ZERO(&one);
+        CPU_SET(cpu, &one);
+        pthread_t thread = adders[i % COUNT(adders)].thread;
+        pthread_setaffinity_np(thread, sizeof one, &one);
+        pthread_kill(thread, SIGUSR1);
+    }
+    stop = true;
+    int64_t adds = 0;
+    for (int i = 0; i < COUNT(adders); i++) {
+        adds += join(&adders[i]);
+    }
+    CHECK(sum_of(&counter) == adds);
+}
+
+static void do_nothing(void) {
+}
+
+CASE(an_add_that_is_single_stepped_counts_once) {
+    static rlock_counter_t counter;
+    begin_stepping(INT_MAX, do_nothing);
+    int result = rlock_counter_add(&counter, 1);
+    end_stepping();
+    OK(result);
+    CHECK(sum_of(&counter) == 1);
+}

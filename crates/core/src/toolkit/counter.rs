@@ -1,19 +1,24 @@
 //! A sum that is kept in parts, so that threads on different CPUs write different cache lines.
 
 use crate::sys;
-use crate::sys::atomic::{AtomicI64, Ordering::Relaxed};
+use crate::sys::atomic::AtomicI64;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 const SHARDS: usize = 32;
 
-/// Two cache lines, which some processors fetch as a pair. With its part in the middle, a shard
-/// needs no alignment to keep clear of its neighbours.
+/// Two cache lines, which some processors fetch as a pair. With its parts in the middle, a shard
+/// needs no alignment to keep clear of its neighbours. They are relaxed: they publish nothing.
 #[derive(Debug, Default)]
 #[repr(C)]
 struct Shard {
-    before: [u64; 8],
-    /// Relaxed throughout: a counter publishes nothing.
-    part: AtomicI64,
-    after: [u64; 7],
+    /// In the first shard only: the total of all parts at the last reset.
+    base: AtomicI64,
+    before: [u64; 7],
+    /// Written only from the CPU of this shard's number, without atomic instructions.
+    own: AtomicI64,
+    /// For adds that cannot use `own`.
+    common: AtomicI64,
+    after: [u64; 6],
 }
 
 /// Cheap to add to and dear to read. It takes 4 KiB, wraps around, and orders no other memory.
@@ -28,16 +33,38 @@ impl Counter {
 
     #[inline]
     pub fn add(&self, amount: i64) {
-        self.0[sys::shard_hint() % SHARDS].part.fetch_add(amount, Relaxed);
+        #[cfg(target_arch = "x86_64")]
+        if super::per_cpu::add(|cpu| Some(&self.0.get(cpu)?.own), amount) {
+            return;
+        }
+        self.add_atomically(amount);
     }
 
     /// Counts every add that happened before the call, and any of those that run beside it.
     pub fn sum(&self) -> i64 {
-        self.0.iter().map(|shard| shard.part.load(Relaxed)).fold(0, i64::wrapping_add)
+        // Acquire: the parts read below are no older than those that the last reset read.
+        let base = self.0[0].base.load(Acquire);
+        self.total().wrapping_sub(base)
     }
 
     /// Returns the sum and takes it off the counter. Each add is either returned or kept.
     pub fn reset(&self) -> i64 {
-        self.0.iter().map(|shard| shard.part.swap(0, Relaxed)).fold(0, i64::wrapping_add)
+        let mut total = 0;
+        // Acquire as in `sum`, and release for the next reader.
+        let (Ok(base) | Err(base)) = self.0[0].base.fetch_update(AcqRel, Acquire, |_| {
+            total = self.total();
+            Some(total)
+        });
+        total.wrapping_sub(base)
+    }
+
+    #[cfg_attr(target_arch = "x86_64", cold)]
+    fn add_atomically(&self, amount: i64) {
+        self.0[sys::shard_hint() % SHARDS].common.fetch_add(amount, Relaxed);
+    }
+
+    fn total(&self) -> i64 {
+        let parts = self.0.iter().flat_map(|shard| [&shard.own, &shard.common]);
+        parts.map(|part| part.load(Relaxed)).fold(0, i64::wrapping_add)
     }
 }

@@ -11,6 +11,8 @@ mod bytes;
 mod counter;
 pub mod futex;
 mod parker;
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+mod per_cpu;
 mod semaphore;
 mod spin_semaphore;
 #[cfg(not(loom))]

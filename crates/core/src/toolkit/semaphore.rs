@@ -2,7 +2,7 @@
 //!
 //! | word | meaning |
 //! | --- | --- |
-//! | `n * PERMIT` | `n` permits. If threads are asleep, one has been woken and answers for the rest |
+//! | `n * PERMIT` | `n` permits. If threads are asleep, a woken one answers for them |
 //! | `SLEEPERS` | no permits, and threads may be asleep |
 //!
 //! A release clears `SLEEPERS`, so the releases that follow it make no system call. The thread that
