@@ -40,6 +40,9 @@
 
 #define RLOCK_PRIVATE_ALIGNED(bytes) __attribute__((__aligned__(bytes)))
 
+/* A body for calls only. It defines no symbol, so the function's address is the library's. */
+#define RLOCK_PRIVATE_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__))
+
 struct timespec;
 
 typedef struct rlock_rwlockattr_t {
@@ -907,6 +910,25 @@ static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);
 }
 
+/* The spin lock's two values are glibc's. Its unlock stays in the library, which can therefore
+ * choose to see the next lock too, by leaving another value. */
+#ifdef __x86_64__
+#define RLOCK_PRIVATE_SPIN_FREE 1
+#define RLOCK_PRIVATE_SPIN_HELD (-1)
+#else
+#define RLOCK_PRIVATE_SPIN_FREE 0
+#define RLOCK_PRIVATE_SPIN_HELD 1
+#endif
+
+RLOCK_PRIVATE_INLINE int rlock_private_spin_lock(rlock_spinlock_t *lock) {
+    int expected = RLOCK_PRIVATE_SPIN_FREE;
+    /* Acquire: sees the last critical section. */
+    bool done = lock && __atomic_compare_exchange_n(lock, &expected, RLOCK_PRIVATE_SPIN_HELD, false,
+                                                    __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
+    return __builtin_expect(done, 1) ? 0 : rlock_spin_lock(lock);
+}
+
+#define rlock_spin_lock(lock) rlock_private_spin_lock(lock)
 #define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
 #define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
 #define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
@@ -930,9 +952,13 @@ int futex_mutex_trylock(futex_mutex_t *mutex);
 int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline);
 int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline);
 int futex_mutex_unlock(futex_mutex_t *mutex);
-int spin_lock(spin_lock_t *lock);
+RLOCK_PRIVATE_INLINE int spin_lock(spin_lock_t *lock) {
+    return rlock_spin_lock(lock);
+}
 int spin_trylock(spin_lock_t *lock);
-int spin_unlock(spin_lock_t *lock);
+RLOCK_PRIVATE_INLINE int spin_unlock(spin_lock_t *lock) {
+    return rlock_spin_unlock(lock);
+}
 int ticket_lock(ticket_lock_t *lock);
 int ticket_trylock(ticket_lock_t *lock);
 int ticket_unlock(ticket_lock_t *lock);
@@ -959,7 +985,6 @@ int ticket_unlock(ticket_lock_t *lock);
  * - _update calls `change` again whenever another thread gets in between. It must return normally.
  * - A call is compiled inline. A function's address is that of the library's copy.
  */
-#define RLOCK_PRIVATE_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__))
 #define RLOCK_PRIVATE_CAS(p, expected, desired)                                                    \
     __atomic_compare_exchange_n(p, expected, desired, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
 

@@ -16,6 +16,9 @@
 
 #define RLOCK_PRIVATE_ALIGNED(bytes) __attribute__((__aligned__(bytes)))
 
+/* A body for calls only. It defines no symbol, so the function's address is the library's. */
+#define RLOCK_PRIVATE_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__))
+
 struct timespec;
 
 typedef struct rlock_rwlockattr_t {

@@ -13,7 +13,6 @@
  * - _update calls `change` again whenever another thread gets in between. It must return normally.
  * - A call is compiled inline. A function's address is that of the library's copy.
  */
-#define RLOCK_PRIVATE_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__))
 #define RLOCK_PRIVATE_CAS(p, expected, desired)                                                    \
     __atomic_compare_exchange_n(p, expected, desired, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
 
