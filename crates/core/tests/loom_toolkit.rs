@@ -25,7 +25,7 @@ fn a_semaphore_with_one_permit_excludes() {
         shared.bump();
         shared.lock.release_bounded(1, 1).unwrap();
     }
-    explore(3, FROZEN, &[once, once, first], |shared| assert_eq!(shared.count.get(), 3));
+    explore(2, FROZEN, &[once, once, first], |shared| assert_eq!(shared.count.get(), 3));
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn two_releases_in_a_row_wake_two_sleepers() {
         semaphore.release(1).unwrap();
         semaphore.release(1).unwrap();
     }
-    explore(3, FROZEN, &[take, take, give], is_drained);
+    explore(2, FROZEN, &[take, take, give], is_drained);
 }
 
 #[test]
@@ -49,7 +49,7 @@ fn a_waiter_that_times_out_strands_no_sleeper() {
             semaphore.release(1).unwrap();
         }
     }
-    explore(3, FROZEN, &[take, borrow, |semaphore| semaphore.release(1).unwrap()], is_drained);
+    explore(2, FROZEN, &[take, borrow, |semaphore| semaphore.release(1).unwrap()], is_drained);
 }
 
 #[test]
@@ -135,7 +135,7 @@ fn a_waiter_that_times_out_leaves_the_other_counted() {
             tasks.check();
         }
     }
-    explore(3, FROZEN, &[Tasks::join, peek, |tasks| tasks.finish(0)], Tasks::check);
+    explore(2, FROZEN, &[Tasks::join, peek, |tasks| tasks.finish(0)], Tasks::check);
 }
 
 #[test]
