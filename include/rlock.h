@@ -910,9 +910,9 @@ static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);
 }
 
-/* The spin lock's two values are glibc's. Its unlock stays in the library, which can therefore
+/* The spin lock's two values are libc's. Its unlock stays in the library, which can therefore
  * choose to see the next lock too, by leaving another value. */
-#ifdef __x86_64__
+#if defined(__x86_64__) && defined(__GLIBC__)
 #define RLOCK_PRIVATE_SPIN_FREE 1
 #define RLOCK_PRIVATE_SPIN_HELD (-1)
 #else
