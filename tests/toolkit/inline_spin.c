@@ -1,4 +1,4 @@
-/* The header's inline spin_lock beside the library's. */
+/* The header's inline spin lock beside the library's. */
 #include "common.h"
 
 enum { THREADS = 4, ROUNDS = 200000 };
@@ -7,13 +7,12 @@ static spin_lock_t lock = SPIN_LOCK_INITIALIZER;
 static long count;
 
 static int count_in_both_ways(void *unused) {
-    int (*volatile exported)(spin_lock_t *) = rlock_spin_lock;
     (void)unused;
     for (int i = 0; i < ROUNDS; i++) {
-        OK(i % 2 == 0 ? spin_lock(&lock) : exported(&lock));
+        OK(i % 2 == 0 ? spin_lock(&lock) : (rlock_spin_lock)(&lock));
         EXPECT(EBUSY, spin_trylock(&lock));
         count++;
-        OK(spin_unlock(&lock));
+        OK(i % 3 == 0 ? spin_unlock(&lock) : (rlock_spin_unlock)(&lock));
     }
     return 0;
 }
@@ -21,5 +20,7 @@ static int count_in_both_ways(void *unused) {
 CASE(inline_and_exported_spin_locks_exclude_each_other) {
     in_threads(THREADS, count_in_both_ways, NULL);
     CHECK(count == THREADS * ROUNDS);
+    OK(spin_lock(&lock));
+    OK((rlock_spin_unlock)(&lock));
     CHECK(lock == RLOCK_PRIVATE_SPIN_FREE);
 }
