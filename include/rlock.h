@@ -910,8 +910,7 @@ static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);
 }
 
-/* The spin lock's two values are libc's. Its unlock stays in the library, which can therefore
- * choose to see the next lock too, by leaving another value. */
+/* The same for the spin lock, whose two values are libc's. */
 #if defined(__x86_64__) && defined(__GLIBC__)
 #define RLOCK_PRIVATE_SPIN_FREE 1
 #define RLOCK_PRIVATE_SPIN_HELD (-1)
@@ -928,7 +927,19 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_lock(rlock_spinlock_t *lock) {
     return __builtin_expect(done, 1) ? 0 : rlock_spin_lock(lock);
 }
 
+RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
+    /* Relaxed: the holder wrote it. */
+    bool ours = lock && __atomic_load_n(lock, __ATOMIC_RELAXED) == RLOCK_PRIVATE_SPIN_HELD;
+    if (__builtin_expect(!ours, 0)) {
+        return rlock_spin_unlock(lock);
+    }
+    /* Release: publishes the critical section. */
+    __atomic_store_n(lock, RLOCK_PRIVATE_SPIN_FREE, __ATOMIC_RELEASE);
+    return 0;
+}
+
 #define rlock_spin_lock(lock) rlock_private_spin_lock(lock)
+#define rlock_spin_unlock(lock) rlock_private_spin_unlock(lock)
 #define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
 #define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
 #define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
