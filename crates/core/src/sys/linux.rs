@@ -3,6 +3,9 @@
 //! The calls bypass libc. That leaves `errno` alone, and keeps out of wrappers (such as
 //! libfaketime's) that take locks themselves.
 
+// `soak` is set by tests/soak/rules.mk.
+#![allow(unexpected_cfgs)]
+
 use core::arch::asm;
 use core::ptr;
 use core::time::Duration;
@@ -32,7 +35,28 @@ impl Call {
         }
         let time = timeout.map_or(0, |(_, time)| ptr::from_ref(time).expose_provenance());
         let args = [word.0, op as usize, expected as usize, time, 0, channels as usize];
-        Self { number: libc::SYS_futex, args }
+        let call = Self { number: libc::SYS_futex, args };
+        #[cfg(soak)]
+        let call = call.or_spurious();
+        call
+    }
+
+    /// The soak's own build swaps some waits for calls that return at once. It changes the call
+    /// rather than the result, because a cond wait makes its call from C.
+    #[cfg(soak)]
+    fn or_spurious(mut self) -> Self {
+        unsafe extern "C" {
+            /// In `tests/soak/inject.c`.
+            safe fn soak_futex_fault() -> u32;
+        }
+        match soak_futex_fault() {
+            // Does nothing and returns 0, like a wake that was meant for an earlier object.
+            1 => self = Self { number: libc::SYS_munlockall, args: [0; 6] },
+            // No channels: an error, which waiters treat as they do EINTR.
+            2 => self.args[5] = 0,
+            _ => {}
+        }
+        self
     }
 
     /// Returns the result, or an error code negated.

@@ -1,0 +1,90 @@
+"""Checks the soak itself: it must fail on a library with a planted bug.
+
+`make soak-mutants` runs this on a copy of the sources. An argument picks bugs by name.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+COPY = ROOT / "build" / "soak" / "planted"
+LIBRARY = "build/soak/injected.so"
+SECONDS = "30"
+
+# Name: scenario, file, the text to find, and what replaces it.
+BUGS = {
+    "wake-gate": ("lock", "mutex/mod.rs", "gate::promote(gate);", ""),
+    "wake-writer": ("rwlock", "rwlock.rs", "owed = asleep & WRITERS_ASLEEP", "owed = 0"),
+    "wake-semaphore": ("semaphore", "toolkit/semaphore.rs", "wake(address, shared, 1);", ""),
+    "withdrawal": ("lock", "mutex/heir.rs", "self.state.fetch_and(!WANTED, Relaxed);", ""),
+    "erased-mark": (
+        "lock",
+        "mutex/heir.rs",
+        "wait_at_most(self, self.bits_with(marked), check,",
+        "wait(self, self.bits_with(marked), sys::ANY_CHANNEL,",
+    ),
+    "fork-mutex": ("fork", "mutex/mod.rs", " && self.gate.is_live()", ""),
+    "fork-cond": ("fork", "wait_queue.rs", "if guard.inherited {", "if false {"),
+    "cancelled-signal": (
+        "cancel",
+        "condvar.rs",
+        "(*this).signal((*this).unpin())",
+        "drop((*this).unpin())",
+    ),
+    "spurious-return": (
+        "barrier",
+        "wait_queue.rs",
+        "while let Some((_, state)) = self.prepare_sleep()",
+        "if let Some((_, state)) = self.prepare_sleep()",
+    ),
+    "late-touch": (
+        "lifetimes",
+        "mutex/mod.rs",
+        "if verdict == Verdict::Late {",
+        "if self.is_locked() && verdict == Verdict::Late {",
+    ),
+}
+
+
+def is_caught(scenario: str, name: str, old: str, new: str) -> bool:
+    path = COPY / "crates/core/src" / name
+    source = path.read_text()
+    if source.count(old) != 1:
+        sys.exit(f"{name} does not have exactly one `{old}`")
+    path.write_text(source.replace(old, new))
+    try:
+        build = ["make", "-s", "-f", "Makefile", "-f", "tests/soak/rules.mk", LIBRARY]
+        subprocess.run(build, cwd=COPY, check=True, capture_output=True)
+    finally:
+        path.write_text(source)
+    result = subprocess.run(
+        [ROOT / "build/soak/soak", SECONDS, "1", scenario],
+        env=os.environ | {"LD_PRELOAD": str(COPY / LIBRARY), "SOAK_PATIENCE": "3"},
+        capture_output=True,
+        text=True,
+    )
+    print(result.stderr.partition("\n")[0])
+    return "soak: FAILED" in result.stderr
+
+
+def main() -> int:
+    for name in ("crates", "bindings", "tests/soak"):
+        shutil.rmtree(COPY / name, ignore_errors=True)
+        if (ROOT / name).exists():
+            shutil.copytree(ROOT / name, COPY / name, copy_function=shutil.copy)
+    for name in ("Cargo.toml", "Cargo.lock", "Makefile"):
+        shutil.copy(ROOT / name, COPY)
+    survivors = 0
+    for name, bug in BUGS.items():
+        if "".join(sys.argv[1:]) in name:
+            caught = is_caught(*bug)
+            survivors += not caught
+            print("caught  " if caught else "SURVIVED", name, flush=True)
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
