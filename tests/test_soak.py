@@ -9,7 +9,9 @@ INJECTED = BUILD / "soak" / "injected.so"
 
 @pytest.fixture(scope="module", autouse=True)
 def built():
-    run(["make", "-f", "Makefile", "-f", "tests/soak/rules.mk", "soak-build"], cwd=ROOT, timeout=600)
+    run(
+        ["make", "-f", "Makefile", "-f", "tests/soak/rules.mk", "soak-build"], cwd=ROOT, timeout=600
+    )
 
 
 def soak(seconds, preload=""):
@@ -30,7 +32,9 @@ def test_survives_injected_delays_and_spurious_wakes():
 
 
 @pytest.mark.parametrize(
-    ("preload", "expected"), [("", "rlock"), (PRELOAD, "rlock and pthread")], ids=["linked", "preloaded"]
+    ("preload", "expected"),
+    [("", "rlock"), (PRELOAD, "rlock and pthread")],
+    ids=["linked", "preloaded"],
 )
 def test_shipped_library_survives(preload, expected):
     names, counts = soak(0, preload)

@@ -22,6 +22,7 @@ static bool refuse_calls(void) {
     struct sock_filter filter[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
         REFUSE(SYS_sched_yield, EPERM),
+        REFUSE(SYS_sched_getscheduler, EPERM),
         REFUSE(SYS_clock_gettime, EPERM),
         REFUSE(SYS_getcpu, ENOSYS),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),

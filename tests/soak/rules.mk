@@ -6,8 +6,8 @@ SOAK := build/soak
 SOAK_SOURCES := $(wildcard tests/soak/*.c tests/soak/scenarios/*.c)
 # Naming the target keeps the flags away from build scripts.
 SOAK_HOST = $(shell $(CARGO) -vV | sed -n 's/^host: //p')
-# The compiler puts a call at every branch, and `--cfg soak` one before every futex wait.
-# tests/soak/inject.c answers both.
+# The compiler puts a call at every branch, and `--cfg soak` adds those in sys/faults.rs.
+# tests/soak/inject.c answers them.
 SOAK_RUSTFLAGS := --cfg soak -Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
 	-Cllvm-args=-sanitizer-coverage-trace-pc -Cllvm-args=-sanitizer-coverage-prune-blocks=0
 

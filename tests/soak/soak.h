@@ -21,6 +21,7 @@ struct conditions {
     bool delays;
     bool spurious;
     bool refusals;
+    bool real_time;
     enum { ANY_CPU, ONE_CPU, MOVING } pinning;
 };
 

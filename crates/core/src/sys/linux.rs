@@ -3,13 +3,12 @@
 //! The calls bypass libc. That leaves `errno` alone, and keeps out of wrappers (such as
 //! libfaketime's) that take locks themselves.
 
-// `soak` is set by tests/soak/rules.mk.
-#![allow(unexpected_cfgs)]
-
 use core::arch::asm;
 use core::ptr;
 use core::time::Duration;
 
+#[cfg(soak)]
+use super::faults;
 use super::{ANY_CHANNEL, Address, FutexWord, Wait, atomic::AtomicU32};
 use crate::{Clock, Deadline};
 
@@ -45,15 +44,11 @@ impl Call {
     /// rather than the result, because a cond wait makes its call from C.
     #[cfg(soak)]
     fn or_spurious(mut self) -> Self {
-        unsafe extern "C" {
-            /// In `tests/soak/inject.c`.
-            safe fn soak_futex_fault() -> u32;
-        }
-        match soak_futex_fault() {
+        match faults::futex_fault() {
             // Does nothing and returns 0, like a wake that was meant for an earlier object.
-            1 => self = Self { number: libc::SYS_munlockall, args: [0; 6] },
+            faults::WOKEN => self = Self { number: libc::SYS_munlockall, args: [0; 6] },
             // No channels: an error, which waiters treat as they do EINTR.
-            2 => self.args[5] = 0,
+            faults::INTERRUPTED => self.args[5] = 0,
             _ => {}
         }
         self
@@ -108,6 +103,10 @@ pub fn wait_at_most(
     period: Duration,
     deadline: Option<Deadline>,
 ) -> Wait {
+    #[cfg(soak)]
+    if faults::drops_period(word) {
+        return wait(word, expected, ANY_CHANNEL, deadline);
+    }
     // The period runs on the deadline's clock, so that a jump past the deadline ends the wait.
     let clock = deadline.map_or(Clock::Monotonic, |deadline| deadline.clock);
     let time = now(clock).saturating_add(period);
@@ -154,6 +153,10 @@ pub fn yield_now() {
 
 /// Whether this thread has a real-time scheduling policy. False if a sandbox refuses the call.
 pub fn is_real_time() -> bool {
+    #[cfg(soak)]
+    if faults::feigns_real_time() {
+        return true;
+    }
     // SAFETY: takes only a thread id, and 0 means this thread.
     let policy = unsafe { Call { number: libc::SYS_sched_getscheduler, args: [0; 6] }.make() };
     let policy = policy as libc::c_int & !libc::SCHED_RESET_ON_FORK;
