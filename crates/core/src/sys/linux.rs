@@ -141,7 +141,15 @@ pub fn now(clock: Clock) -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     let args = [id as usize, (&raw mut time).expose_provenance(), 0, 0, 0, 0];
     // SAFETY: the kernel writes one `timespec`.
-    unsafe { Call { number: libc::SYS_clock_gettime, args }.make() };
+    if unsafe { Call { number: libc::SYS_clock_gettime, args }.make() } != 0 {
+        // A sandbox may refuse the call unnoticed, because libc reads the clock without it.
+        // SAFETY: libc writes one `timespec`, and `errno` is this thread's.
+        unsafe {
+            let errno = *libc::__errno_location();
+            libc::clock_gettime(id, &mut time);
+            *libc::__errno_location() = errno;
+        }
+    }
     Deadline::at(clock, time.tv_sec, time.tv_nsec).map_or(Duration::ZERO, |now| now.time)
 }
 
