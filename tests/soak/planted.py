@@ -19,7 +19,7 @@ BUGS = {
     "wake-gate": ("lock", "mutex/mod.rs", "gate::promote(gate);", ""),
     "wake-writer": ("rwlock", "rwlock.rs", "owed = asleep & WRITERS_ASLEEP", "owed = 0"),
     "wake-semaphore": ("semaphore", "toolkit/semaphore.rs", "wake(address, shared, 1);", ""),
-    "withdrawal": ("lock", "mutex/heir.rs", "self.state.fetch_and(!WANTED, Relaxed);", ""),
+    "withdrawal": ("lock", "mutex/heir.rs", "if asked {", "if false {"),
     "erased-mark": (
         "lock",
         "mutex/heir.rs",
@@ -27,6 +27,12 @@ BUGS = {
         "wait(self, self.bits_with(marked), sys::ANY_CHANNEL,",
     ),
     "fork-mutex": ("fork", "mutex/mod.rs", " && self.gate.is_live()", ""),
+    "fork-adoption": (
+        "fork",
+        "mutex/heir.rs",
+        "if !self.gate.is_live() {",
+        "self.gate.adopt(); if false {",
+    ),
     "fork-cond": ("fork", "wait_queue.rs", "if guard.inherited {", "if false {"),
     "cancelled-signal": (
         "cancel",
@@ -57,7 +63,7 @@ def is_caught(scenario: str, name: str, old: str, new: str) -> bool:
     path.write_text(source.replace(old, new))
     try:
         build = ["make", "-s", "-f", "Makefile", "-f", "tests/soak/rules.mk", LIBRARY]
-        subprocess.run(build, cwd=COPY, check=True, capture_output=True)
+        subprocess.run(build, cwd=COPY, check=True)
     finally:
         path.write_text(source)
     result = subprocess.run(
@@ -71,7 +77,7 @@ def is_caught(scenario: str, name: str, old: str, new: str) -> bool:
 
 
 def main() -> int:
-    for name in ("crates", "bindings", "tests/soak"):
+    for name in ("crates", "bindings", "packaging", "tests/soak"):
         shutil.rmtree(COPY / name, ignore_errors=True)
         if (ROOT / name).exists():
             shutil.copytree(ROOT / name, COPY / name, copy_function=shutil.copy)

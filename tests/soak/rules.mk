@@ -1,4 +1,5 @@
 # The soak, for the Makefile to include. tests/soak/main.c describes the program.
+ifndef SOAK
 SECONDS ?= 1800
 SEED ?= $(shell date +%s)
 
@@ -27,7 +28,7 @@ $(SOAK)/soak: $(SOAK_SOURCES) tests/soak/soak.h include/rlock.h | build/lib/libr
 	$(CC) -O1 -g $(STRICT) -D_GNU_SOURCE -fexceptions -fPIE -pie -rdynamic -pthread -Iinclude \
 		$(SOAK_SOURCES) -Lbuild/lib -lrlock -Wl,-rpath,'$$ORIGIN/../lib' -o $@
 
-soak-build: $(SOAK)/soak $(SOAK)/injected.so build/lib/librlock_preload.so
+soak-build: $(SOAK)/soak $(SOAK)/injected.so libraries
 
 soak: soak-build ## stress every primitive for SECONDS (default 1800), from SEED
 	@set -ex; seed=$(SEED); fifth=$$(($(SECONDS) / 5)); \
@@ -37,3 +38,4 @@ soak: soak-build ## stress every primitive for SECONDS (default 1800), from SEED
 
 soak-mutants: soak-build ## check that the soak fails on broken code
 	$(PYTHON) tests/soak/planted.py
+endif
