@@ -28,7 +28,7 @@ MUTANTS = [
         "wait_at_most(self, self.bits_with(marked), check,",
         "wait(self, self.bits_with(marked), sys::ANY_CHANNEL,",
     ),
-    ("mutex/gate.rs", "mutex", "((word + HEIR) | QUEUED,", "(word + HEIR,"),
+    ("mutex/gate.rs", "mutex", "((others + HEIR) | QUEUED,", "(others + HEIR,"),
     ("wait_queue.rs", "condvar", "sys::wake(address, 1, ANY_CHANNEL);", ""),
     ("wait_queue.rs", "condvar", "else { 0 }, Release)", "else { 0 }, Relaxed)"),
     ("wait_queue.rs", "condvar", "fetch_or(ASLEEP, Acquire)", "fetch_or(ASLEEP, Relaxed)"),

@@ -167,7 +167,7 @@ CASE(spin_lock_is_shared_with_another_process) {
     check_spin_with(exec_this_program);
 }
 
-CASE_IN(PRELOAD, spin_lock_is_shared_with_a_process_on_glibc) {
+CASE_IN(PRELOAD | REBUILT, spin_lock_is_shared_with_a_process_on_glibc) {
     check_spin_with(exec_on_glibc);
 }
 

@@ -25,8 +25,9 @@ const STAY_AWAY: u64 = 8_000;
 /// Looks before a thread counts as a spinner.
 const FREE_LOOKS: u32 = if cfg!(loom) { 1 } else { 3 };
 /// Each spin that fails quarters the next, this many times at most.
-const MAX_MISSES: u8 = 3;
-/// Some spins still get the whole budget, to notice that it pays again.
+const MAX_QUARTERINGS: u8 = 4;
+/// One spin in this many, or in as many as have failed, still gets the whole budget, to notice that
+/// it pays again.
 const PROBE_ONE_IN: u64 = 16;
 
 /// Remembers whether spinning has paid lately on one object. On one CPU it never does.
@@ -39,17 +40,18 @@ pub struct Credit {
 impl Credit {
     /// How long the next spin may last.
     pub fn budget(&self, full: u64) -> u64 {
-        let misses = self.misses.load(Relaxed).min(MAX_MISSES);
-        if misses == 0 || (sys::ticks() >> 6).is_multiple_of(PROBE_ONE_IN) {
+        let misses = self.misses.load(Relaxed);
+        let one_in = u64::from(misses).next_power_of_two().max(PROBE_ONE_IN);
+        if misses == 0 || (sys::ticks() >> 6) & (one_in - 1) == 0 {
             full
         } else {
-            full >> (2 * misses)
+            full >> (2 * misses.min(MAX_QUARTERINGS))
         }
     }
 
     pub fn record(&self, paid: bool) {
         let old = self.misses.load(Relaxed);
-        let new = if paid { 0 } else { old.saturating_add(1).min(MAX_MISSES) };
+        let new = if paid { 0 } else { old.saturating_add(1) };
         if new != old {
             self.misses.store(new, Relaxed);
         }
@@ -66,13 +68,26 @@ pub enum Attempt {
     Raced,
 }
 
-/// When this thread last began to wait. A table by thread id stands in for thread-local storage,
-/// which can allocate in a library that was loaded with `dlopen`.
-fn last_wait() -> &'static AtomicU64 {
-    #[repr(align(64))]
-    struct Line(AtomicU64);
-    static TABLE: [Line; 64] = [const { Line(AtomicU64::new(0)) }; 64];
-    &TABLE[sys::thread_id() as usize % TABLE.len()].0
+/// Something that a thread does again and again.
+#[derive(Clone, Copy)]
+pub enum Habit {
+    Waiting,
+    Unlocking,
+}
+
+impl Habit {
+    /// Notes that this thread does it `now`, and returns how long ago it last did. A table by thread
+    /// id stands in for thread-local storage, which can allocate in a library that `dlopen` loaded.
+    #[inline]
+    pub fn interval(self, now: u64) -> u64 {
+        #[repr(align(64))]
+        struct Line([AtomicU64; 2]);
+        static TABLE: [Line; 64] = [const { Line([AtomicU64::new(0), AtomicU64::new(0)]) }; 64];
+        let last = &TABLE[sys::thread_id() as usize % TABLE.len()].0[self as usize];
+        let interval = now.wrapping_sub(last.load(Relaxed));
+        last.store(now, Relaxed);
+        interval
+    }
 }
 
 /// The threads that poll one lock.
@@ -87,9 +102,8 @@ impl Spinners {
     /// Repeats `attempt`, with back-off, for a bounded time. Returns whether it won.
     #[inline]
     pub fn spin(&self, mut attempt: impl FnMut() -> Attempt) -> bool {
-        let (start, last_wait) = (sys::ticks(), last_wait());
-        let eager = start.wrapping_sub(last_wait.load(Relaxed)) < EAGER;
-        last_wait.store(start, Relaxed);
+        let start = sys::ticks();
+        let eager = Habit::Waiting.interval(start) < EAGER;
         let mut gap = FIRST_GAP;
         let mut wins = |gap: &mut u64| {
             sys::relax(*gap);

@@ -94,12 +94,13 @@ fn queued_waiters_are_promoted() {
         loom::thread::yield_now();
         RELEASE(held);
     };
-    explore(1, FROZEN, &[release_late, ONCE, ONCE, ONCE], |held| free_after::<4>(&held.0));
+    explore(0, FROZEN, &[release_late, ONCE, ONCE, ONCE], |held| free_after::<4>(&held.0));
 }
 
 #[test]
 fn a_starving_heir_is_handed_the_lock() {
-    explore(2, RACING, &[RELOCK, ONCE, ONCE], |held| free_after::<4>(&held.0));
+    explore(2, RACING, &[RELEASE, ONCE, ONCE], |held| free_after::<3>(&held.0));
+    explore(1, RACING, &[RELOCK, ONCE, ONCE], |held| free_after::<4>(&held.0));
 }
 
 #[test]

@@ -4,7 +4,8 @@
 //! | bits | meaning |
 //! | --- | --- |
 //! | 0 | `QUEUED`: threads may be asleep here |
-//! | 1..10 | the number of heirs |
+//! | 1..5 | the number of heirs |
+//! | 5..10 | the number of sleepers, as far as it fits; only a hint |
 //! | 10..32 | the process that these waiters belong to |
 //!
 //! A newcomer that finds no heir becomes one; otherwise it sets `QUEUED` and sleeps. The last heir
@@ -25,7 +26,9 @@ use crate::{Clock, Deadline};
 const QUEUED: u32 = 1;
 const HEIR: u32 = 2;
 const PID_SHIFT: u32 = 32 - PID_BITS;
-const HEIRS: u32 = (1 << PID_SHIFT) - HEIR;
+const SLEEPER: u32 = 32;
+const HEIRS: u32 = SLEEPER - HEIR;
+const SLEEPERS: u32 = (1 << PID_SHIFT) - SLEEPER;
 
 /// Every unlock wakes all heirs, so real-time threads beyond this many queue like the others.
 const MAX_URGENT_HEIRS: u32 = 8;
@@ -66,17 +69,20 @@ impl Gate {
         deadline: Option<Deadline>,
     ) -> Option<Seat> {
         let (mut called, mut period) = (false, FIRST_CHECK);
+        let mut counted = false;
         loop {
             let word = self.0.load(Relaxed);
             let heirs = word & HEIRS;
+            let others = if counted { uncount(word) } else { word };
+            let has_room = others & SLEEPERS != SLEEPERS;
             let (new, seat) = if called && heirs != HEIRS {
-                ((word + HEIR) | QUEUED, Some(Seat::Promoted))
+                ((others + HEIR) | QUEUED, Some(Seat::Promoted))
             } else if urgent && heirs < MAX_URGENT_HEIRS * HEIR {
-                (word + HEIR, Some(Seat::Promoted))
+                (others + HEIR, Some(Seat::Promoted))
             } else if heirs == 0 {
-                (word + HEIR, Some(Seat::Found))
+                (others + HEIR, Some(Seat::Found))
             } else {
-                (word | QUEUED, None)
+                ((others + if has_room { SLEEPER } else { 0 }) | QUEUED, None)
             };
             if new != word && self.0.compare_exchange(word, new, Relaxed, Relaxed).is_err() {
                 continue;
@@ -84,6 +90,7 @@ impl Gate {
             if seat.is_some() {
                 return seat;
             }
+            counted = has_room;
             let check_at = sys::now(Clock::Monotonic) + period;
             let result = match deadline {
                 // A deadline goes to the kernel as it is, and bounds the wait by itself.
@@ -92,7 +99,11 @@ impl Gate {
             };
             called = match result {
                 Wait::Woken => true,
-                Wait::TimedOut => return None,
+                Wait::TimedOut => {
+                    let leave = |word| counted.then(|| uncount(word));
+                    let _ = self.0.fetch_update(Relaxed, Relaxed, leave);
+                    return None;
+                }
                 Wait::Retry if sys::now(Clock::Monotonic) < check_at => false,
                 Wait::Retry => {
                     period = (period * 2).min(LAST_CHECK);
@@ -114,8 +125,9 @@ impl Gate {
         is_last_before_sleepers(old)
     }
 
-    pub fn has_heirs(&self) -> bool {
-        self.0.load(Relaxed) & HEIRS != 0
+    /// Never true unless a thread is here.
+    pub fn has_waiters(&self) -> bool {
+        self.0.load(Relaxed) & (HEIRS | SLEEPERS) != 0 && self.is_live()
     }
 
     pub fn has_several_heirs(&self) -> bool {
@@ -130,6 +142,11 @@ impl Gate {
     pub fn address(&self) -> Address {
         self.0.address()
     }
+}
+
+/// Takes one sleeper off. There may be none, for the reason in [`Gate::leave`].
+fn uncount(word: u32) -> u32 {
+    word - (word & SLEEPERS).min(SLEEPER)
 }
 
 /// Wakes the next heir at a gate, which may have been freed.

@@ -13,7 +13,7 @@ use crate::{Clock, Deadline};
 const PATIENCE: Duration = Duration::from_micros(400);
 /// But not sooner than this after it became the heir, or a long queue would mean a hand-off, and a
 /// context switch, for every acquire.
-const SHORTEST_TURN: Duration = Duration::from_micros(150);
+const SHORTEST_TURN: Duration = Duration::from_micros(200);
 /// An heir that wakes to find the lock retaken this often stops asking to be woken, and naps.
 const LOSSES_BEFORE_NAP: u32 = 2;
 /// A racing unlock's store is visible after this many ticks, unless its thread was interrupted.
@@ -43,16 +43,14 @@ impl RawMutex {
             return true;
         }
         // A lock that is promised to the heir will not come free.
-        (first & (WANTED | GRANTED) == 0 && self.spin())
-            || self.queue(first & WATCHED != 0, deadline)
+        (first & (WANTED | GRANTED) == 0 && self.spin()) || self.queue(deadline)
     }
 
     fn spin(&self) -> bool {
         self.spinners.spin(|| self.take(false))
     }
 
-    /// `was_watched`: a wake was on its way to another thread when this one came.
-    fn queue(&self, was_watched: bool, deadline: Option<Deadline>) -> bool {
+    fn queue(&self, deadline: Option<Deadline>) -> bool {
         if !self.gate.is_live() {
             // A parent process's heir must not be granted the lock. Relaxed: publishes nothing.
             self.state.fetch_and(!WANTED, Relaxed);
@@ -69,22 +67,17 @@ impl RawMutex {
                 return self.take(false) == Attempt::Won;
             };
             let turn = self.compete(seat, due, deadline);
-            let owes_wake = self.gate.leave();
-            if turn == Turn::Won {
-                // Relaxed, both: our own unlock comes after, so it cannot miss them.
-                if owes_wake {
-                    // The unlock pays, outside the critical section.
+            if self.gate.leave() {
+                if turn == Turn::Won {
+                    // Our unlock pays the wake, outside the critical section.
+                    // Relaxed: that unlock comes after this, so it cannot miss the mark.
                     self.state.fetch_or(PROMOTE, Relaxed);
-                } else if (seat == Seat::Promoted || !was_watched) && !self.gate.has_heirs() {
-                    self.state.fetch_and(!WATCHED, Relaxed);
+                } else {
+                    gate::promote(self.gate.address());
                 }
-                return true;
             }
-            if owes_wake {
-                gate::promote(self.gate.address());
-            }
-            if turn == Turn::TimedOut {
-                return false;
+            if turn != Turn::Outranked {
+                return turn == Turn::Won;
             }
         }
     }

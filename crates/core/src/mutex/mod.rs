@@ -8,7 +8,7 @@
 //! | `PROMOTE` | the holder was the last heir: wake the next at the gate |
 //! | `WANTED` | the heir is starving: do not release the lock, but grant it |
 //! | `GRANTED` | the lock is held for an heir that asked, which has yet to notice |
-//! | `WATCHED` | a woken waiter has not run yet; see `watch.rs` |
+//! | `WATCHED` | a waiter has been woken, and may not be running yet; see `watch.rs` |
 //!
 //! The fast path, here and in `rlock.h`, knows only [`FREE`] and [`HELD`]. Any other state sends
 //! both lock and unlock to the library, which is free to change.
@@ -37,7 +37,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU8, compiler_fence};
 use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord};
 use gate::Gate;
-use watch::{Verdict, Watch};
+use watch::Watch;
 
 const LOCKED: u8 = 1;
 const INLINE: u8 = 2;
@@ -151,20 +151,20 @@ impl RawMutex {
     fn unlock_slow(&self) {
         let (heirs, gate) = (self.address(), self.gate.address());
         // Relaxed: the watch is a hint.
-        let verdict = match self.state.load(Relaxed) {
-            state if state & (WAKE | PROMOTE) != 0 => {
-                self.watch.expect_in(0);
-                Verdict::Early
-            }
-            state if state & WATCHED != 0 => self.watch.check(self.gate.has_heirs()),
-            _ => Verdict::Over,
-        };
+        let seen = self.state.load(Relaxed);
+        let watched = seen & (WAKE | PROMOTE | WATCHED) != 0
+            && self.gate.has_waiters()
+            && watch::is_affordable();
+        if seen & (WAKE | PROMOTE) != 0 {
+            self.watch.expect_in(0);
+        }
+        let late = watched && self.watch.is_late();
         let release = |state| match state {
             _ if state & LOCKED == 0 || state & GRANTED != 0 => None,
             // In the child of a fork, the heir that asked is gone.
             _ if state & WANTED != 0 && self.gate.is_live() => Some(HELD | GRANTED),
-            _ if verdict == Verdict::Over => Some(FREE),
-            _ => Some(FREE | WATCHED),
+            _ if watched => Some(FREE | WATCHED),
+            _ => Some(FREE),
         };
         // Release: publishes the critical section. The mutex may be freed from here on.
         let Ok(state) = self.state.fetch_update(Release, Relaxed, release) else { return };
@@ -175,7 +175,7 @@ impl RawMutex {
             gate::promote(gate);
         }
         // A yield would cost a real-time thread its place, or its whole period.
-        if verdict == Verdict::Late && !sys::is_real_time() {
+        if late && !sys::is_real_time() {
             sys::yield_now();
         }
     }
