@@ -110,6 +110,7 @@ lint: .venv/ready ## run the formatters in check mode, the linters and the type 
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p rlock-capi -- -D warnings
+	$(CARGO) clippy --locked -p rlock-microbench --features criterion --all-targets -- -D warnings
 	$(CARGO) fmt --check --manifest-path bench/parking_lot/Cargo.toml
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked --profile loom -p rlock-core --test 'loom_*' -- -D warnings
 	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude crates/*/c/*.c c-examples/*.c
@@ -123,6 +124,8 @@ bench: all ## measure beside the peers; pass options in BENCH="..."
 manual: $(BUILD)/bin/rlock
 	rm -rf $(BUILD)/share
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
+
+include tests/soak/rules.mk
 
 install: all manual
 include packaging/install.mk

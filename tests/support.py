@@ -63,3 +63,10 @@ def run(command, *, env=None, cwd=None, timeout=60):
 def imported_symbols(binary):
     """The names that an object or program leaves to others, without their versions."""
     return {line.split()[-1].split("@")[0] for line in run(["nm", "-u", binary]).splitlines()}
+
+
+def exported_symbols(library):
+    """The functions and data that a library offers, without their versions."""
+    table = "--extern-only" if str(library).endswith(".a") else "--dynamic"
+    rows = [line.split() for line in run(["nm", table, "--defined-only", library]).splitlines()]
+    return {row[2].split("@")[0] for row in rows if len(row) == 3 and row[1] not in "AV"}

@@ -11,8 +11,10 @@ const X86_GLIBC: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
 const FREE: i32 = if X86_GLIBC { 1 } else { 0 };
 const HELD: i32 = if X86_GLIBC { -1 } else { 1 };
 
-/// The pause between looks doubles from the first to the last; after that the waiter yields.
-const FIRST_GAP: u64 = 64;
+/// A waiter first looks this often with no back-off, which would idle the lock after a short hold.
+const QUICK_LOOKS: u32 = if cfg!(loom) { 1 } else { 16 };
+/// Then the pause between looks doubles from the first to the last; after that the waiter yields.
+const FIRST_GAP: u64 = 256;
 const LAST_GAP: u64 = 2_048;
 
 #[derive(Debug, Default)]
@@ -74,6 +76,14 @@ impl RawSpinLock {
 
     #[cold]
     fn lock_slow(&self, is_free: impl Fn(i32) -> bool + Copy) {
+        let looks_free = |_| {
+            core::hint::spin_loop();
+            // Relaxed: the swap decides.
+            is_free(self.0.load(Relaxed))
+        };
+        if (0..QUICK_LOOKS).any(looks_free) && self.try_lock_when(is_free) {
+            return;
+        }
         let mut gap = FIRST_GAP;
         loop {
             if gap <= LAST_GAP {

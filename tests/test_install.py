@@ -1,0 +1,105 @@
+"""Installing, from the source tree and from the archive, and building against the result."""
+
+import shutil
+import tarfile
+
+import pytest
+from support import BUILD, CC, ROOT, run
+
+EXAMPLE = ROOT / "c-examples" / "queue.c"
+
+
+def make(*arguments, cwd=ROOT):
+    run(["make", *arguments], cwd=cwd, timeout=600)
+
+
+def need(tool):
+    if not shutil.which(tool):
+        pytest.skip(f"{tool} is not installed")
+
+
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
+
+
+def check_rlock_finds(prefix, library):
+    maps = run([prefix / "bin" / "rlock", "run", "--", "cat", "/proc/self/maps"])
+    assert str(library) in maps
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    """The unpacked result of `make dist`."""
+    make("dist")
+    folder = tmp_path_factory.mktemp("archive")
+    newest = max(BUILD.glob("rlock-*.tar.gz"), key=lambda path: path.stat().st_mtime)
+    with tarfile.open(newest) as packed:
+        assert all(name.startswith("rlock-") for name in packed.getnames())
+    run(["tar", "-xf", newest], cwd=folder)
+    return next(folder.iterdir())
+
+
+@pytest.fixture(scope="module", params=["tree", "archive"])
+def prefix(request, archive, tmp_path_factory):
+    """An install that has since been moved."""
+    folder = tmp_path_factory.mktemp("prefix")
+    source = ROOT if request.param == "tree" else archive
+    no_rust = ["CARGO=false"] if request.param == "archive" else []
+    make("install", f"PREFIX={folder / 'first'}", *no_rust, cwd=source)
+    return (folder / "first").rename(folder / "moved")
+
+
+def test_installed_command_finds_its_preload_library(prefix):
+    check_rlock_finds(prefix, prefix / "lib" / "librlock_preload.so")
+
+
+@pytest.mark.parametrize("static", [False, True], ids=["shared", "static"])
+def test_pkg_config(prefix, tmp_path, static):
+    need("pkg-config")
+    query = ["pkg-config", "--cflags", "--libs", "rlock", *["--static"] * static]
+    flags = run(query, env={"PKG_CONFIG_PATH": prefix / "lib" / "pkgconfig"}).split()
+    run([*CC, *["-static"] * static, EXAMPLE, *flags, "-pthread", "-o", tmp_path / "queue"])
+    run([tmp_path / "queue"], env={"LD_LIBRARY_PATH": prefix / "lib"})
+    assert ("[librlock.so.0]" in run(["readelf", "-d", tmp_path / "queue"])) != static
+
+
+def test_cmake(prefix, tmp_path):
+    need("cmake")
+    (tmp_path / "CMakeLists.txt").write_text(f"""cmake_minimum_required(VERSION 3.16)
+        project(user C)
+        find_package(rlock 0.1 REQUIRED)
+        add_executable(shared "{EXAMPLE}")
+        target_link_libraries(shared rlock::rlock)
+        add_executable(static "{EXAMPLE}")
+        target_link_libraries(static rlock::rlock_static)
+    """)
+    run(["cmake", f"-DCMAKE_PREFIX_PATH={prefix}", "."], cwd=tmp_path)
+    run(["cmake", "--build", "."], cwd=tmp_path)
+    run([tmp_path / "shared"])
+    run([tmp_path / "static"])
+
+
+def test_manual_pages(prefix):
+    pages = prefix / "share" / "man" / "man3"
+    assert (pages / "rlock_mutex_lock.3").read_text() == ".so man3/rlock_mutex.3\n"
+    assert "EDEADLK" in (pages / "rlock_mutex.3").read_text()
+
+
+@pytest.mark.parametrize("libdir", ["lib", "lib64", "/opt/my libs"])
+def test_uninstall_removes_a_staged_install_and_nothing_else(archive, tmp_path, libdir):
+    variables = [f"DESTDIR={tmp_path}", "PREFIX=/opt/my tools", f"LIBDIR={libdir}"]
+    prefix = tmp_path / "opt" / "my tools"
+    libraries = tmp_path / libdir[1:] if libdir.startswith("/") else prefix / libdir
+    make("install", *variables, cwd=archive)
+    assert (libraries / "librlock.so").resolve().name.startswith("librlock.so.0.")
+    assert (prefix / "lib" / "librlock_preload.so").samefile(libraries / "librlock_preload.so")
+
+    bystander = libraries / "libother.so"
+    bystander.touch()
+    make("uninstall", *variables, cwd=archive)
+    assert files_in(tmp_path) == [bystander]
+
+
+def test_command_finds_the_preload_library_in_any_libdir(archive, tmp_path):
+    make("install", f"PREFIX={tmp_path / 'tools'}", f"LIBDIR={tmp_path / 'libs'}", cwd=archive)
+    check_rlock_finds(tmp_path / "tools", tmp_path / "libs" / "librlock_preload.so")
