@@ -17,6 +17,7 @@ mod barrier;
 pub mod classic;
 pub mod condvar;
 mod deadline;
+pub mod event;
 mod fork_lock;
 #[cfg(not(loom))]
 mod guards;
