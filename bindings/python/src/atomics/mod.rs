@@ -1,0 +1,16 @@
+//! The atomics. Every operation is sequentially consistent.
+
+mod array;
+mod buffer;
+mod scalar;
+mod value;
+
+use pyo3::prelude::*;
+
+pub(crate) use scalar::{add_int, int_methods};
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    scalar::register(module)?;
+    array::register(module)?;
+    module.add_class::<value::AtomicValue>()
+}

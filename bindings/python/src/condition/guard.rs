@@ -1,0 +1,126 @@
+//! The lock under a condition.
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::types::PyBool;
+
+use crate::callback::call_method;
+use crate::locks::{Lock, Lockable, RLock};
+use crate::wait;
+
+/// Subclasses of ours count as foreign, so their overrides are called.
+pub enum Guard {
+    Plain(Py<Lock>),
+    Reentrant(Py<RLock>),
+    Foreign { lock: Py<PyAny>, saves: bool, knows_owner: bool },
+}
+
+/// What it takes to hold the lock again after a wait.
+pub enum Hold<'a, 'py> {
+    Plain(&'a Lock),
+    Reentrant(&'a RLock, u64),
+    Foreign(&'a Bound<'py, PyAny>, Option<Bound<'py, PyAny>>),
+}
+
+impl Guard {
+    pub fn new(py: Python<'_>, lock: Option<Bound<'_, PyAny>>) -> PyResult<Self> {
+        let Some(lock) = lock else { return Py::new(py, RLock::default()).map(Self::Reentrant) };
+        if let Ok(lock) = lock.cast_exact::<Lock>() {
+            return Ok(Self::Plain(lock.clone().unbind()));
+        }
+        if let Ok(lock) = lock.cast_exact::<RLock>() {
+            return Ok(Self::Reentrant(lock.clone().unbind()));
+        }
+        if !(lock.hasattr("acquire")? && lock.hasattr("release")?) {
+            let class = lock.get_type().name()?;
+            let message = format!("lock must have acquire() and release(), which {class} lacks");
+            return Err(PyTypeError::new_err(message));
+        }
+        let (saves, knows_owner) = (lock.hasattr("_release_save")?, lock.hasattr("_is_owned")?);
+        Ok(Self::Foreign { lock: lock.unbind(), saves, knows_owner })
+    }
+
+    pub fn object(&self) -> &Py<PyAny> {
+        match self {
+            Self::Plain(lock) => lock.as_any(),
+            Self::Reentrant(lock) => lock.as_any(),
+            Self::Foreign { lock, .. } => lock,
+        }
+    }
+
+    /// `None`, here and in the next two, if only Python code can tell.
+    #[inline]
+    pub fn try_lock(&self) -> Option<bool> {
+        match self {
+            Self::Plain(lock) => Some(lock.get().try_lock()),
+            Self::Reentrant(lock) => Some(lock.get().try_lock()),
+            Self::Foreign { .. } => None,
+        }
+    }
+
+    #[inline]
+    pub fn unlock(&self) -> Option<bool> {
+        match self {
+            Self::Plain(lock) => Some(lock.get().unlock()),
+            Self::Reentrant(lock) => Some(lock.get().unlock()),
+            Self::Foreign { .. } => None,
+        }
+    }
+
+    #[inline]
+    pub fn is_owned_natively(&self) -> Option<bool> {
+        match self {
+            Self::Plain(lock) => Some(lock.get().is_locked()),
+            Self::Reentrant(lock) => Some(lock.get().is_owned()),
+            Self::Foreign { .. } => None,
+        }
+    }
+
+    /// A lock without an owner counts as the caller's whenever it is held.
+    pub fn is_owned(&self, py: Python<'_>) -> PyResult<bool> {
+        if let Some(owned) = self.is_owned_natively() {
+            return Ok(owned);
+        }
+        let lock = self.object().bind(py);
+        if matches!(self, Self::Foreign { knows_owner: true, .. }) {
+            return call_method(lock, intern!(py, "_is_owned"), &[])?.is_truthy();
+        }
+        let blocking = PyBool::new(py, false).to_owned().into_any();
+        let was_free = call_method(lock, intern!(py, "acquire"), &[blocking])?.is_truthy()?;
+        if was_free {
+            call_method(lock, intern!(py, "release"), &[])?;
+        }
+        Ok(!was_free)
+    }
+
+    pub fn release_all<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Hold<'a, 'py>> {
+        Ok(match self {
+            Self::Plain(lock) => {
+                lock.get().unlock_or_raise()?;
+                Hold::Plain(lock.get())
+            }
+            Self::Reentrant(lock) => Hold::Reentrant(lock.get(), lock.get().release_all()),
+            Self::Foreign { lock, saves, .. } => {
+                let name =
+                    if *saves { intern!(py, "_release_save") } else { intern!(py, "release") };
+                let saved = call_method(lock.bind(py), name, &[])?;
+                Hold::Foreign(lock.bind(py), saves.then_some(saved))
+            }
+        })
+    }
+}
+
+impl Hold<'_, '_> {
+    pub fn restore(self, py: Python<'_>) -> PyResult<()> {
+        match self {
+            Self::Plain(lock) => wait::insist(py, lock.mutex()),
+            Self::Reentrant(lock, depth) => lock.restore(py, depth),
+            Self::Foreign(lock, None) => _ = call_method(lock, intern!(lock.py(), "acquire"), &[])?,
+            Self::Foreign(lock, Some(saved)) => {
+                call_method(lock, intern!(lock.py(), "_acquire_restore"), &[saved])?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! The condition variable, over one of our locks or any other.
+
+mod guard;
+mod place;
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyDict, PyTuple};
+use pyo3::{PyTraverseError, PyVisit, intern};
+use rlock_core::Condvar;
+use rlock_core::condvar::Waiter;
+
+use crate::callback::{call, call_method};
+use crate::init::Init;
+use crate::shortcut::shortcuts;
+use crate::timeout::{Timeout, Truth, time_left};
+use crate::wait;
+use guard::Guard;
+use place::Place;
+
+/// A condition variable, like threading.Condition.
+///
+/// `lock` is an rlock.Lock, an rlock.RLock or any other lock; the default is a new RLock. Hold it
+/// to call wait(), wait_for(), notify() or notify_all(). Waiters are notified in order of arrival.
+#[pyclass(module = "rlock", frozen, subclass, weakref, dict)]
+#[derive(Default)]
+pub struct Condition {
+    guard: Init<Guard>,
+    queue: Condvar,
+    /// At least the number in the queue. Relaxed throughout: it rises under the user's lock.
+    waiting: AtomicUsize,
+}
+
+impl Condition {
+    fn owned_guard(&self, py: Python<'_>, verb: &str) -> PyResult<&Guard> {
+        let guard = self.guard.get()?;
+        if !guard.is_owned(py)? {
+            return Err(PyRuntimeError::new_err(format!("cannot {verb} on un-acquired lock")));
+        }
+        Ok(guard)
+    }
+
+    fn lock_object<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<&'a Bound<'py, PyAny>> {
+        Ok(self.guard.get()?.object().bind(py))
+    }
+}
+
+#[pymethods]
+impl Condition {
+    #[new]
+    #[pyo3(signature = (*_args, **_kwargs), text_signature = "(lock=None)")]
+    fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
+        Self::default()
+    }
+
+    #[pyo3(signature = (lock = None))]
+    fn __init__(&self, py: Python<'_>, lock: Option<Bound<'_, PyAny>>) -> PyResult<()> {
+        self.guard.set(|| Guard::new(py, lock))
+    }
+
+    /// Acquire the lock; see Lock.acquire().
+    #[pyo3(
+        signature = (blocking = Truth(true), timeout = -1.0),
+        text_signature = "($self, /, blocking=True, timeout=-1)"
+    )]
+    fn acquire<'py>(
+        &self,
+        py: Python<'py>,
+        blocking: Truth,
+        timeout: f64,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let mut args = vec![PyBool::new(py, blocking.0).to_owned().into_any()];
+        // Some locks spell "no limit" differently.
+        if timeout != -1.0 {
+            args.push(timeout.into_pyobject(py)?.into_any());
+        }
+        call_method(self.lock_object(py)?, intern!(py, "acquire"), &args)
+    }
+
+    /// Release the lock.
+    fn release(&self, py: Python<'_>) -> PyResult<()> {
+        call_method(self.lock_object(py)?, intern!(py, "release"), &[]).map(drop)
+    }
+
+    /// Return whether any thread holds the lock.
+    fn locked<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        call_method(self.lock_object(py)?, intern!(py, "locked"), &[])
+    }
+
+    /// Acquire the lock.
+    fn __enter__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        call_method(self.lock_object(py)?, intern!(py, "__enter__"), &[])
+    }
+
+    /// Release the lock.
+    #[pyo3(signature = (r#type, value, traceback, /))]
+    fn __exit__<'py>(
+        &self,
+        py: Python<'py>,
+        r#type: Bound<'py, PyAny>,
+        value: Bound<'py, PyAny>,
+        traceback: Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        call_method(self.lock_object(py)?, intern!(py, "__exit__"), &[r#type, value, traceback])
+    }
+
+    /// Release the lock, wait for a notification, and take the lock again.
+    ///
+    /// Return False if `timeout` seconds pass first. A wait that times out or is interrupted
+    /// uses up no notification.
+    #[pyo3(signature = (timeout = None))]
+    fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
+        let guard = self.owned_guard(py, "wait")?;
+        let timeout = Timeout::of_wait(timeout)?;
+        let waiter = Waiter::default();
+        // SAFETY: a new waiter, and each path below drops the place or leaves it.
+        let mut place = unsafe { Place::join(self, &waiter) };
+        let hold = guard.release_all(py)?;
+        let woken = wait::block(py, timeout, |deadline| place.sleep(deadline));
+        let notified = woken.map(move |woken| place.leave(woken));
+        hold.restore(py)?;
+        notified
+    }
+
+    /// Wait until `predicate()` is true or `timeout` seconds pass, and return its last result.
+    #[pyo3(signature = (predicate, timeout = None))]
+    fn wait_for<'py>(
+        this: &Bound<'py, Self>,
+        predicate: &Bound<'py, PyAny>,
+        timeout: Option<f64>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let py = this.py();
+        let mut result = call(predicate, &[])?;
+        if result.is_truthy()? {
+            return Ok(result);
+        }
+        let deadline = Timeout::of_retries(timeout)?.deadline();
+        loop {
+            let left = deadline.map(|deadline| time_left(deadline).as_secs_f64());
+            call_method(this, intern!(py, "wait"), &[left.into_pyobject(py)?])?;
+            result = call(predicate, &[])?;
+            if result.is_truthy()? || deadline.is_some_and(|end| time_left(end).is_zero()) {
+                return Ok(result);
+            }
+            // A stream of notifications can keep every wait shorter than a slice.
+            py.check_signals()?;
+        }
+    }
+
+    /// Wake the `n` threads that have waited longest.
+    #[pyo3(signature = (n = 1))]
+    fn notify(&self, py: Python<'_>, n: isize) -> PyResult<()> {
+        self.owned_guard(py, "notify")?;
+        for _ in 0..self.waiting.load(Relaxed).min(n.try_into().unwrap_or(0)) {
+            self.queue.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Wake every waiting thread.
+    fn notify_all(&self, py: Python<'_>) -> PyResult<()> {
+        self.owned_guard(py, "notify")?;
+        self.queue.notify_all();
+        Ok(())
+    }
+
+    fn _is_owned(&self, py: Python<'_>) -> PyResult<bool> {
+        self.guard.get()?.is_owned(py)
+    }
+
+    fn _at_fork_reinit(&self, py: Python<'_>) -> PyResult<()> {
+        self.lock_object(py)?.call_method0("_at_fork_reinit").map(drop)
+    }
+
+    fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
+        Ok(format!("<Condition({}, {})>", self.lock_object(py)?, self.waiting.load(Relaxed)))
+    }
+
+    // No `__clear__`: the lock never changes, so a cycle has a mutable link elsewhere.
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(self.guard.peek().map(Guard::object))
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    shortcuts!(module, Condition, |this| {
+        "acquire" [] => this.guard.peek()?.try_lock()?.then_some(true),
+        "__enter__" [] => this.guard.peek()?.try_lock()?.then_some(true),
+        "release" [] => this.guard.peek()?.unlock()?.then_some(()),
+        "__exit__" [_, _, _] => this.guard.peek()?.unlock()?.then_some(()),
+        "notify" [] => this.guard.peek()?.is_owned_natively()?.then(|| this.queue.notify_one()),
+    });
+    Ok(())
+}

@@ -1,0 +1,46 @@
+//! What `__init__` fixes, once.
+//!
+//! `__new__` ignores its arguments, so that a subclass can have a constructor of its own.
+
+use std::sync::OnceLock;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+
+pub struct Init<T>(OnceLock<T>);
+
+impl<T> Default for Init<T> {
+    fn default() -> Self {
+        Self(OnceLock::new())
+    }
+}
+
+fn called_twice() -> PyErr {
+    PyRuntimeError::new_err("__init__() was already called on this object")
+}
+
+impl<T> Init<T> {
+    /// Runs `make` only if there is no value yet.
+    pub fn set(&self, make: impl FnOnce() -> PyResult<T>) -> PyResult<()> {
+        if self.peek().is_some() {
+            return Err(called_twice());
+        }
+        self.0.set(make()?).map_err(|_| called_twice())
+    }
+
+    #[inline]
+    pub fn peek(&self) -> Option<&T> {
+        self.0.get()
+    }
+
+    #[inline]
+    pub fn get(&self) -> PyResult<&T> {
+        self.peek().ok_or_else(|| PyRuntimeError::new_err("__init__() was not called"))
+    }
+}
+
+/// `<module.Class at 0x…: state>`, as `threading` writes it.
+pub fn describe(object: &Bound<'_, PyAny>, state: impl std::fmt::Display) -> PyResult<String> {
+    let class = object.get_type().fully_qualified_name()?;
+    Ok(format!("<{class} at {:p}: {state}>", object.as_ptr()))
+}

@@ -1,0 +1,126 @@
+//! The classes with `threading.Lock`'s interface.
+
+mod plain;
+mod reentrant;
+mod rwlock;
+mod ticket;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+
+use crate::timeout::Timeout;
+pub use plain::Lock;
+pub use reentrant::RLock;
+
+/// What stands behind one of these classes.
+pub trait Lockable {
+    /// Why a release was refused.
+    const NOT_HELD: &str = "release unlocked lock";
+
+    fn try_lock(&self) -> bool;
+    /// What follows a failed [`Self::try_lock`].
+    fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool>;
+    /// Returns false, and changes nothing, if the caller may not release the lock.
+    fn unlock(&self) -> bool;
+    fn is_locked(&self) -> bool;
+
+    fn lock(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
+        if self.try_lock() { Ok(true) } else { self.wait(py, timeout) }
+    }
+
+    fn unlock_or_raise(&self) -> PyResult<()> {
+        if self.unlock() { Ok(()) } else { Err(PyRuntimeError::new_err(Self::NOT_HELD)) }
+    }
+}
+
+/// Gives a [`Lockable`] class its Python methods, beside those in the braces.
+macro_rules! lock_methods {
+    // `#[pymethods]` comes from the caller, or pyo3's code for `__init__` breaks macro hygiene.
+    ($hash:tt $pymethods:tt impl $class:ident { $($methods:tt)* }) => {
+        $hash $pymethods
+        impl $class {
+            /// Take the lock, and return whether that succeeded.
+            ///
+            /// Wait at most `timeout` seconds (-1 sets no limit), or not at all if `blocking` is
+            /// false. A wait lets other threads run, and Ctrl-C ends it.
+            #[pyo3(
+                signature = (blocking = $crate::timeout::Truth(true), timeout = -1.0),
+                text_signature = "($self, /, blocking=True, timeout=-1)"
+            )]
+            fn acquire(
+                &self,
+                py: Python<'_>,
+                blocking: $crate::timeout::Truth,
+                timeout: f64,
+            ) -> PyResult<bool> {
+                self.lock(py, Timeout::of_lock(blocking, timeout)?)
+            }
+
+            /// Release the lock. Raise RuntimeError if it is not held.
+            fn release(&self) -> PyResult<()> {
+                self.unlock_or_raise()
+            }
+
+            /// Return whether any thread holds the lock.
+            fn locked(&self) -> bool {
+                self.is_locked()
+            }
+
+            /// Take the lock.
+            fn __enter__(&self, py: Python<'_>) -> PyResult<bool> {
+                self.lock(py, Timeout::Never)
+            }
+
+            /// Release the lock.
+            #[pyo3(signature = (_type, _value, _traceback, /))]
+            fn __exit__(
+                &self,
+                _type: &Bound<'_, PyAny>,
+                _value: &Bound<'_, PyAny>,
+                _traceback: &Bound<'_, PyAny>,
+            ) -> PyResult<()> {
+                self.unlock_or_raise()
+            }
+
+            fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
+                let state = if this.get().is_locked() { "locked" } else { "unlocked" };
+                let class = this.get_type().fully_qualified_name()?;
+                Ok(format!("<{state} {class} object at {:p}>", this.as_ptr()))
+            }
+
+            $($methods)*
+        }
+    };
+}
+pub(crate) use lock_methods;
+
+/// Adds a [`Lockable`] class to a module. Its instances must hold no Python object.
+macro_rules! add_lock {
+    ($module:expr, $class:ty) => {
+        $crate::shortcut::shortcuts!($module, $class, |this| {
+            "acquire" args @ ([] | [_]) => $crate::locks::acquire_at_once(args, || this.try_lock()),
+            "__enter__" [] => this.try_lock().then_some(true),
+            "release" [] => this.unlock().then_some(()),
+            "__exit__" [_, _, _] => this.unlock().then_some(()),
+        });
+        $crate::shortcut::binder::install(&$module.py().get_type::<$class>())?;
+    };
+}
+pub(crate) use add_lock;
+
+/// The shortcut for `acquire()` and `acquire(blocking)`.
+#[inline]
+pub fn acquire_at_once(args: &[crate::shortcut::Arg], take: impl FnOnce() -> bool) -> Option<bool> {
+    let blocking = args.first().map_or(Some(true), |blocking| blocking.bool())?;
+    let taken = take();
+    (taken || !blocking).then_some(taken)
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    add_lock!(module, Lock);
+    add_lock!(module, plain::FutexMutex);
+    add_lock!(module, plain::SpinLock);
+    add_lock!(module, ticket::TicketLock);
+    add_lock!(module, RLock);
+    rwlock::register(module)
+}

@@ -1,0 +1,180 @@
+//! Locks without an owner or an order: any thread may release them.
+
+use std::cell::UnsafeCell;
+
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+use rlock_core::{Deadline, RawMutex, RawSpinLock, sys};
+
+use super::{Lockable, lock_methods};
+use crate::timeout::{Timeout, time_left};
+use crate::wait::{self, Contested};
+
+/// The tuned mutex, with a reset for the child of a `fork`.
+pub struct Mutex(UnsafeCell<RawMutex>);
+
+// SAFETY: `RawMutex` is `Sync`, and only `reset` writes to it in any other way.
+unsafe impl Sync for Mutex {}
+
+impl Default for Mutex {
+    fn default() -> Self {
+        Self(RawMutex::primed().into())
+    }
+}
+
+impl Mutex {
+    #[inline]
+    fn raw(&self) -> &RawMutex {
+        // SAFETY: never borrowed mutably.
+        unsafe { &*self.0.get() }
+    }
+
+    /// Returns false if it was free.
+    #[inline]
+    pub fn release(&self) -> bool {
+        let held = self.raw().is_locked();
+        if held {
+            // SAFETY: it guards no Rust data.
+            unsafe { self.raw().unlock() };
+        }
+        held
+    }
+
+    /// Unlike an unlock, this also takes back a lock that was handed to a waiter in the parent.
+    pub fn reset(&self) {
+        // SAFETY: called where no other thread exists. The bytes are all atomics, and hold no
+        // pointer, so a misplaced call can strand a waiter but touches no other memory.
+        unsafe { self.0.get().write(RawMutex::primed()) };
+    }
+}
+
+impl Contested for Mutex {
+    fn looks_free(&self) -> bool {
+        !self.raw().is_locked()
+    }
+
+    #[inline]
+    fn try_take(&self) -> bool {
+        self.raw().try_lock()
+    }
+
+    fn take_until(&self, deadline: Option<Deadline>) -> bool {
+        self.raw().lock_until(deadline)
+    }
+}
+
+#[derive(Default)]
+struct Spinner(RawSpinLock);
+
+impl Spinner {
+    #[inline]
+    fn release(&self) -> bool {
+        let held = self.0.is_locked();
+        if held {
+            self.reset();
+        }
+        held
+    }
+
+    #[inline]
+    fn reset(&self) {
+        // SAFETY: it guards no Rust data.
+        unsafe { self.0.unlock() };
+    }
+}
+
+impl Contested for Spinner {
+    fn looks_free(&self) -> bool {
+        !self.0.is_locked()
+    }
+
+    #[inline]
+    fn try_take(&self) -> bool {
+        self.0.try_lock()
+    }
+
+    fn take_until(&self, deadline: Option<Deadline>) -> bool {
+        let Some(deadline) = deadline else {
+            self.0.lock();
+            return true;
+        };
+        while !(self.looks_free() && self.try_take()) {
+            if time_left(deadline).is_zero() {
+                return false;
+            }
+            sys::yield_now();
+        }
+        true
+    }
+}
+
+macro_rules! plain_lock {
+    ($(#[$doc:meta])* $class:ident($inner:ty)) => {
+        $(#[$doc])*
+        #[pyclass(module = "rlock", frozen, subclass, weakref)]
+        #[derive(Default)]
+        pub struct $class($inner);
+
+        impl Lockable for $class {
+            #[inline]
+            fn try_lock(&self) -> bool {
+                self.0.try_take()
+            }
+
+            fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
+                wait::contend(py, &self.0, timeout)
+            }
+
+            #[inline]
+            fn unlock(&self) -> bool {
+                self.0.release()
+            }
+
+            fn is_locked(&self) -> bool {
+                !self.0.looks_free()
+            }
+        }
+
+        lock_methods! {
+            #[pymethods]
+            impl $class {
+                #[new]
+                #[pyo3(signature = (*_args, **_kwargs), text_signature = "()")]
+                fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
+                    Self::default()
+                }
+
+                fn __init__(&self) {}
+
+                fn _at_fork_reinit(&self) {
+                    self.0.reset();
+                }
+            }
+        }
+    };
+}
+
+plain_lock! {
+    /// A mutual-exclusion lock, like threading.Lock.
+    ///
+    /// Use it in a `with` statement. Any thread may release it.
+    Lock(Mutex)
+}
+
+plain_lock! {
+    /// The C library's futex_mutex_t, with Lock's interface. Lock is built on the same mutex.
+    FutexMutex(Mutex)
+}
+
+plain_lock! {
+    /// A lock whose waiters spin and yield but never sleep, with Lock's interface.
+    ///
+    /// A waiter lets the GIL go, and keeps a CPU busy. There is no order among waiters.
+    SpinLock(Spinner)
+}
+
+impl Lock {
+    pub fn mutex(&self) -> &Mutex {
+        &self.0
+    }
+}

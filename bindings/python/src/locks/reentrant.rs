@@ -1,0 +1,138 @@
+//! The mutex, with an owner and a depth.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+
+use super::plain::Mutex;
+use super::{Lockable, lock_methods};
+use crate::timeout::Timeout;
+use crate::wait::{self, Contested, thread_ident};
+
+/// A lock that its holder may take again, like threading.RLock.
+///
+/// The same thread must release it, once for each acquire.
+#[pyclass(module = "rlock", frozen, subclass, weakref)]
+#[derive(Default)]
+pub struct RLock {
+    mutex: Mutex,
+    // Relaxed throughout: written under the mutex, and a thread finds its own name only if it
+    // wrote it.
+    owner: AtomicUsize,
+    depth: AtomicU64,
+}
+
+impl RLock {
+    #[inline]
+    pub fn is_owned(&self) -> bool {
+        self.owner.load(Relaxed) == thread_ident()
+    }
+
+    #[inline]
+    fn own(&self, owner: usize, depth: u64) {
+        self.owner.store(owner, Relaxed);
+        self.depth.store(depth, Relaxed);
+    }
+
+    /// For the owner. Returns the depth that it had.
+    #[inline]
+    pub fn release_all(&self) -> u64 {
+        let depth = self.depth.load(Relaxed);
+        self.own(0, 0);
+        self.mutex.release();
+        depth
+    }
+
+    /// Undoes [`Self::release_all`].
+    pub fn restore(&self, py: Python<'_>, depth: u64) {
+        wait::insist(py, &self.mutex);
+        self.own(thread_ident(), depth);
+    }
+}
+
+impl Lockable for RLock {
+    const NOT_HELD: &str = "cannot release un-acquired lock";
+
+    #[inline]
+    fn try_lock(&self) -> bool {
+        let me = thread_ident();
+        if self.owner.load(Relaxed) == me {
+            self.depth.store(self.depth.load(Relaxed) + 1, Relaxed);
+            return true;
+        }
+        self.mutex.try_take() && {
+            self.own(me, 1);
+            true
+        }
+    }
+
+    fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
+        let taken = wait::contend(py, &self.mutex, timeout)?;
+        if taken {
+            self.own(thread_ident(), 1);
+        }
+        Ok(taken)
+    }
+
+    #[inline]
+    fn unlock(&self) -> bool {
+        if !self.is_owned() {
+            return false;
+        }
+        match self.depth.load(Relaxed) {
+            depth @ 2.. => self.depth.store(depth - 1, Relaxed),
+            _ => _ = self.release_all(),
+        }
+        true
+    }
+
+    fn is_locked(&self) -> bool {
+        !self.mutex.looks_free()
+    }
+}
+
+// The private methods are those that `threading.Condition` and `logging` look for.
+lock_methods! {
+    #[pymethods]
+    impl RLock {
+        #[new]
+        #[pyo3(signature = (*_args, **_kwargs), text_signature = "()")]
+        fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
+            Self::default()
+        }
+
+        fn __init__(&self) {}
+
+        fn _is_owned(&self) -> bool {
+            self.is_owned()
+        }
+
+        fn _recursion_count(&self) -> u64 {
+            if self.is_owned() { self.depth.load(Relaxed) } else { 0 }
+        }
+
+        fn _release_save(&self) -> PyResult<u32> {
+            if !self.is_owned() {
+                return Err(PyRuntimeError::new_err(Self::NOT_HELD));
+            }
+            let depth = self.depth.load(Relaxed).try_into()?;
+            self.release_all();
+            Ok(depth)
+        }
+
+        fn _acquire_restore(&self, py: Python<'_>, depth: u32) -> PyResult<()> {
+            if depth == 0 {
+                return Err(PyValueError::new_err("depth must come from _release_save()"));
+            }
+            self.restore(py, depth.into());
+            Ok(())
+        }
+
+        fn _at_fork_reinit(&self) {
+            self.own(0, 0);
+            self.mutex.reset();
+        }
+    }
+}

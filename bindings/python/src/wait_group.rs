@@ -1,0 +1,82 @@
+//! The wait group.
+
+use pyo3::exceptions::{PyOverflowError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+use rlock_core::Mutex;
+use rlock_core::event::Event;
+use rlock_core::toolkit::{self, CountError};
+
+use crate::init::describe;
+use crate::timeout::Timeout;
+use crate::wait;
+
+/// A count of unfinished tasks, which threads can wait to see at zero.
+///
+/// Call add() before starting a task, and done() when it ends. It can be reused at any moment.
+#[pyclass(module = "rlock", frozen, subclass, weakref)]
+#[derive(Default)]
+pub struct WaitGroup {
+    raw: toolkit::WaitGroup,
+    /// Pulsed at each zero. Unlike a wait on `raw`, a watch on this lasts from slice to slice.
+    emptied: Event,
+    /// Keeps a change and its pulse together. It is never held across a detach.
+    changing: Mutex<()>,
+}
+
+#[pymethods]
+impl WaitGroup {
+    #[new]
+    #[pyo3(signature = (*_args, **_kwargs), text_signature = "()")]
+    fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
+        Self::default()
+    }
+
+    fn __init__(&self) {}
+
+    /// Add `n`, which may be negative, to the count.
+    ///
+    /// Raise ValueError if that would take it below zero, and OverflowError above 2**31 - 1.
+    #[pyo3(signature = (n = 1))]
+    fn add(&self, n: i64) -> PyResult<()> {
+        let _changing = self.changing.lock();
+        self.raw.add(n).map_err(|error| match error {
+            CountError::Negative => PyValueError::new_err(error.to_string()),
+            CountError::Overflow => PyOverflowError::new_err(error.to_string()),
+        })?;
+        if self.raw.try_wait() {
+            self.emptied.set();
+            self.emptied.clear();
+        }
+        Ok(())
+    }
+
+    /// Take one from the count. Raise ValueError if it is zero.
+    fn done(&self) -> PyResult<()> {
+        self.add(-1)
+    }
+
+    /// Wait until the count is zero. Return False if `timeout` seconds pass first.
+    #[pyo3(signature = (timeout = None))]
+    fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
+        let changing = self.changing.lock();
+        let watch = self.emptied.watch().filter(|_| !self.raw.try_wait());
+        drop(changing);
+        let Some(watch) = watch else { return Ok(true) };
+        wait::for_event(py, &self.emptied, watch, Timeout::of_wait(timeout)?)
+    }
+
+    /// The number of unfinished tasks.
+    #[getter]
+    fn count(&self) -> u32 {
+        self.raw.count()
+    }
+
+    fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
+        describe(this, format_args!("count={}", this.get().count()))
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<WaitGroup>()
+}

@@ -1,0 +1,56 @@
+"""Fast locks and atomics.
+
+Lock, RLock, Condition, Semaphore, BoundedSemaphore, Event and Barrier stand in for their twins in
+`threading`. Beside them are SpinLock, TicketLock, FutexMutex, RWLock and WaitGroup, and the atomics
+AtomicInt, AtomicBool, AtomicValue and AtomicArray. Every wait lets other threads run, and Ctrl-C
+ends it.
+
+`rlock.shared` has a lock and an integer that work across processes. `rlock.lab` measures the
+classic lock algorithms on native threads.
+"""
+
+from threading import TIMEOUT_MAX, BrokenBarrierError
+
+from . import lab, shared
+from ._barrier import Barrier
+from ._rlock import (
+    AtomicArray,
+    AtomicBool,
+    AtomicInt,
+    AtomicValue,
+    BoundedSemaphore,
+    Condition,
+    Event,
+    FutexMutex,
+    Lock,
+    RLock,
+    RWLock,
+    Semaphore,
+    SpinLock,
+    TicketLock,
+    WaitGroup,
+)
+from ._rlock import __version__ as __version__
+
+__all__ = [
+    "TIMEOUT_MAX",
+    "AtomicArray",
+    "AtomicBool",
+    "AtomicInt",
+    "AtomicValue",
+    "Barrier",
+    "BoundedSemaphore",
+    "BrokenBarrierError",
+    "Condition",
+    "Event",
+    "FutexMutex",
+    "Lock",
+    "RLock",
+    "RWLock",
+    "Semaphore",
+    "SpinLock",
+    "TicketLock",
+    "WaitGroup",
+    "lab",
+    "shared",
+]
