@@ -1,0 +1,30 @@
+import faulthandler
+import sys
+import uuid
+
+import pytest
+import rlock
+
+
+@pytest.fixture(autouse=True)
+def watchdog():
+    """Ends the run if a test hangs, even with the GIL held."""
+    faulthandler.dump_traceback_later(90, exit=True, file=sys.__stderr__)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+@pytest.fixture
+def eager_switches():
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(before)
+
+
+@pytest.fixture
+def name():
+    """A name for a shared object, removed afterwards."""
+    name = f"test-{uuid.uuid4().hex}"
+    yield name
+    rlock.shared.unlink(name, missing_ok=True)

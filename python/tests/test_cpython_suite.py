@@ -1,0 +1,64 @@
+"""CPython's own tests of `threading`'s locks, from this interpreter's `test` package."""
+
+import threading
+import unittest
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import rlock
+from support import run_python
+
+lock_tests = pytest.importorskip("test.lock_tests", reason="this Python has no `test` package")
+
+
+def _as_rlock(lock=None):
+    return threading.Condition(lock or rlock.RLock())
+
+
+# The base class, its attribute for the type under test, and that type.
+SUITES = {
+    "Lock": ("LockTests", "locktype", rlock.Lock),
+    "FutexMutex": ("LockTests", "locktype", rlock.FutexMutex),
+    "SpinLock": ("LockTests", "locktype", rlock.SpinLock),
+    "TicketLock": ("LockTests", "locktype", rlock.TicketLock),
+    "RLock": ("RLockTests", "locktype", rlock.RLock),
+    "Condition": ("ConditionTests", "condtype", rlock.Condition),
+    "threading.Condition": ("ConditionTests", "condtype", _as_rlock),
+    "Semaphore": ("SemaphoreTests", "semtype", rlock.Semaphore),
+    "BoundedSemaphore": ("BoundedSemaphoreTests", "semtype", rlock.BoundedSemaphore),
+    "Event": ("EventTests", "eventtype", rlock.Event),
+    "Barrier": ("BarrierTests", "barriertype", rlock.Barrier),
+}
+# It reads the private attribute `_cond`.
+EXCLUDED = {("Event", "test_at_fork_reinit")}
+
+
+def run_suite(name):
+    base, attribute, kind = SUITES[name]
+    case = type(base, (getattr(lock_tests, base),), {attribute: staticmethod(kind)})
+    names = unittest.defaultTestLoader.getTestCaseNames(case)
+    suite = unittest.TestSuite(case(test) for test in names if (name, test) not in EXCLUDED)
+    result = unittest.TextTestRunner().run(suite)
+    assert result.wasSuccessful()
+    assert result.testsRun - len(result.skipped) >= 4
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    """The suites mostly sleep, and count their process's threads: each gets its own, at once."""
+    source = f"""
+        import sys
+        sys.path.insert(0, sys.argv[1])
+        import {__name__} as tests
+        tests.run_suite(sys.argv[2])
+    """
+    with ThreadPoolExecutor(6) as pool:
+        here = str(Path(__file__).parent)
+        yield {name: pool.submit(run_python, source, here, name) for name in SUITES}
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_cpythons_suite_passes(outcomes, suite):
+    done = outcomes[suite].result()
+    assert done.returncode == 0, done.stderr

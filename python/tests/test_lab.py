@@ -1,0 +1,130 @@
+"""The experiments, their tables and their plots."""
+
+import math
+import os
+import sys
+import time
+
+import matplotlib
+import pytest
+from rlock import lab
+from rlock.lab import _progress
+from support import PATIENCE, Task, alarm, until
+
+matplotlib.use("agg")
+
+ENDLESS = {
+    "compare": lambda: lab.compare("ticket-spin", 8, seconds=3 * PATIENCE),
+    "race": lambda: lab.race("tas", adds=10**15, time_limit=3 * PATIENCE),
+}
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return lab.compare(["futex-naive", "rlock"], range(1, 3), seconds=0.05)
+
+
+def test_every_algorithm_in_the_catalogue_runs():
+    catalogue = lab.algorithms()
+    assert [row["name"] for row in catalogue if not row["sound"]] == ["flag"]
+    rows = lab.compare(threads=2, seconds=0.01)
+    assert [row["algorithm"] for row in rows] == [row["name"] for row in catalogue]
+    assert not any(row["lost_updates"] for row in rows if row["sound"])
+
+
+def test_a_comparison_has_a_row_for_each_pair(comparison):
+    pairs = {(row["algorithm"], row["threads"], len(row["per_thread"])) for row in comparison}
+    assert pairs == {(name, n, n) for name in ("futex-naive", "rlock") for n in (1, 2)}
+    assert comparison[0]["acquires"] > 0
+    assert comparison[0]["futex_calls_per_acquire"] >= 1
+
+
+def test_options_reach_the_engine():
+    options = {"inside_ns": 1000, "outside_ns": 2000, "spin_ns": 3000, "workload": "victim"}
+    (row,) = lab.compare("two-phase", 2, seconds=0.01, one_cpu=True, **options)
+    assert row.items() >= {**options, "cpus": 1}.items()
+
+
+def test_only_unsound_methods_lose_updates():
+    for row in lab.race(threads=3, adds=50_000):
+        assert row["counted"] + row["lost_updates"] == row["expected"] == 150_000
+        assert row["sound"] == (row["method"] not in ("plain", "flag"))
+        assert not (row["sound"] and row["lost_updates"])
+    until(lambda: lab.race("plain", adds=5_000_000)[0]["lost_updates"] > 0)
+
+
+def test_results_show_as_text_html_and_data_frames(comparison):
+    assert len(repr(comparison).splitlines()) == comparison._repr_html_().count("<tr>") == 5
+    assert list(comparison.to_pandas()["throughput"]) == [row["throughput"] for row in comparison]
+    assert "&lt;b&gt;" in lab.Table([{"name": "<b>"}])._repr_html_()
+
+
+def test_plots_draw_the_figures(comparison):
+    lines = comparison.plot("acquires").get_lines()
+    drawn = {line.get_label(): list(line.get_ydata()) for line in lines}
+    assert drawn["rlock"] == [row["acquires"] for row in comparison if row["algorithm"] == "rlock"]
+    single = lab.Comparison(comparison[:2])
+    assert [bar.get_width() for bar in single.plot("threads").patches] == [1, 1]
+    assert [bar.get_width() for bar in lab.race("atomic", adds=10).plot().patches] == [100, 0]
+    with pytest.raises(ValueError, match="choose from"):
+        comparison.plot("speed")
+
+
+def test_a_missing_extra_is_named_and_needed_only_for_its_feature(monkeypatch):
+    for module in ("pandas", "matplotlib.pyplot", "tqdm.auto"):
+        monkeypatch.setitem(sys.modules, module, None)
+    result = lab.race("atomic", adds=10)
+    assert "atomic" in repr(result)
+    for call, package in [(result.plot, "matplotlib"), (result.to_pandas, "pandas")]:
+        with pytest.raises(ImportError, match=f"{package}.*`lab` extra"):
+            call()
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_long_run_shows_progress(progress, monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "DELAY", 0.01)
+    lab.compare("rlock", 1, seconds=0.4, progress=progress)
+    assert ("rlock x 1" in capsys.readouterr().err) == progress
+
+
+@pytest.mark.parametrize("experiment", ENDLESS)
+def test_an_interrupt_ends_an_experiment_and_its_threads(experiment):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    lab.race("atomic", adds=1)  # tqdm starts a thread of its own on first use
+    before, start = set(os.listdir("/proc/self/task")), time.monotonic()
+    with pytest.raises(KeyboardInterrupt), alarm(interrupt, 0.1):
+        ENDLESS[experiment]()
+    assert time.monotonic() - start < PATIENCE
+    until(lambda: set(os.listdir("/proc/self/task")) <= before)
+
+
+def test_an_experiment_lets_the_gil_go():
+    task, naps = Task(lambda: lab.compare("rlock", 1, seconds=0.4, progress=False)), 0
+    while task.is_alive():
+        time.sleep(0.001)
+        naps += 1
+    assert len(task.result()) == 1
+    assert naps > 20
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "cause"),
+    [
+        (lambda: lab.compare("nope"), ValueError, "unknown algorithm 'nope'"),
+        (lambda: lab.compare([]), ValueError, "at least one"),
+        (lambda: lab.compare("dekker", 3), ValueError, "2 threads at most"),
+        (lambda: lab.compare(threads=0), ValueError, "threads"),
+        (lambda: lab.compare(threads=[-1]), ValueError, "threads"),
+        (lambda: lab.compare(threads=1.5), TypeError, "float"),
+        (lambda: lab.compare(seconds=math.nan), ValueError, "seconds"),
+        (lambda: lab.compare(inside_ns=-1), ValueError, "inside_ns"),
+        (lambda: lab.compare(workload="nope"), ValueError, "workload"),
+        (lambda: lab.race("nope"), ValueError, "nope"),
+        (lambda: lab.race(adds=-1), ValueError, "adds"),
+    ],
+)
+def test_a_bad_plan_is_refused_with_its_cause(call, error, cause):
+    with pytest.raises(error, match=cause):
+        call()

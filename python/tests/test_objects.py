@@ -1,0 +1,191 @@
+"""The classes as Python objects: construction, subclasses, references and introspection."""
+
+import contextlib
+import copy
+import gc
+import inspect
+import pydoc
+import sys
+import sysconfig
+import weakref
+
+import pytest
+import rlock
+from support import LOCKS, output_of
+
+# The arguments to build each class with.
+CLASSES = {
+    **{getattr(rlock, name): () for name in rlock.__all__ if inspect.isclass(getattr(rlock, name))},
+    rlock.AtomicArray: (bytearray(8),),
+    rlock.Barrier: (1,),
+    rlock.shared.Lock: (),
+    rlock.shared.AtomicInt: (),
+}
+del CLASSES[rlock.BrokenBarrierError]
+every_class = pytest.mark.parametrize(
+    "cls", CLASSES, ids=lambda cls: f"{cls.__module__}.{cls.__name__}"
+)
+
+
+def disturb(thing):
+    """Takes it out of its first state."""
+    for method, args in [("acquire", ()), ("set", ()), ("abort", ()), ("swap", (True,))]:
+        if hasattr(thing, method) and not isinstance(thing, rlock.AtomicArray):
+            getattr(thing, method)(*args)
+    if isinstance(thing, rlock.RWLock):
+        thing.write().acquire()
+    if isinstance(thing, rlock.WaitGroup):
+        thing.add()
+    if isinstance(thing, rlock.AtomicArray):
+        thing.release()
+
+
+@every_class
+def test_a_second_init_changes_nothing(cls):
+    thing = cls(*CLASSES[cls])
+    fresh = repr(thing)
+    disturb(thing)
+    disturbed = repr(thing)
+    with contextlib.suppress(RuntimeError):
+        thing.__init__(*CLASSES[cls])
+    assert repr(thing) == disturbed != fresh
+    if cls is rlock.shared.Lock:
+        thing.release()
+
+
+@every_class
+def test_a_subclass_can_have_its_own_constructor_and_is_collected_in_a_cycle(cls):
+    class Labelled(cls):
+        def __init__(self, label, *, colour):
+            super().__init__(*CLASSES[cls])
+            self.label, self.colour, self.loop = label, colour, getattr(self, "__enter__", self)
+
+    thing = Labelled("a", colour="red")
+    assert (thing.label, thing.colour) == ("a", "red")
+    assert repr(thing)
+    reference = weakref.ref(thing)
+    del thing
+    gc.collect()
+    assert reference() is None
+
+
+@every_class
+def test_a_weak_reference_ends_with_the_object(cls):
+    thing, ended = cls(*CLASSES[cls]), []
+    reference = weakref.ref(thing, ended.append)
+    assert reference() is thing
+    del thing
+    assert ended == [reference]
+
+
+@every_class
+def test_unknown_arguments_are_refused(cls):
+    with pytest.raises(TypeError):
+        cls(*CLASSES[cls], nonsense=1)
+    with pytest.raises(TypeError):
+        cls(1, 2, 3, 4)
+
+
+@pytest.mark.parametrize(
+    ("cls", "method"),
+    [
+        (rlock.Semaphore, "acquire"),
+        (rlock.Condition, "__enter__"),
+        (rlock.RWLock, "read"),
+        (rlock.AtomicInt, "add"),
+        (rlock.AtomicArray, "__len__"),
+        (rlock.shared.Lock, "acquire"),
+        (rlock.shared.AtomicInt, "load"),
+    ],
+)
+def test_an_object_that_skipped_init_says_so(cls, method):
+    with pytest.raises(RuntimeError, match="__init__"):
+        getattr(cls.__new__(cls), method)()
+
+
+@every_class
+def test_only_shared_objects_can_be_copied(cls):
+    thing = cls(*CLASSES[cls])
+    if cls.__module__ == "rlock.shared":
+        assert type(copy.deepcopy(thing)) is cls
+    else:
+        with pytest.raises(TypeError):
+            copy.deepcopy(thing)
+
+
+def test_cycles_through_values_locks_and_attributes_are_collected():
+    class Lock(rlock.Lock):
+        pass
+
+    value, lock, event, semaphore = rlock.AtomicValue(), Lock(), rlock.Event(), rlock.Semaphore()
+    marker = object()
+    value.store((value, marker))
+    lock.condition = rlock.Condition(lock)
+    lock.marker = marker
+    event.loop, semaphore.loop = (event, marker), (semaphore.__enter__, marker)
+    before = sys.getrefcount(marker)
+    del value, lock, event, semaphore
+    gc.collect()
+    assert sys.getrefcount(marker) == before - 4
+
+
+@pytest.mark.parametrize("kind", LOCKS)
+def test_the_context_methods_behave_as_ordinary_methods(kind):
+    lock = LOCKS[kind]()
+    before = sys.getrefcount(lock)
+    with contextlib.ExitStack() as stack:
+        assert stack.enter_context(lock) is True
+        assert lock.locked()
+    assert lock.__enter__.__self__ is lock
+    assert lock.__exit__.__name__ == "__exit__"
+    for call in [
+        lambda: lock.__enter__(1),
+        lambda: lock.__enter__(blocking=False),
+        lambda: lock.__exit__(),
+        lambda: type(lock).__enter__(3),
+        lambda: vars(type(lock))["__enter__"](),
+        lambda: vars(type(lock))["__enter__"].__get__(3),
+    ]:
+        with pytest.raises(TypeError):
+            call()
+    assert not lock.locked()
+    assert sys.getrefcount(lock) == before
+
+
+def test_a_subclass_override_is_used_by_a_condition():
+    class Counting(rlock.Lock):
+        releases = 0
+
+        def release(self):
+            self.releases += 1
+            super().release()
+
+    lock = Counting()
+    lock.acquire()
+    assert not rlock.Condition(lock).wait(0)
+    assert (lock.releases, lock.locked()) == (1, True)
+
+
+@every_class
+def test_help_shows_a_docstring_and_a_signature_for_everything(cls):
+    assert cls.__doc__.splitlines()[0] in pydoc.render_doc(cls, renderer=pydoc.plaintext)
+    for name, member in inspect.getmembers(cls):
+        if not name.startswith("_"):
+            assert member.__doc__, name
+            assert not callable(member) or "self" in inspect.signature(member).parameters
+
+
+def test_importing_loads_no_other_package():
+    source = """
+        import sys
+        before = set(sys.modules)
+        import rlock
+        loaded = {name.partition(".")[0] for name in set(sys.modules) - before}
+        print(loaded - sys.stdlib_module_names)
+    """
+    assert output_of(source) == "{'rlock'}"
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="this build has a GIL")
+def test_importing_leaves_the_gil_off():
+    assert output_of("import rlock, sys; print(sys._is_gil_enabled())") == "False"

@@ -1,0 +1,268 @@
+"""Objects across processes."""
+
+import gc
+import multiprocessing
+import os
+import pickle
+import signal
+import stat
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from multiprocessing.shared_memory import SharedMemory
+from pathlib import Path
+
+import pytest
+import rlock
+from rlock import shared
+from support import A_WHILE, PATIENCE, Task, output_of, run_python
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+def path_of(name):
+    return Path(f"/dev/shm/rlock-{os.geteuid()}-named-{name}")
+
+
+def path_of_unnamed(token):
+    return Path(f"/dev/shm/rlock-{os.geteuid()}-unnamed-{int(token):016x}")
+
+
+def in_workers(method, count, target, *args):
+    context = multiprocessing.get_context(method)
+    workers = [context.Process(target=target, args=args, daemon=True) for _ in range(count)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join(PATIENCE)
+    assert [worker.exitcode for worker in workers] == [0] * count
+
+
+@contextmanager
+def other_process(source, *args):
+    """Enters once the program has printed a line, and kills it on the way out."""
+    command = [sys.executable, "-c", f"import rlock, sys, time\n{source}", *args]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            process.line = process.stdout.readline()
+            assert process.line
+            yield process
+        finally:
+            process.kill()
+
+
+HOLD = "lock = rlock.shared.Lock(sys.argv[1]); print(lock.acquire(), flush=True); time.sleep(60)"
+
+
+def count_up(lock, guarded, atomic, block):
+    with rlock.AtomicArray(block.buf) as array:
+        for _ in range(2000):
+            with lock:
+                seen = guarded.load()
+                os.sched_yield()
+                guarded.store(seen + 1)
+            atomic.add()
+            array.add(0)
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_every_kind_of_worker_gets_the_same_objects(method, name):
+    guarded, atomic = shared.AtomicInt(), shared.AtomicInt(10, name)
+    block = SharedMemory(create=True, size=8)
+    try:
+        in_workers(method, 3, count_up, shared.Lock(), guarded, atomic, block)
+        assert (guarded.load(), atomic.load()) == (6000, 6010)
+        assert rlock.AtomicArray(block.buf).load(0) == 6000
+    finally:
+        block.unlink()
+
+
+def create_together(name, arrived):
+    for round_ in range(200):
+        arrived.add()
+        while arrived.load() < 3 * (round_ + 1):
+            os.sched_yield()
+        shared.AtomicInt(100, f"{name}-{round_}").add()
+
+
+def test_processes_that_create_one_name_at_once_get_one_object(name):
+    names = [f"{name}-{round_}" for round_ in range(200)]
+    try:
+        in_workers("fork", 3, create_together, name, shared.AtomicInt())
+        assert {shared.AtomicInt(name=each).load() for each in names} == {103}
+    finally:
+        for each in names:
+            shared.unlink(each, missing_ok=True)
+
+
+def test_a_waiter_takes_over_from_a_killed_holder(name):
+    lock = shared.Lock(name)
+    with other_process(HOLD, name) as holder:
+        assert lock.locked() and not lock.acquire(timeout=0.01)
+        Task(lambda: (time.sleep(A_WHILE), holder.kill()))
+        assert lock.acquire(timeout=PATIENCE)
+    assert lock.owner_died
+    assert not Task(lambda: lock.owner_died).result()
+    lock.release()
+    with lock:
+        assert not lock.owner_died
+
+
+def test_a_name_left_by_a_crash_is_usable_and_a_look_keeps_the_news(name):
+    with other_process(HOLD, name):
+        pass
+    lock = shared.Lock(name)
+    assert not lock.locked()
+    with lock:
+        assert lock.owner_died
+
+
+def test_a_killed_waiter_holds_nobody_up(name):
+    lock = shared.Lock(name)
+    with lock:
+        with other_process(f"print(flush=True); {HOLD}", name):
+            time.sleep(A_WHILE)
+            waiter = Task(lambda: lock.acquire() and (lock.owner_died, lock.release()))
+            assert waiter.is_blocked()
+    assert waiter.result() == (False, None)
+
+
+def test_only_the_holding_thread_can_release_and_its_end_counts_as_a_death():
+    lock = shared.Lock()
+    with lock:
+        with pytest.raises(RuntimeError, match="this thread"):
+            Task(lock.release).result()
+        assert not lock.acquire(timeout=0.01)
+        if (child := os.fork()) == 0:
+            try:
+                lock.release()
+            except RuntimeError:
+                os._exit(0)
+            os._exit(1)
+        assert os.waitpid(child, 0)[1] == 0
+    assert Task(lock.acquire).result()
+    with lock:
+        assert lock.owner_died
+
+
+def test_dropping_a_held_lock_keeps_it_held(name):
+    source = """
+        import rlock, sys
+        rlock.shared.Lock(sys.argv[1]).acquire()
+        others = [rlock.shared.AtomicInt() for _ in range(4)]
+        with rlock.shared.Lock():
+            print(rlock.shared.Lock(sys.argv[1]).acquire(False), sum(map(int, others)))
+    """
+    assert output_of(source, name) == "False 0"
+    lock = shared.Lock(name)
+    with lock:
+        assert lock.owner_died
+
+
+@pytest.mark.parametrize("bad", ["", "a/b", "/a", "..", "../a", "a\0b", "x" * 201])
+def test_a_bad_name_is_refused(bad):
+    for call in (shared.Lock, shared.unlink, lambda name: shared.AtomicInt(0, name)):
+        with pytest.raises(ValueError, match="name must"):
+            call(bad)
+
+
+def test_unlink_frees_the_name_and_spares_the_object(name):
+    old = shared.AtomicInt(1, name)
+    pickled = pickle.dumps(old)
+    shared.unlink(name)
+    with pytest.raises(FileNotFoundError, match=name):
+        shared.unlink(name)
+    shared.unlink(name, missing_ok=True)
+    new = shared.AtomicInt(5, name)
+    assert (old.add(), new.load(), new.name) == (2, 5, name)
+    with pytest.raises(FileNotFoundError):
+        pickle.loads(pickled)
+
+
+def test_other_users_have_no_access_whatever_the_umask(name):
+    before = os.umask(0)
+    try:
+        shared.Lock(name)
+    finally:
+        os.umask(before)
+    assert stat.S_IMODE(path_of(name).stat().st_mode) == 0o600
+    path_of(name).chmod(0o666)
+    with pytest.raises(PermissionError, match="not private"):
+        shared.Lock(name)
+
+
+def test_a_symbolic_link_is_not_followed(name, tmp_path):
+    path_of(name).symlink_to(tmp_path / "elsewhere")
+    with pytest.raises(OSError, match="symbolic"):
+        shared.Lock(name)
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: b"", "not an rlock object"),
+        (lambda data: bytes(len(data)), "not an rlock object"),
+        (lambda data: data[:8] + b"\x63" + data[9:], "layout version 99"),
+        (lambda data: data[:-1], "another kind"),
+    ],
+)
+def test_a_file_that_holds_something_else_is_refused_and_kept(name, damage, cause):
+    shared.Lock(name)
+    with pytest.raises(ValueError, match="another kind"):
+        shared.AtomicInt(name=name)
+    damaged = damage(path_of(name).read_bytes())
+    path_of(name).write_bytes(damaged)
+    with pytest.raises(ValueError, match=cause):
+        shared.Lock(name)
+    assert path_of(name).read_bytes() == damaged
+
+
+class Labelled(shared.AtomicInt):
+    def __init__(self, label):
+        super().__init__()
+        self.label = label
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_a_pickle_refers_to_the_object_even_after_the_sender_drops_it(protocol):
+    pickled = pickle.dumps(Labelled("hits"), protocol)
+    gc.collect()
+    first, second = pickle.loads(pickled), pickle.loads(pickled)
+    assert (first.add(), second.add(), second.label, second.name) == (1, 2, "hits", None)
+
+
+def test_unnamed_objects_leave_nothing_behind():
+    source = """
+        import os, rlock, signal, sys
+        number = rlock.shared.AtomicInt()
+        print(number.__reduce__()[2][1], flush=True)
+        if sys.argv[1] == "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
+    """
+    assert not path_of_unnamed(output_of(source, "exit")).exists()
+    alive = shared.AtomicInt(7)
+    crashed = run_python(source, "crash")
+    assert crashed.returncode == -signal.SIGKILL
+    output_of(source, "exit")
+    assert not path_of_unnamed(crashed.stdout).exists()
+    assert pickle.loads(pickle.dumps(alive)).load() == 7
+
+
+def test_an_unnamed_object_outlives_its_creator():
+    source = """
+import pickle
+print(pickle.dumps(rlock.shared.AtomicInt(3)).hex(), flush=True)
+time.sleep(60)
+"""
+    with other_process(source) as creator:
+        number = pickle.loads(bytes.fromhex(creator.line))
+    output_of("import rlock; rlock.shared.Lock()")
+    assert pickle.loads(pickle.dumps(number)).add() == 4
+
+
+def test_objects_hold_no_file_descriptor():
+    before = len(os.listdir("/proc/self/fd"))
+    locks = [shared.Lock() for _ in range(50)]
+    assert len(os.listdir("/proc/self/fd")) < before + len(locks) / 2
