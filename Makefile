@@ -89,7 +89,7 @@ demo: all build/examples/queue ## run a C example, then compare with glibc
 	$(VENV)/pip install --quiet -r $<
 	touch $@
 
-test: test-rust test-loom test-c ## run every test
+test: test-rust test-loom test-c test-python ## run every test
 
 test-rust:
 	$(CARGO) test --locked --workspace
@@ -106,7 +106,7 @@ test-c: all .venv/ready
 test-cross: .venv/ready ## run the C tests on aarch64 and on musl; see docs/install.md
 	$(VENV)/pytest tests/cross.py
 
-lint: .venv/ready ## run the formatters in check mode, the linters and the type checker
+lint: .venv/ready lint-python ## run the formatters in check mode, the linters and the type checker
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p rlock-capi -- -D warnings
@@ -125,7 +125,7 @@ manual: $(BUILD)/bin/rlock
 	rm -rf $(BUILD)/share
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
-include tests/soak/rules.mk
+include python/rules.mk tests/soak/rules.mk
 
 install: all manual
 include packaging/install.mk

@@ -8,7 +8,9 @@ static void init_with_protocol(int protocol, int type) {
     OK(pthread_mutexattr_init(&attr));
     OK(pthread_mutexattr_setprotocol(&attr, protocol));
     OK(pthread_mutexattr_settype(&attr, type));
-    OK(pthread_mutexattr_setprioceiling(&attr, 20));
+    if (protocol == PTHREAD_PRIO_PROTECT) {
+        OK(pthread_mutexattr_setprioceiling(&attr, 20));
+    }
     int result = pthread_mutex_init(&gate.lock.mutex, &attr);
     if (result == ENOTSUP) {
         skip("the kernel lacks this priority protocol");

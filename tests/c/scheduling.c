@@ -32,7 +32,7 @@ static void check_victim_gets_in(int (*hog_call)(void *), int (*victim_call)(voi
     struct task task;
     int starved_trials = 0;
     pin_to_one_cpu();
-    CHECK(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0}) == 0);
+    OK(pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0}));
     hog_acquire = hog_call;
     stop = false;
     give_up_at = relocks + HOPELESS;

@@ -36,6 +36,28 @@ void rlock_private_wait_cancelled(void *wait);
 int rlock_private_libc_wait_begin(struct libc_wait *, void *mutex);
 int rlock_private_libc_wait_end(const struct libc_wait *, void *mutex, int result);
 
+#if defined(__x86_64__) && !defined(__GLIBC__)
+/* musl before 1.2.4 runs clean-up handlers on the stack as cancellation found it, aligned or not.
+ * So sleep in a function with no frame, and realign for the few instructions around it. */
+#define REALIGNED __attribute__((force_align_arg_pointer))
+#define UNUSED __attribute__((unused))
+#define syscall frameless_syscall
+__attribute__((naked, noinline, used)) static long frameless_syscall(
+    UNUSED long n, UNUSED long a, UNUSED long b, UNUSED long c, UNUSED long d, UNUSED long e,
+    UNUSED long f) {
+    __asm__("mov %rdi, %rax; mov %rsi, %rdi; mov %rdx, %rsi; mov %rcx, %rdx; mov %r8, %r10;"
+            "mov %r9, %r8; mov 8(%rsp), %r9; syscall; ret");
+}
+#define TIMED_OUT(result) ((result) == -ETIMEDOUT)
+#else
+#define REALIGNED
+#define TIMED_OUT(result) ((result) < 0 && errno == ETIMEDOUT)
+#endif
+
+REALIGNED static void cancelled(void *wait) {
+    rlock_private_wait_cancelled(wait);
+}
+
 /* Returns false at the deadline. Not inlined: the caller's clean-up covers calls, and cancellation
  * may strike at any instruction in here. */
 __attribute__((noinline)) static bool sleep_cancellably(const struct system_call *call) {
@@ -44,7 +66,7 @@ __attribute__((noinline)) static bool sleep_cancellably(const struct system_call
     int saved_errno = errno;
     pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
     long result = syscall(call->number, args[0], args[1], args[2], args[3], args[4], args[5]);
-    bool timed_out = result < 0 && errno == ETIMEDOUT;
+    bool timed_out = TIMED_OUT(result);
     pthread_setcanceltype(type, &type);
     errno = saved_errno;
     return !timed_out;
@@ -89,7 +111,7 @@ static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
     if (error != 0) {
         return error == BELONGS_TO_LIBC ? wait_in_libc(cond, mutex, call, clock, deadline) : error;
     }
-    pthread_cleanup_push(rlock_private_wait_cancelled, &wait);
+    pthread_cleanup_push(cancelled, &wait);
     while (woken && rlock_private_wait_next_sleep(&wait, &sleep)) {
         woken = sleep_cancellably(&sleep);
     }

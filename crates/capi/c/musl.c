@@ -67,6 +67,23 @@ int pthread_rwlockattr_setkind_np(pthread_rwlockattr_t *attributes, int kind) {
     return 0;
 }
 
+/* musl has no adaptive type. It keeps the others in the two low bits, and leaves this one unused. */
+enum { TYPE = 3, ADAPTIVE = 3, ADAPTIVE_BIT = 64 };
+
+int pthread_mutexattr_gettype(const pthread_mutexattr_t *attributes, int *type) {
+    *type = attributes->__attr & ADAPTIVE_BIT ? ADAPTIVE : (int)(attributes->__attr & TYPE);
+    return 0;
+}
+
+int pthread_mutexattr_settype(pthread_mutexattr_t *attributes, int type) {
+    if (type < 0 || type > ADAPTIVE) {
+        return EINVAL;
+    }
+    attributes->__attr &= ~(unsigned)(TYPE | ADAPTIVE_BIT);
+    attributes->__attr |= type == ADAPTIVE ? ADAPTIVE_BIT : (unsigned)type;
+    return 0;
+}
+
 /* musl declares these two, and has no priority ceilings. */
 int pthread_mutexattr_getprioceiling(const pthread_mutexattr_t *attributes, int *ceiling) {
     (void)attributes;
