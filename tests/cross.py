@@ -61,7 +61,12 @@ def build(tmp_path_factory):
             variables = TOOLS[target] | {"TARGET": target, "CARGO_TARGET_DIR": "build/cross"}
             variables |= {"CARGO": "/usr/bin/cargo", "CARGO_FLAGS": "-Zbuild-std=core"}
             command = ["make", "libraries", *(f"{name}={text}" for name, text in variables.items())]
-            run(command, env={"RUSTC": "/usr/bin/rustc", "RUSTC_BOOTSTRAP": 1}, cwd=ROOT, timeout=900)
+            run(
+                command,
+                env={"RUSTC": "/usr/bin/rustc", "RUSTC_BOOTSTRAP": 1},
+                cwd=ROOT,
+                timeout=900,
+            )
             made.add(target)
         program = folder / "-".join([target, source.parent.name, source.stem, way, *flags])
         if not program.exists():

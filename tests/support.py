@@ -70,3 +70,9 @@ def exported_symbols(library):
     table = "--extern-only" if str(library).endswith(".a") else "--dynamic"
     rows = [line.split() for line in run(["nm", table, "--defined-only", library]).splitlines()]
     return {row[2].split("@")[0] for row in rows if len(row) == 3 and row[1] not in "AV"}
+
+
+def declared_functions(header):
+    """The public functions of a copy of rlock.h."""
+    names = re.findall(r"^\w[\w ]*?[ *]\**(\w+)\(", header.read_text(), re.MULTILINE)
+    return {name for name in names if "private" not in name.lower()}

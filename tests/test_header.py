@@ -5,7 +5,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import CC, INCLUDE, LIB, PRELOAD, exported_symbols, run
+from support import CC, INCLUDE, LIB, PRELOAD, declared_functions, exported_symbols, run
 
 HEADER = (INCLUDE / "rlock.h").read_text()
 INITIALISERS = {
@@ -65,9 +65,7 @@ def test_both_headers_go_together_and_leave_gnu_source_to_the_program(tmp_path):
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock.a"])
 def test_library_exports_what_the_header_declares(library):
-    declared = set(re.findall(r"^\w[\w ]*?[ *]\**(\w+)\(", HEADER, re.MULTILINE))
-    public = {name for name in declared if "private" not in name.lower()}
-    assert exported_symbols(LIB / library) == public
+    assert exported_symbols(LIB / library) == declared_functions(INCLUDE / "rlock.h")
 
 
 def test_preload_library_adds_only_pthreads_names_and_has_no_short_ones():
