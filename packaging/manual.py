@@ -64,10 +64,10 @@ def main(header_path: str, version: str, folder_path: str) -> None:
     header, folder = Path(header_path).read_text(), Path(folder_path)
     families: dict[str, list[Call]] = defaultdict(list)
     for found in DECLARATION.finditer(header):
-        family = FAMILY.match(found["name"])
-        if family and "private" not in found["name"]:
+        prefix = FAMILY.match(found["name"])
+        if prefix and "private" not in found["name"]:
             comment = " ".join((found["comment"] or "").split())
-            families[family[1]].append(Call(found["name"], found["prototype"], comment))
+            families[prefix[1]].append(Call(found["name"], found["prototype"], comment))
 
     folder.mkdir(parents=True, exist_ok=True)
     pages = [f"rlock_{family}(3)" for family in sorted(families)]

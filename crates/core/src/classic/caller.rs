@@ -12,6 +12,11 @@ use crate::sys::{self, ANY_CHANNEL, Address};
 /// Some tens of microseconds of spinning, beside which one question costs nothing.
 const SPINS_PER_QUESTION: u32 = 1024;
 
+/// `extern "C"` stops an unwind, which would leave an `mcs` node linked on a dead stack frame.
+extern "C" fn ask(is_over: &&dyn Fn() -> bool) -> bool {
+    is_over()
+}
+
 /// One thread's side of its lock calls. Outside an experiment, use `Caller::default()`.
 #[derive(Default)]
 pub struct Caller<'a> {
@@ -22,7 +27,7 @@ pub struct Caller<'a> {
 
 impl<'a> Caller<'a> {
     /// Spinning asks `is_over` now and then, and from the first yes it yields the CPU instead.
-    /// That lets the waiters of a collapsed lock get out quickly.
+    /// That lets the waiters of a collapsed lock get out quickly. A panic in it aborts.
     pub fn until(is_over: &'a dyn Fn() -> bool) -> Self {
         Self { is_over: Some(is_over), ..Self::default() }
     }
@@ -38,7 +43,7 @@ impl<'a> Caller<'a> {
         if self.spins < SPINS_PER_QUESTION {
             self.spins += 1;
             spin_loop();
-        } else if self.is_over.is_some_and(|is_over| is_over()) {
+        } else if self.is_over.as_ref().is_some_and(|is_over| ask(is_over)) {
             sys::yield_now();
         } else {
             self.spins = 0;

@@ -62,6 +62,7 @@ fn area() -> Option<isize> {
     unsafe {
         asm!(".weak __rseq_offset", "mov {}, [rip + __rseq_offset@GOTPCREL]", out(reg) offset,
             options(pure, nomem, nostack, preserves_flags));
-        offset.as_ref().copied()
+        // It stays 0 when a static program loads this library.
+        offset.as_ref().copied().filter(|&offset| offset != 0)
     }
 }
