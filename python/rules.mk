@@ -17,8 +17,8 @@ $(PY_HOME)/ready: python/requirements.txt requirements-dev.txt | $(PY_BIN)/matur
 
 python-wheel: $(PY_BIN)/maturin
 	rm -rf $(PY_HOME)/wheels
-	$(PY_BIN)/maturin build --quiet --interpreter $(PY_BIN)/python --compatibility linux \
-		--target-dir $(PY_HOME)/cargo --out $(PY_HOME)/wheels
+	$(PY_BIN)/maturin build --quiet --locked --interpreter $(PY_BIN)/python \
+		--compatibility linux --target-dir $(PY_HOME)/cargo --out $(PY_HOME)/wheels
 
 # The tests run on an installed wheel, so they see what users get. It builds while pip works.
 test-python: ## test the Python package, its stubs and its notebooks

@@ -12,6 +12,7 @@ CONFIG = """
 implicit_reexport = False
 [mypy-matplotlib.*,pandas.*,tqdm.*]
 follow_imports = skip
+follow_imports_for_stubs = True
 ignore_missing_imports = True
 """
 
