@@ -25,8 +25,11 @@ def _checked(timeout: float | None) -> float | None:
         return None
     if timeout > TIMEOUT_MAX:
         raise OverflowError("timeout value is too large")
-    # As in `threading`, a time-out of NaN never passes.
-    return timeout if timeout == timeout else None
+    if timeout != timeout:
+        # As in `threading`: NaN never passes, unless this interpreter's waits refuse it.
+        Event().wait(timeout)
+        return None
+    return timeout
 
 
 class Barrier:

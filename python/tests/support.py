@@ -65,9 +65,9 @@ def alarm(handler, delay=0.03, every=0):
         signal.signal(signal.SIGALRM, before)
 
 
-def run_python(source, *args):
+def run_python(source, *args, timeout=PATIENCE):
     command = [sys.executable, "-c", textwrap.dedent(source), *args]
-    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout)
 
 
 def output_of(source, *args):

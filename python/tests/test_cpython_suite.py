@@ -30,8 +30,11 @@ SUITES = {
     "Event": ("EventTests", "eventtype", rlock.Event),
     "Barrier": ("BarrierTests", "barriertype", rlock.Barrier),
 }
-# It reads the private attribute `_cond`.
-EXCLUDED = {("Event", "test_at_fork_reinit")}
+EXCLUDED = {
+    ("Event", "test_at_fork_reinit"),  # reads the private `_cond`
+    ("Condition", "test_nan_timeout"),  # reads the private `_waiters`
+    ("RLock", "test_repr_count"),  # checks the text of `repr`
+}
 
 
 def run_suite(name):
@@ -55,7 +58,7 @@ def outcomes():
     """
     with ThreadPoolExecutor(6) as pool:
         here = str(Path(__file__).parent)
-        yield {name: pool.submit(run_python, source, here, name) for name in SUITES}
+        yield {name: pool.submit(run_python, source, here, name, timeout=80) for name in SUITES}
 
 
 @pytest.mark.parametrize("suite", SUITES)

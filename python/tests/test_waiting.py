@@ -196,8 +196,11 @@ def test_a_wait_reads_its_timeout_as_threading_does(kind):
 
 
 @pytest.mark.parametrize("kind", ["Semaphore", "Condition.wait on Lock", "Barrier"])
-def test_nan_never_passes_where_threading_retries(kind):
+def test_nan_is_refused_or_never_passes_where_threading_retries(kind):
     wait, unblock = WAITS[kind]()
+    if outcome(threading.Event().wait, math.nan) is ValueError:
+        assert outcome(wait, timeout=math.nan) is ValueError
+        return
     waiter = Task(lambda: wait(timeout=math.nan))
     assert waiter.is_blocked()
     unblock()

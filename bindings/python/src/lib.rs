@@ -24,6 +24,7 @@ use pyo3::prelude::*;
 fn _rlock(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     wait::find_main_thread(module.py())?;
+    timeout::learn_nan_rule(module.py())?;
     locks::register(module)?;
     condition::register(module)?;
     semaphore::register(module)?;

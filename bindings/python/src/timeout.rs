@@ -1,5 +1,6 @@
 //! Time-out arguments, read as `threading` reads them.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use pyo3::exceptions::{PyOverflowError, PyValueError};
@@ -8,6 +9,19 @@ use rlock_core::{Clock, Deadline, sys};
 
 /// `threading.TIMEOUT_MAX`: the whole seconds in 2^63 nanoseconds.
 const MAX_SECONDS: f64 = (i64::MAX / 1_000_000_000) as f64;
+
+/// Whether this interpreter's waits refuse NaN, as newer ones do.
+/// Relaxed throughout: written once, on import.
+static REFUSES_NAN: AtomicBool = AtomicBool::new(false);
+
+pub fn learn_nan_rule(py: Python<'_>) -> PyResult<()> {
+    let event = py.import("threading")?.call_method0("Event")?;
+    match event.call_method1("wait", (f64::NAN,)) {
+        Err(error) if error.is_instance_of::<PyValueError>(py) => REFUSES_NAN.store(true, Relaxed),
+        outcome => _ = outcome?,
+    }
+    Ok(())
+}
 
 /// An argument that counts by its truth value.
 pub struct Truth(pub bool);
@@ -52,6 +66,9 @@ impl Timeout {
     pub fn of_wait(seconds: Option<f64>) -> PyResult<Self> {
         match seconds {
             None => Ok(Self::Never),
+            Some(seconds) if seconds.is_nan() && REFUSES_NAN.load(Relaxed) => {
+                Err(PyValueError::new_err("timeout must not be NaN"))
+            }
             Some(seconds) if seconds > MAX_SECONDS => {
                 Err(PyOverflowError::new_err("timeout value is too large"))
             }
@@ -62,7 +79,8 @@ impl Timeout {
 
     /// The argument of a call that `threading` retries until the time is up, which NaN never is.
     pub fn of_retries(seconds: Option<f64>) -> PyResult<Self> {
-        Self::of_wait(seconds.filter(|seconds| !seconds.is_nan()))
+        let timeout = Self::of_wait(seconds)?;
+        Ok(if seconds.is_some_and(f64::is_nan) { Self::Never } else { timeout })
     }
 
     pub fn deadline(self) -> Option<Deadline> {
