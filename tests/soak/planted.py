@@ -49,8 +49,8 @@ BUGS = {
     "late-touch": (
         "lifetimes",
         "mutex/mod.rs",
-        "if verdict == Verdict::Late {",
-        "if self.is_locked() && verdict == Verdict::Late {",
+        "if state & PROMOTE != 0 {",
+        "core::hint::black_box(self.is_locked()); if state & PROMOTE != 0 {",
     ),
 }
 
