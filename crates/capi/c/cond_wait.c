@@ -6,9 +6,12 @@
 #include <stdbool.h>
 #include <unistd.h>
 
+#include "caller.h"
+
 /* Room for Rust's `Wait`, which checks that it fits. */
 struct wait {
-    long bytes[16];
+    struct caller caller;
+    long rest[16];
 };
 
 struct system_call {
@@ -23,6 +26,7 @@ struct libc_wait {
     int (*clocked)(void *, void *, clockid_t, const struct timespec *);
     void *mutex;
     bool counted;
+    struct caller caller;
 };
 
 enum call { UNTIMED, TIMED, CLOCKED };
@@ -33,7 +37,7 @@ int rlock_private_wait_begin(struct wait *, void *cond, void *mutex, enum call, 
 bool rlock_private_wait_next_sleep(struct wait *, struct system_call *);
 int rlock_private_wait_end(struct wait *, bool woken);
 void rlock_private_wait_cancelled(void *wait);
-int rlock_private_libc_wait_begin(struct libc_wait *, void *mutex);
+int rlock_private_libc_wait_begin(struct libc_wait *, void *mutex, struct caller);
 int rlock_private_libc_wait_end(const struct libc_wait *, void *mutex, int result);
 
 #if defined(__x86_64__) && !defined(__GLIBC__)
@@ -85,10 +89,10 @@ static void give_back(void *argument) {
 }
 
 static int wait_in_libc(void *cond, void *mutex, enum call call, clockid_t clock,
-                        const struct timespec *deadline) {
+                        const struct timespec *deadline, struct caller caller) {
     struct borrowed borrowed = {.mutex = mutex};
     const struct libc_wait *wait = &borrowed.wait;
-    int error = rlock_private_libc_wait_begin(&borrowed.wait, mutex);
+    int error = rlock_private_libc_wait_begin(&borrowed.wait, mutex, caller);
     if (error != 0) {
         return error;
     }
@@ -101,15 +105,19 @@ static int wait_in_libc(void *cond, void *mutex, enum call call, clockid_t clock
 }
 
 static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
-                   const struct timespec *deadline) {
+                   const struct timespec *deadline, struct caller caller) {
     struct wait wait;
+    wait.caller = caller;
     struct system_call sleep;
     bool woken = true;
     /* A wait that ends in its spin must still act on a pending cancellation. */
     pthread_testcancel();
     int error = rlock_private_wait_begin(&wait, cond, mutex, call, clock, deadline);
+    if (error == BELONGS_TO_LIBC) {
+        return wait_in_libc(cond, mutex, call, clock, deadline, caller);
+    }
     if (error != 0) {
-        return error == BELONGS_TO_LIBC ? wait_in_libc(cond, mutex, call, clock, deadline) : error;
+        return error;
     }
     pthread_cleanup_push(cancelled, &wait);
     while (woken && rlock_private_wait_next_sleep(&wait, &sleep)) {
@@ -120,14 +128,14 @@ static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
 }
 
 int rlock_cond_wait(void *cond, void *mutex) {
-    return wait_on(cond, mutex, UNTIMED, 0, NULL);
+    return wait_on(cond, mutex, UNTIMED, 0, NULL, CALLER);
 }
 
 int rlock_cond_timedwait(void *cond, void *mutex, const struct timespec *deadline) {
-    return wait_on(cond, mutex, TIMED, 0, deadline);
+    return wait_on(cond, mutex, TIMED, 0, deadline, CALLER);
 }
 
 int rlock_cond_clockwait(void *cond, void *mutex, clockid_t clock,
                          const struct timespec *deadline) {
-    return wait_on(cond, mutex, CLOCKED, clock, deadline);
+    return wait_on(cond, mutex, CLOCKED, clock, deadline, CALLER);
 }

@@ -7,6 +7,7 @@ use libc::{EINVAL, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::condvar::Waiter;
 use rlock_core::sys::{ANY_CHANNEL, Call};
 use rlock_core::{Clock, Condvar};
+use rlock_record::Caller;
 
 use crate::args::{self, code};
 use crate::mutex::Mutex;
@@ -40,7 +41,10 @@ const TIMED: c_int = 1;
 const BELONGS_TO_LIBC: c_int = -1;
 
 /// One wait. The signaller writes to `waiter`, so this is only ever shared.
+#[repr(C)]
 struct Wait {
+    /// The C frame writes this before the wait begins.
+    caller: Caller,
     waiter: Waiter,
     cond: *const Condvar,
     mutex: *const Mutex,
@@ -49,12 +53,12 @@ struct Wait {
     spin: core::cell::Cell<u64>,
 }
 
-fits!(Wait, [libc::c_long; 16]);
+fits!(Wait, [libc::c_long; 18]);
 
 impl Wait {
     fn relock(&self) -> c_int {
         // SAFETY: the mutex outlives the wait.
-        unsafe { &*self.mutex }.relock(self.counted.get())
+        unsafe { &*self.mutex }.relock(self.counted.get(), self.caller)
     }
 }
 
@@ -87,9 +91,11 @@ unsafe extern "C" fn rlock_private_wait_begin(
     let cond = &cond.raw;
     // SAFETY: the C frame keeps `wait` in place until the wait is ended or cancelled.
     unsafe {
-        let wait = &*(*wait).write(Wait { waiter, cond, mutex, deadline, counted, spin });
+        let caller = wait.cast::<Caller>().read();
+        let wait = &*(*wait).write(Wait { caller, waiter, cond, mutex, deadline, counted, spin });
         wait.spin.set(cond.enqueue(&wait.waiter));
-        wait.counted.set(check!(mutex.unlock_to_wait().inspect_err(|_| cond.cancel(&wait.waiter))));
+        wait.counted
+            .set(check!(mutex.unlock_to_wait(caller).inspect_err(|_| cond.cancel(&wait.waiter))));
     }
     0
 }

@@ -2,29 +2,72 @@
 
 use libc::{EBUSY, c_int, clockid_t, timespec};
 use rlock_core::RawMutex;
+use rlock_record::format::Kind;
+use rlock_record::{Lock, Recorder};
 
 use crate::args::{self, code};
+use crate::observe::{self, Observed, Patience};
 use crate::types::rlock_futex_mutex_t;
 
-fits!(RawMutex, rlock_futex_mutex_t, u64);
+#[repr(transparent)]
+pub struct FutexMutex(RawMutex);
+
+fits!(FutexMutex, rlock_futex_mutex_t, u64);
+
+impl FutexMutex {
+    /// Out of line, so that the callers need no stack frame, which would prevent a tail call.
+    #[inline(never)]
+    fn wait_forever(&self) -> c_int {
+        self.0.lock_slow(None);
+        0
+    }
+}
+
+impl Observed for FutexMutex {
+    #[inline]
+    fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
+        let lock = observe::by_address(self, Kind::FutexMutex, recorder)?;
+        if !self.0.is_diverted() {
+            lock.identity.reset();
+            self.0.divert();
+        }
+        Some(lock)
+    }
+
+    #[inline(always)]
+    fn take(&self, _: bool, patience: Patience) -> c_int {
+        match patience {
+            Patience::None => code(self.0.try_lock(), EBUSY),
+            Patience::Forever => self.wait_forever(),
+            // SAFETY: as `Patience` promises.
+            Patience::Until(clock, time) => unsafe { crate::mutex::lock_by(&self.0, clock, time) },
+        }
+    }
+
+    #[inline]
+    fn release(&self) -> c_int {
+        // SAFETY: the C caller is done with its data.
+        unsafe { self.0.unlock() };
+        0
+    }
+}
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_lock(mutex: *mut rlock_futex_mutex_t) -> c_int {
-    object!(mutex, RawMutex).lock();
-    0
+    let this = object!(mutex, FutexMutex);
+    if this.0.lock_fast() { 0 } else { observe::lock(this, Patience::Forever) }
 }
 
 /// What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_lock_slow(mutex: *mut rlock_futex_mutex_t) -> c_int {
-    object!(mutex, RawMutex).lock_slow(None);
-    0
+    observe::lock(object!(mutex, FutexMutex), Patience::Forever)
 }
 
 /// EBUSY if the mutex is held.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_trylock(mutex: *mut rlock_futex_mutex_t) -> c_int {
-    code(object!(mutex, RawMutex).try_lock(), EBUSY)
+    observe::lock(object!(mutex, FutexMutex), Patience::None)
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free mutex is taken whatever the deadline.
@@ -44,15 +87,12 @@ pub unsafe extern "C" fn rlock_futex_mutex_clocklock(
     clock: clockid_t,
     deadline: *const timespec,
 ) -> c_int {
-    let (mutex, clock) = (object!(mutex, RawMutex), check!(args::clock(clock)));
-    // SAFETY: the crate's rule for pointers.
-    unsafe { crate::mutex::lock_by(mutex, clock, deadline) }
+    let this = object!(mutex, FutexMutex);
+    check!(args::clock(clock));
+    observe::lock(this, Patience::Until(clock, deadline))
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_unlock(mutex: *mut rlock_futex_mutex_t) -> c_int {
-    let mutex = object!(mutex, RawMutex);
-    // SAFETY: the C caller is done with its data.
-    unsafe { mutex.unlock() };
-    0
+    observe::unlock(object!(mutex, FutexMutex))
 }

@@ -27,6 +27,9 @@ mod cond_wait;
 mod futex_mutex;
 mod lock_all;
 mod mutex;
+mod names;
+/// cbindgen:ignore
+mod observe;
 mod once;
 mod rwlock;
 mod shared_cond;

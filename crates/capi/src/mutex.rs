@@ -5,9 +5,12 @@ use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::RawMutex;
 use rlock_core::sys::thread_id;
+use rlock_record::format::Kind;
+use rlock_record::{Caller, Lock, Recorder};
 
 use crate::args::{self, code};
 use crate::libc_calls::GLIBC;
+use crate::observe::{self, Observed, Patience, Reserved};
 use crate::types::*;
 
 /// The bits of `kind` that hold the type.
@@ -16,9 +19,10 @@ const TYPE: c_int = 3;
 const LIBC_KINDS: c_int = 0xf0;
 const ROBUST: c_int = 16;
 const DESTROYED: c_int = -1;
+/// Keeps an observed mutex off the fast paths, here and in the header.
+const OBSERVED: c_int = 1 << 30;
 
-/// `owner`, `waiting` and `kind` are where glibc has them. The rest of the C object is reserved
-/// for diagnostics.
+/// `owner`, `waiting` and `kind` are where glibc has them.
 ///
 /// Every field beside the lock is relaxed. Only a holder writes them, and a thread that does not
 /// hold the lock can never read its own id as the owner.
@@ -32,6 +36,7 @@ pub struct Mutex {
     kind: AtomicI32,
     /// How often the holder of a recursive mutex has locked it again.
     depth: AtomicU32,
+    reserved: Reserved,
 }
 
 fits!(Mutex, rlock_mutex_t, libc::pthread_mutex_t);
@@ -64,9 +69,11 @@ impl Mutex {
     /// Every case but the uncontended default mutex.
     #[inline(never)]
     fn lock_any(&self) -> c_int {
-        if self.is_libcs() {
-            return self.lock_in_libc();
-        }
+        observe::lock(self, Patience::Forever)
+    }
+
+    #[inline(never)]
+    fn lock_forever(&self) -> c_int {
         let is_default = is_plain(self.kind.load(Relaxed));
         self.acquire(EDEADLK, || {
             // A default mutex has had its one fast try.
@@ -77,10 +84,37 @@ impl Mutex {
         })
     }
 
-    #[cold]
-    fn lock_in_libc(&self) -> c_int {
+    /// Inlined, so that `patience` needs no place on the stack, which would prevent a tail call.
+    #[inline(always)]
+    fn lock_in_libc(&self, patience: Patience) -> c_int {
         let mutex = self.pointer();
-        in_libc!(pthread_mutex_lock(mutex: *mut rlock_mutex_t))
+        match patience {
+            Patience::None => in_libc!(pthread_mutex_trylock(mutex: *mut rlock_mutex_t)),
+            Patience::Forever => in_libc!(pthread_mutex_lock(mutex: *mut rlock_mutex_t)),
+            Patience::Until(clock, deadline) => self.time_in_libc(clock, deadline),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn time_in_libc(&self, clock: clockid_t, deadline: *const timespec) -> c_int {
+        // glibc would read through a null deadline, and refuses this one if it has to wait.
+        let invalid = timespec { tv_sec: 0, tv_nsec: -1 };
+        let deadline = if deadline.is_null() { &raw const invalid } else { deadline };
+        let mutex = self.pointer();
+        in_libc!(pthread_mutex_clocklock(
+            mutex: *mut rlock_mutex_t, clock: clockid_t, deadline: *const timespec
+        ))
+    }
+
+    /// Unlike a trylock, a time-out in the past leaves an unrecoverable mutex as it was.
+    #[cold]
+    fn probe_in_libc(&self) -> c_int {
+        let past = timespec { tv_sec: 0, tv_nsec: 0 };
+        match self.time_in_libc(libc::CLOCK_REALTIME, &past) {
+            ETIMEDOUT => EBUSY,
+            result => result,
+        }
     }
 
     /// Applies the type's rules around `take`. An error-checking relock gives `on_relock`.
@@ -113,25 +147,20 @@ impl Mutex {
 
     #[inline]
     pub fn unlock(&self) -> c_int {
-        let kind = self.kind.load(Relaxed);
-        if !is_plain(kind) {
-            if self.is_libcs() {
-                return self.unlock_in_libc();
-            }
-            if matches!(kind & TYPE, RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK) {
-                if self.owner.load(Relaxed) != thread_id() {
-                    return EPERM;
-                }
-                if let Some(depth) = self.depth.load(Relaxed).checked_sub(1) {
-                    self.depth.store(depth, Relaxed);
-                    return 0;
-                }
-            }
-        }
+        if is_plain(self.kind.load(Relaxed)) { self.let_go() } else { observe::unlock(self) }
+    }
+
+    #[inline]
+    fn let_go(&self) -> c_int {
         self.owner.store(0, Relaxed);
         // SAFETY: the C caller is done with its data.
         unsafe { self.raw.unlock() };
         0
+    }
+
+    #[inline]
+    fn knows_its_owner(&self) -> bool {
+        matches!(self.kind.load(Relaxed) & TYPE, RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK)
     }
 
     #[cold]
@@ -142,26 +171,91 @@ impl Mutex {
 
     /// Unlocks for a cond wait, during which `destroy` gives `EBUSY`. On success, the result is
     /// for [`Self::relock`].
-    pub fn unlock_to_wait(&self) -> Result<bool, c_int> {
+    pub fn unlock_to_wait(&self, caller: Caller) -> Result<bool, c_int> {
         let kind = self.kind.load(Relaxed);
         // Only a holder may count. A default mutex cannot tell, and is never refused.
-        let counted =
-            is_plain(kind) || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
+        let counted = is_plain(kind & !OBSERVED)
+            || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
         if counted {
             self.waiting.store(self.waiting.load(Relaxed).wrapping_add(1), Relaxed);
         }
-        match self.unlock() {
+        match if observe::is_on() { observe::unlock_from(self, caller) } else { self.unlock() } {
             0 => Ok(counted),
             error => Err(error),
         }
     }
 
-    pub fn relock(&self, counted: bool) -> c_int {
-        let error = self.lock();
+    pub fn relock(&self, counted: bool, caller: Caller) -> c_int {
+        let error = if observe::is_on() {
+            observe::lock_from(self, false, Patience::Forever, true, caller)
+        } else {
+            self.lock()
+        };
         if counted && error == 0 {
             self.waiting.store(self.waiting.load(Relaxed).saturating_sub(1), Relaxed);
         }
         error
+    }
+}
+
+impl Observed for Mutex {
+    #[inline]
+    fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
+        match self.kind.load(Relaxed) {
+            kind if kind & (OBSERVED | LIBC_KINDS) == OBSERVED => {}
+            DESTROYED => return None,
+            kind if kind & LIBC_KINDS != 0 => return observe::libcs(self, Kind::Mutex, recorder),
+            _ => _ = self.kind.fetch_or(OBSERVED, Relaxed),
+        }
+        Some(self.reserved.of(self, Kind::Mutex))
+    }
+
+    #[inline(always)]
+    fn take(&self, _: bool, patience: Patience) -> c_int {
+        match patience {
+            _ if self.is_libcs() => self.lock_in_libc(patience),
+            Patience::None => self.acquire(EBUSY, || code(self.raw.try_lock(), EBUSY)),
+            Patience::Forever => self.lock_forever(),
+            Patience::Until(clock, deadline) => {
+                // SAFETY: as `Patience` promises.
+                self.acquire(EDEADLK, || unsafe { lock_by(&self.raw, clock, deadline) })
+            }
+        }
+    }
+
+    #[inline]
+    fn probe(&self, read: bool) -> c_int {
+        if self.is_libcs() { self.probe_in_libc() } else { self.take(read, Patience::None) }
+    }
+
+    #[inline]
+    fn release(&self) -> c_int {
+        if self.is_libcs() {
+            return self.unlock_in_libc();
+        }
+        if self.knows_its_owner() {
+            if self.owner.load(Relaxed) != thread_id() {
+                return EPERM;
+            }
+            if let Some(depth) = self.depth.load(Relaxed).checked_sub(1) {
+                self.depth.store(depth, Relaxed);
+                return 0;
+            }
+        }
+        self.let_go()
+    }
+
+    #[inline]
+    fn is_reentered(&self) -> bool {
+        self.kind.load(Relaxed) & (TYPE | LIBC_KINDS) == RLOCK_MUTEX_RECURSIVE
+            && self.owner.load(Relaxed) == thread_id()
+    }
+
+    #[inline]
+    fn stays_held(&self) -> bool {
+        self.knows_its_owner()
+            && !self.is_libcs()
+            && (self.owner.load(Relaxed) != thread_id() || self.depth.load(Relaxed) != 0)
     }
 }
 
@@ -191,16 +285,16 @@ pub unsafe extern "C" fn rlock_mutex_init(
             // musl leaves this word unused.
             object!(mutex, Mutex).kind.store(LIBC_KINDS, Relaxed);
         }
-        return error;
+        return if error == 0 { observe::init(object!(mutex, Mutex)) } else { error };
     }
     let [owner, waiting, depth] = [0; 3].map(AtomicU32::new);
     // SAFETY: the caller gives us the whole object.
     unsafe {
         mutex.write_bytes(0, 1);
-        let (raw, kind) = (RawMutex::primed(), kind.into());
-        mutex.cast::<Mutex>().write(Mutex { raw, owner, waiting, kind, depth });
+        let (raw, kind, reserved) = (RawMutex::primed(), kind.into(), Reserved::default());
+        mutex.cast::<Mutex>().write(Mutex { raw, owner, waiting, kind, depth, reserved });
     }
-    0
+    observe::init(object!(mutex, Mutex))
 }
 
 /// EBUSY if the mutex is held, or released only by a cond wait.
@@ -210,6 +304,7 @@ pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int
     if this.is_libcs() {
         return in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
     }
+    observe::destroy(this, this.raw.is_locked());
     if this.raw.is_locked() || this.waiting.load(Relaxed) != 0 {
         return EBUSY;
     }
@@ -236,11 +331,7 @@ pub unsafe extern "C" fn rlock_mutex_lock_slow(mutex: *mut rlock_mutex_t) -> c_i
 /// EBUSY if the mutex is held.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_mutex_trylock(mutex: *mut rlock_mutex_t) -> c_int {
-    let this = object!(mutex, Mutex);
-    if this.is_libcs() {
-        return in_libc!(pthread_mutex_trylock(mutex: *mut rlock_mutex_t));
-    }
-    this.acquire(EBUSY, || code(this.raw.try_lock(), EBUSY))
+    observe::lock(object!(mutex, Mutex), Patience::None)
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free mutex is taken whatever the deadline.
@@ -261,31 +352,20 @@ pub unsafe extern "C" fn rlock_mutex_clocklock(
     deadline: *const timespec,
 ) -> c_int {
     let this = object!(mutex, Mutex);
-    let on = check!(args::clock(clock));
-    if this.is_libcs() {
-        // glibc would read through a null deadline, and refuses this one if it has to wait.
-        let invalid = timespec { tv_sec: 0, tv_nsec: -1 };
-        let deadline = if deadline.is_null() { &raw const invalid } else { deadline };
-        return in_libc!(pthread_mutex_clocklock(
-            mutex: *mut rlock_mutex_t, clock: clockid_t, deadline: *const timespec
-        ));
-    }
-    // SAFETY: the crate's rule for pointers.
-    this.acquire(EDEADLK, || unsafe { lock_by(&this.raw, on, deadline) })
+    check!(args::clock(clock));
+    observe::lock(this, Patience::Until(clock, deadline))
 }
 
 /// A timed lock, which looks at its deadline only if it has to wait.
 ///
 /// # Safety
 /// `deadline` is null or valid.
-pub unsafe fn lock_by(
-    mutex: &RawMutex,
-    clock: rlock_core::Clock,
-    deadline: *const timespec,
-) -> c_int {
+#[inline(never)]
+pub unsafe fn lock_by(mutex: &RawMutex, clock: clockid_t, deadline: *const timespec) -> c_int {
     if mutex.try_lock() {
         return 0;
     }
+    let clock = check!(args::clock(clock));
     // SAFETY: the caller's promise.
     let deadline = check!(unsafe { args::deadline(clock, deadline) });
     code(mutex.lock_slow(Some(deadline)), ETIMEDOUT)

@@ -5,9 +5,12 @@ use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::sys::thread_id;
 use rlock_core::{Deadline, Preference, RawRwLock, ReadError};
+use rlock_record::format::{Access, Kind};
+use rlock_record::{Lock, Recorder};
 
 use crate::args::{self, code};
 use crate::attributes::{rlock_rwlockattr_getkind_np, rlock_rwlockattr_getpshared};
+use crate::observe::{self, Observed, Patience, Reserved};
 use crate::types::*;
 
 /// `writer`, `shared` and `kind` are where glibc has them.
@@ -15,13 +18,12 @@ use crate::types::*;
 /// They are relaxed: `init` writes the last two, and a thread that does not hold the lock can never
 /// read its own id as the writer.
 #[repr(C)]
-struct RwLock {
+pub struct RwLock {
     raw: RawRwLock,
     spare: [AtomicU32; 2],
     writer: AtomicU32,
     shared: AtomicI32,
-    /// For diagnostics.
-    reserved: [AtomicU32; 4],
+    reserved: Reserved,
     kind: AtomicI32,
 }
 
@@ -29,46 +31,159 @@ fits!(RwLock, rlock_rwlock_t, libc::pthread_rwlock_t);
 const _: () = assert!(core::mem::offset_of!(RwLock, shared) == 28);
 const _: () = assert!(core::mem::offset_of!(RwLock, kind) == 48);
 
-/// The lock if it is ours; otherwise returns what libc's `$function` does.
-macro_rules! ours {
-    ($lock:ident, $function:ident $(, $argument:ident: $type:ty)*) => {{
-        let this = object!($lock, RwLock);
-        if this.shared.load(Relaxed) != 0 {
-            return in_libc!($function($lock: *mut rlock_rwlock_t $(, $argument: $type)*));
-        }
-        this
-    }};
-}
-
 impl RwLock {
     #[inline]
-    fn read(&self, deadline: Option<Deadline>) -> c_int {
-        if self.raw.read_fast() {
-            return 0;
+    fn is_libcs(&self) -> bool {
+        self.shared.load(Relaxed) != 0
+    }
+
+    fn prefers_writers(&self) -> bool {
+        self.kind.load(Relaxed) == RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP
+    }
+
+    fn pointer(&self) -> *mut rlock_rwlock_t {
+        core::ptr::from_ref(self).cast_mut().cast()
+    }
+
+    /// Inlined, so that `patience` needs no place on the stack, which would prevent a tail call.
+    #[inline(always)]
+    fn lock_in_libc(&self, read: bool, patience: Patience) -> c_int {
+        match patience {
+            Patience::None => self.try_in_libc(read),
+            Patience::Forever => self.wait_in_libc(read),
+            Patience::Until(clock, deadline) => self.time_in_libc(read, clock, deadline),
         }
-        if self.writer.load(Relaxed) == thread_id() {
-            return EDEADLK;
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn try_in_libc(&self, read: bool) -> c_int {
+        let lock = self.pointer();
+        if read {
+            in_libc!(pthread_rwlock_tryrdlock(lock: *mut rlock_rwlock_t))
+        } else {
+            in_libc!(pthread_rwlock_trywrlock(lock: *mut rlock_rwlock_t))
         }
-        read_code(self.raw.read_slow(deadline), ETIMEDOUT)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wait_in_libc(&self, read: bool) -> c_int {
+        let lock = self.pointer();
+        if read {
+            in_libc!(pthread_rwlock_rdlock(lock: *mut rlock_rwlock_t))
+        } else {
+            in_libc!(pthread_rwlock_wrlock(lock: *mut rlock_rwlock_t))
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn time_in_libc(&self, read: bool, clock: clockid_t, deadline: *const timespec) -> c_int {
+        let lock = self.pointer();
+        if read {
+            in_libc!(pthread_rwlock_clockrdlock(
+                lock: *mut rlock_rwlock_t, clock: clockid_t, deadline: *const timespec
+            ))
+        } else {
+            in_libc!(pthread_rwlock_clockwrlock(
+                lock: *mut rlock_rwlock_t, clock: clockid_t, deadline: *const timespec
+            ))
+        }
     }
 
     #[inline]
-    fn write(&self, deadline: Option<Deadline>) -> c_int {
-        if !self.raw.write_fast() {
-            if self.writer.load(Relaxed) == thread_id() {
-                return EDEADLK;
-            }
-            let preference = match self.kind.load(Relaxed) {
-                RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP => Preference::Writers,
-                _ => Preference::Readers,
-            };
-            if !self.raw.write_slow(preference, deadline) {
-                return ETIMEDOUT;
-            }
-        }
+    fn try_write(&self) -> c_int {
+        if self.raw.try_write() { self.become_writer() } else { EBUSY }
+    }
+
+    #[inline]
+    fn become_writer(&self) -> c_int {
         self.writer.store(thread_id(), Relaxed);
         0
     }
+
+    /// Out of line for the same reason, as is the next.
+    #[inline(never)]
+    fn wait_forever(&self, read: bool) -> c_int {
+        self.wait(read, None)
+    }
+
+    #[inline(never)]
+    fn wait_until(&self, read: bool, clock: clockid_t, time: *const timespec) -> c_int {
+        // SAFETY: as `Patience` promises.
+        let deadline = check!(unsafe { checked(clock, time) });
+        match self.take(read, Patience::None) {
+            EBUSY => self.wait(read, Some(deadline)),
+            result => result,
+        }
+    }
+
+    /// What follows a failed try.
+    #[inline]
+    fn wait(&self, read: bool, deadline: Option<Deadline>) -> c_int {
+        if self.writer.load(Relaxed) == thread_id() {
+            return EDEADLK;
+        }
+        if read {
+            return read_code(self.raw.read_slow(deadline), ETIMEDOUT);
+        }
+        let preference =
+            if self.prefers_writers() { Preference::Writers } else { Preference::Readers };
+        if self.raw.write_slow(preference, deadline) { self.become_writer() } else { ETIMEDOUT }
+    }
+}
+
+impl Observed for RwLock {
+    #[inline]
+    fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
+        if self.is_libcs() {
+            return observe::libcs(self, Kind::RwLock, recorder);
+        }
+        Some(self.reserved.of(self, Kind::RwLock))
+    }
+
+    #[inline(always)]
+    fn take(&self, read: bool, patience: Patience) -> c_int {
+        match patience {
+            _ if self.is_libcs() => self.lock_in_libc(read, patience),
+            Patience::None if read => read_code(self.raw.try_read(), EBUSY),
+            Patience::None => self.try_write(),
+            Patience::Forever if read && self.raw.read_fast() => 0,
+            Patience::Forever if !read && self.raw.write_fast() => self.become_writer(),
+            Patience::Forever => self.wait_forever(read),
+            Patience::Until(clock, time) => self.wait_until(read, clock, time),
+        }
+    }
+
+    #[inline(always)]
+    fn release(&self) -> c_int {
+        if self.is_libcs() {
+            let lock = self.pointer();
+            return in_libc!(pthread_rwlock_unlock(lock: *mut rlock_rwlock_t));
+        }
+        if self.raw.is_write_locked() {
+            self.writer.store(0, Relaxed);
+        }
+        // SAFETY: the C caller is done with its data.
+        code(unsafe { self.raw.unlock() }, EPERM)
+    }
+
+    #[inline]
+    fn access(&self, read: bool) -> Access {
+        match read {
+            false => Access::Exclusive,
+            true if self.prefers_writers() => Access::SharedBehindWriters,
+            true => Access::Shared,
+        }
+    }
+}
+
+/// # Safety
+/// `time` is null or valid.
+unsafe fn checked(clock: clockid_t, time: *const timespec) -> Result<Deadline, c_int> {
+    // SAFETY: the caller's promise.
+    args::clock(clock).and_then(|on| unsafe { args::deadline(on, time) })
 }
 
 fn read_code(result: Result<(), ReadError>, busy: c_int) -> c_int {
@@ -97,30 +212,35 @@ pub unsafe extern "C" fn rlock_rwlock_init(
         ));
         // glibc has set this already, and musl leaves the word unused.
         object!(lock, RwLock).shared.store(1, Relaxed);
-        return error;
+        return if error == 0 { observe::init(object!(lock, RwLock)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
     unsafe { lock.write_bytes(0, 1) };
-    object!(lock, RwLock).kind.store(kind, Relaxed);
-    0
+    let this = object!(lock, RwLock);
+    this.kind.store(kind, Relaxed);
+    observe::init(this)
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_destroy(lock: *mut rlock_rwlock_t) -> c_int {
-    ours!(lock, pthread_rwlock_destroy);
+    let this = object!(lock, RwLock);
+    if this.is_libcs() {
+        return in_libc!(pthread_rwlock_destroy(lock: *mut rlock_rwlock_t));
+    }
+    observe::destroy(this, this.raw.is_locked());
     0
 }
 
 /// By default a reader passes waiting writers, so read locks can nest. EDEADLK for the writer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_rdlock(lock: *mut rlock_rwlock_t) -> c_int {
-    ours!(lock, pthread_rwlock_rdlock).read(None)
+    observe::read(object!(lock, RwLock), Patience::Forever)
 }
 
 /// EBUSY where rlock_rwlock_rdlock would wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_tryrdlock(lock: *mut rlock_rwlock_t) -> c_int {
-    read_code(ours!(lock, pthread_rwlock_tryrdlock).raw.try_read(), EBUSY)
+    observe::read(object!(lock, RwLock), Patience::None)
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`.
@@ -141,26 +261,20 @@ pub unsafe extern "C" fn rlock_rwlock_clockrdlock(
     deadline: *const timespec,
 ) -> c_int {
     // SAFETY: the crate's rule for pointers.
-    let until = check!(args::clock(clock).and_then(|on| unsafe { args::deadline(on, deadline) }));
-    ours!(lock, pthread_rwlock_clockrdlock, clock: clockid_t, deadline: *const timespec)
-        .read(Some(until))
+    check!(unsafe { checked(clock, deadline) });
+    observe::read(object!(lock, RwLock), Patience::Until(clock, deadline))
 }
 
 /// EDEADLK for the writer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_wrlock(lock: *mut rlock_rwlock_t) -> c_int {
-    ours!(lock, pthread_rwlock_wrlock).write(None)
+    observe::lock(object!(lock, RwLock), Patience::Forever)
 }
 
 /// EBUSY if the lock is held.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_trywrlock(lock: *mut rlock_rwlock_t) -> c_int {
-    let this = ours!(lock, pthread_rwlock_trywrlock);
-    if !this.raw.try_write() {
-        return EBUSY;
-    }
-    this.writer.store(thread_id(), Relaxed);
-    0
+    observe::lock(object!(lock, RwLock), Patience::None)
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`.
@@ -181,18 +295,12 @@ pub unsafe extern "C" fn rlock_rwlock_clockwrlock(
     deadline: *const timespec,
 ) -> c_int {
     // SAFETY: the crate's rule for pointers.
-    let until = check!(args::clock(clock).and_then(|on| unsafe { args::deadline(on, deadline) }));
-    ours!(lock, pthread_rwlock_clockwrlock, clock: clockid_t, deadline: *const timespec)
-        .write(Some(until))
+    check!(unsafe { checked(clock, deadline) });
+    observe::lock(object!(lock, RwLock), Patience::Until(clock, deadline))
 }
 
 /// Releases the write lock, or one read lock. EPERM if the lock is free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_rwlock_unlock(lock: *mut rlock_rwlock_t) -> c_int {
-    let this = ours!(lock, pthread_rwlock_unlock);
-    if this.raw.is_write_locked() {
-        this.writer.store(0, Relaxed);
-    }
-    // SAFETY: the C caller is done with its data.
-    code(unsafe { this.raw.unlock() }, EPERM)
+    observe::unlock(object!(lock, RwLock))
 }

@@ -12,6 +12,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use libc::{c_int, c_void, clockid_t, pthread_mutex_t, timespec};
 use rlock_core::{ForkLock, sys};
+use rlock_record::Caller;
 
 use crate::mutex::{Mutex, rlock_mutex_init};
 
@@ -80,6 +81,7 @@ struct LibcWait {
     clocked: unsafe extern "C" fn(*mut c_void, *mut c_void, clockid_t, *const timespec) -> c_int,
     mutex: *const Mutex,
     counted: bool,
+    caller: Caller,
 }
 
 /// cbindgen:ignore
@@ -87,6 +89,7 @@ struct LibcWait {
 extern "C" fn rlock_private_libc_wait_begin(
     wait: &mut MaybeUninit<LibcWait>,
     mutex: &Mutex,
+    caller: Caller,
 ) -> c_int {
     let wait = wait.write(LibcWait {
         untimed: libc_fn!(pthread_cond_wait(*mut c_void, *mut c_void)),
@@ -96,12 +99,13 @@ extern "C" fn rlock_private_libc_wait_begin(
         ),
         mutex,
         counted: false,
+        caller,
     });
     if !mutex.is_libcs() {
         PROXY.prepare();
         let proxy = PROXY.as_mutex();
         proxy.lock();
-        wait.counted = check!(mutex.unlock_to_wait().inspect_err(|_| _ = proxy.unlock()));
+        wait.counted = check!(mutex.unlock_to_wait(caller).inspect_err(|_| _ = proxy.unlock()));
         wait.mutex = proxy;
     }
     0
@@ -113,7 +117,7 @@ extern "C" fn rlock_private_libc_wait_begin(
 extern "C" fn rlock_private_libc_wait_end(wait: &LibcWait, mutex: &Mutex, result: c_int) -> c_int {
     if !core::ptr::eq(wait.mutex, mutex) {
         PROXY.as_mutex().unlock();
-        mutex.relock(wait.counted);
+        mutex.relock(wait.counted, wait.caller);
     }
     result
 }

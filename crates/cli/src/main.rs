@@ -5,7 +5,9 @@
 #![no_main]
 
 mod bench;
+mod diagnose;
 mod message;
+mod report;
 mod run;
 
 use std::ffi::{CStr, OsStr, c_char, c_int};
@@ -28,6 +30,8 @@ struct Cli {
 enum Command {
     /// Run an unmodified program on rlock's locks
     Run(run::Args),
+    /// Show a report that `rlock run --json` saved
+    Report(report::Args),
     /// Compare lock algorithms on this machine
     Bench(bench::Args),
 }
@@ -42,7 +46,8 @@ unsafe extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
     });
     let outcome = match Cli::try_parse_from(words) {
         Ok(cli) => match cli.command {
-            Command::Run(args) => run::run(&args).map(|never| match never {}),
+            Command::Run(args) => run::run(&args),
+            Command::Report(args) => report::run(&args),
             Command::Bench(args) => bench::run(&args),
         },
         Err(error) => print_usage(&error),

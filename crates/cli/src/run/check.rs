@@ -1,6 +1,7 @@
 //! Decides whether a program would really load the preload library.
 
 use std::ffi::OsStr;
+use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -26,6 +27,14 @@ pub fn preloadable(program: &Path, library: Target) -> Result<(), String> {
         subject = format!("its interpreter {}", quote(&file));
     }
     Err("its #! lines form a loop".into())
+}
+
+/// Whether this is a static program that can record diagnostics by itself.
+pub fn is_static_with_rlock(program: &Path) -> bool {
+    let mark = rlock_record::format::VARIABLE.as_bytes();
+    matches!(Format::read(program), Ok(Format::Elf(elf)) if elf.loader.is_none())
+        && check_privilege(program).is_ok()
+        && fs::read(program).is_ok_and(|bytes| bytes.windows(mark.len()).any(|part| part == mark))
 }
 
 /// Checks one file, and returns its interpreter if it is a script.

@@ -1,4 +1,5 @@
 //! `rlock run`: replaces this process by a program with the preload library in front.
+//! For diagnostics it starts the program as a child instead.
 
 mod check;
 mod environment;
@@ -7,12 +8,12 @@ mod library;
 mod privilege;
 mod search;
 
-use std::convert::Infallible;
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::{CString, OsStr, OsString, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{env, io, ptr};
 
+use crate::diagnose;
 use crate::message::{Failure, quote};
 use format::Format;
 use library::Library;
@@ -25,15 +26,17 @@ Environment:
   RLOCK_PRELOAD  The preload library to use, in place of the one installed with rlock
 
 Exit status: the program's own, or 125 if the preload library is unusable, 126 if the
-program cannot be run or preloaded, 127 if it is not found.")]
+program cannot be run or preloaded, 127 if it is not found, 66 if --check finds an error.")]
 pub struct Args {
+    #[command(flatten)]
+    diagnostics: diagnose::Options,
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
-/// Returns only if the program did not start.
-pub fn run(args: &Args) -> Result<Infallible, Failure> {
+/// Without diagnostics, returns only if the program did not start.
+pub fn run(args: &Args) -> Result<c_int, Failure> {
     let words: Vec<&OsStr> = args.command.iter().map(OsString::as_os_str).collect();
     let program = search::find(words[0])?;
     let library = Library::find()?;
@@ -43,22 +46,36 @@ pub fn run(args: &Args) -> Result<Infallible, Failure> {
             Failure::cannot_run(format!("cannot run {} on rlock: {cause}", quote(&program)))
         })
     };
-    check(&program)?;
+    let is_diagnosed = args.diagnostics.any();
+    // A static program needs nothing preloaded if it has rlock inside.
+    let is_preloaded = match check(&program) {
+        Err(_) if is_diagnosed && check::is_static_with_rlock(&program) => false,
+        verdict => verdict.map(|()| true)?,
+    };
 
-    for (name, value) in variables {
-        // SAFETY: this process has one thread.
-        unsafe { env::set_var(name, value) };
+    let start = || {
+        for (name, value) in variables.iter().filter(|_| is_preloaded) {
+            // SAFETY: this process has one thread.
+            unsafe { env::set_var(name, value) };
+        }
+        let mut error = exec(&program, &words);
+        // As in a shell, a text file with no `#!` line is a shell script.
+        if error.raw_os_error() == Some(libc::ENOEXEC)
+            && matches!(Format::read(&program), Ok(Format::Text))
+        {
+            if let Err(failure) = check(Path::new(SHELL)) {
+                return failure;
+            }
+            let shell = [SHELL.as_ref(), "--".as_ref(), program.as_os_str()];
+            error = exec(Path::new(SHELL), &[&shell, &words[1..]].concat());
+        }
+        Failure::cannot_run(format!("cannot run {}: {error}", quote(&program)))
+    };
+    if is_diagnosed {
+        diagnose::run(&args.diagnostics, &program, &words, start)
+    } else {
+        Err(start())
     }
-    let mut error = exec(&program, &words);
-    // As in a shell, a text file with no `#!` line is a shell script.
-    if error.raw_os_error() == Some(libc::ENOEXEC)
-        && matches!(Format::read(&program), Ok(Format::Text))
-    {
-        check(Path::new(SHELL))?;
-        let shell = [SHELL.as_ref(), "--".as_ref(), program.as_os_str()];
-        error = exec(Path::new(SHELL), &[&shell, &words[1..]].concat());
-    }
-    Err(Failure::cannot_run(format!("cannot run {}: {error}", quote(&program))))
 }
 
 /// `execv`. The standard library's `Command::exec` would reset SIGPIPE.

@@ -9,6 +9,7 @@
 //! | `WANTED` | the heir is starving: do not release the lock, but grant it |
 //! | `GRANTED` | the lock is held for an heir that asked, which has yet to notice |
 //! | `WATCHED` | a waiter has been woken, and may not be running yet; see `watch.rs` |
+//! | `DIVERTED` | for good, the fast path is refused: the diagnostics must see every call |
 //!
 //! The fast path, here and in `rlock.h`, knows only [`FREE`] and [`HELD`]. Any other state sends
 //! both lock and unlock to the library, which is free to change.
@@ -46,6 +47,7 @@ const PROMOTE: u8 = 8;
 const WANTED: u8 = 16;
 const GRANTED: u8 = 32;
 const WATCHED: u8 = 64;
+const DIVERTED: u8 = 128;
 
 /// The one state that the fast path locks. Compiled into C programs: it can never change.
 pub const FREE: u8 = INLINE;
@@ -116,6 +118,17 @@ impl RawMutex {
         self.state.load(Relaxed) & LOCKED != 0
     }
 
+    /// Makes the fast paths fail from now on. A fast unlock that is under way can undo this.
+    pub fn divert(&self) {
+        // Relaxed, here and below: the bit guards nothing.
+        self.state.fetch_or(DIVERTED, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_diverted(&self) -> bool {
+        self.state.load(Relaxed) & DIVERTED != 0
+    }
+
     /// One try at the uncontended case. It may fail on a free lock.
     #[inline]
     pub fn lock_fast(&self) -> bool {
@@ -166,6 +179,7 @@ impl RawMutex {
             _ if watched => Some(FREE | WATCHED),
             _ => Some(FREE),
         };
+        let release = |state| release(state).map(|next| next | state & DIVERTED);
         // Release: publishes the critical section. The mutex may be freed from here on.
         let Ok(state) = self.state.fetch_update(Release, Relaxed, release) else { return };
         if state & WAKE != 0 {

@@ -1,0 +1,121 @@
+"""The `diagnostics` section: what `--profile` and `--check` cost, in time and in memory.
+
+Set RLOCK_BASELINE to another build's preload library, to compare `rlock run` itself with that.
+"""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from . import build
+from .clients import CLIENTS, TIMEOUT, Client
+from .markdown import table
+from .process import Command, RunError
+from .process import run as run_command
+from .section import Options, Report, Results, Sample, take_rounds
+
+ROUNDS = 11
+# The most that each may multiply a program's time by.
+TARGETS = {"--profile": 1.05, "--check": 2.0}
+OFF_TARGET = 1.02
+# Helgrind is too slow for more programs than this, or for more than one round.
+UNDER_HELGRIND = ("sqlite",)
+MEMORY_LIMIT_MIB = 64
+
+
+def _sample(client: Client, prefix: Command) -> Sample:
+    return {"kops": client(lambda command: run_command([*prefix, *command], TIMEOUT)) / 1e3}
+
+
+def _prefixes() -> dict[str, Command]:
+    prefixes: dict[str, Command] = {"off": [build.RLOCK, "run", "--"]}
+    for flag in TARGETS:
+        # A finding is not a failure here.
+        prefixes[flag] = ["sh", "-c", '"$@" || [ $? = 66 ]', "sh", build.RLOCK, "run", flag, "--"]
+    if baseline := os.environ.get("RLOCK_BASELINE"):
+        prefixes["baseline"] = ["env", f"RLOCK_PRELOAD={baseline}", *prefixes["off"]]
+    return prefixes
+
+
+def _cost(results: Results, name: str, base: str, other: str, target: float) -> str:
+    before, after = results.values(name, base, "kops"), results.values(name, other, "kops")
+    if not before or not after:
+        return "-"
+    ratios = sorted(old / new for old, new in zip(before, after, strict=True))
+    ratio, quarter = median(ratios), len(ratios) // 4
+    verdict = "met" if ratio < target else "**MISSED**"
+    return f"{ratio:.2f} ({ratios[quarter]:.2f}-{ratios[-1 - quarter]:.2f}) {verdict}"
+
+
+def _row(name: str, results: Results) -> list[str]:
+    off, helgrind = (results.median(name, way, "kops") for way in ("off", "helgrind"))
+    return [
+        name,
+        _cost(results, name, "baseline", "off", OFF_TARGET),
+        *(_cost(results, name, "off", flag, target) for flag, target in TARGETS.items()),
+        f"{off / helgrind:.0f}" if off and helgrind else "-",
+    ]
+
+
+def _memory(sysbench: str) -> str:
+    """The recording's size after sysbench, with ten times the locks and ten times the work."""
+    script = '"$@" >/dev/null && stat -L -c "%b %B" "$RLOCK_RECORDING"'
+    rows = []
+    for locks, acquires in [(20_000, 100_000), (200_000, 100_000), (20_000, 1_000_000)]:
+        work = f"mutex --threads=4 --mutex-num={locks} --mutex-locks={acquires} --mutex-loops=10"
+        command: Command = ["sh", "-c", script, "sh", sysbench, *work.split(), "run"]
+        output = run_command([build.RLOCK, "run", *TARGETS, "--", *command], TIMEOUT)
+        blocks, size = map(int, output.split())
+        mib = blocks * size / 2**20
+        verdict = "met" if mib < MEMORY_LIMIT_MIB else "**MISSED**"
+        rows.append([str(locks), str(4 * acquires), f"{mib:.1f}", verdict])
+    return table(["locks", "acquires", "MiB", f"under {MEMORY_LIMIT_MIB}"], rows, left=(3,))
+
+
+def run(options: Options) -> Report | None:
+    names = [name for name in CLIENTS if options.wants(name)]
+    if not names:
+        return None
+    try:
+        build.need_built(build.RLOCK, build.PRELOAD)
+    except build.Missing as advice:
+        return Report([], Results(), {"rlock": str(advice)})
+    rounds, valgrind = options.rounds or ROUNDS, shutil.which("valgrind")
+    missing = {} if valgrind else {"Helgrind": "install valgrind"}
+
+    parent = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix="rlock-bench-", dir=parent) as folder:
+        plan: dict[str, dict[str, Callable[[], Sample]]] = {}
+        slow_plan, failures = {}, {}
+        for name in names:
+            try:
+                client = CLIENTS[name](Path(folder))
+            except build.Missing as advice:
+                missing[name] = str(advice)
+            except RunError as error:
+                failures[name, "set-up"] = str(error)
+            else:
+                plan[name] = {way: partial(_sample, client, it) for way, it in _prefixes().items()}
+                if valgrind and name in UNDER_HELGRIND:
+                    prefix = [valgrind, "--quiet", "--tool=helgrind"]
+                    slow_plan[name] = {"helgrind": partial(_sample, client, prefix)}
+        results = take_rounds(plan, rounds, options.guard)
+        slow = take_rounds(slow_plan, 1, options.guard)
+    for name, samples in slow.samples.items():
+        results.samples.setdefault(name, {}).update(samples)
+    results.failures.update(failures | slow.failures)
+
+    targets = (f"{flag}, under {target}" for flag, target in TARGETS.items())
+    header = ["program", f"off beside the baseline, under {OFF_TARGET}", *targets, "Helgrind"]
+    paragraphs = [
+        "Each program's own timing, as a multiple of that under plain `rlock run`: medians of\n"
+        f"{rounds} rounds' ratios, with their quartiles. Helgrind runs once, on glibc's locks.",
+        table(header, [_row(name, results) for name in plan]),
+    ]
+    if "sysbench-mutex" in plan:
+        paragraphs += ["Memory of the recording, with both on:", _memory("sysbench")]
+    return Report(paragraphs, results, missing)

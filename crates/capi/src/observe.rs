@@ -1,0 +1,284 @@
+//! The hook points: the one place where tools see a lock made, asked for, taken, released and
+//! destroyed.
+//!
+//! An exported call comes here if [`is_on`]. A mutex does not even ask on its fast path: the first
+//! time that it comes here it is marked, in a way that the fast path refuses.
+
+use core::ffi::c_void;
+use core::ptr;
+
+use libc::{EBUSY, EDEADLK, EOWNERDEAD, ETIMEDOUT, c_int, clockid_t, timespec};
+use rlock_record::format::{Access, Kind};
+use rlock_record::{Caller, Identity, Lock, Recorder, Site};
+
+/// How long a call waits for the lock.
+#[derive(Clone, Copy)]
+pub enum Patience {
+    None,
+    Forever,
+    /// The clock is valid, and the deadline null or valid.
+    Until(clockid_t, *const timespec),
+}
+
+/// A lock, as the hooks need it. None of these calls comes back to the hooks.
+pub trait Observed: Sized {
+    /// False if an unlock may bypass the hooks. Then only waits are recorded.
+    const HOLDS_ARE_SEEN: bool = true;
+
+    /// Sees to it that later calls come here too. `None` for a lock that cannot be observed.
+    fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>>;
+
+    fn take(&self, read: bool, patience: Patience) -> c_int;
+
+    fn release(&self) -> c_int;
+
+    /// The try before a wait. `EBUSY` if it would have to wait.
+    #[inline]
+    fn probe(&self, read: bool) -> c_int {
+        self.take(read, Patience::None)
+    }
+
+    #[inline]
+    fn access(&self, _read: bool) -> Access {
+        Access::Exclusive
+    }
+
+    /// Whether a lock by this thread would only count, as a recursive mutex's does.
+    #[inline]
+    fn is_reentered(&self) -> bool {
+        false
+    }
+
+    /// Whether an unlock by this thread would leave the lock held.
+    #[inline]
+    fn stays_held(&self) -> bool {
+        false
+    }
+}
+
+/// The 16 bytes that a mutex or rwlock reserves.
+#[derive(Default)]
+#[repr(C)]
+pub struct Reserved {
+    identity: Identity,
+    site: Site,
+}
+
+const _: () = assert!(size_of::<Reserved>() == 16);
+
+fn address<T>(lock: &T) -> u64 {
+    ptr::from_ref(lock).addr() as u64
+}
+
+impl Reserved {
+    #[inline]
+    pub fn of<T>(&self, lock: &T, kind: Kind) -> Lock<'_> {
+        Lock { address: address(lock), kind, identity: &self.identity, site: &self.site }
+    }
+}
+
+/// For a lock with room for its identity alone.
+#[inline]
+pub fn with_identity<'a, T>(lock: &T, kind: Kind, identity: &'a Identity) -> Lock<'a> {
+    Lock { address: address(lock), kind, identity, site: Site::at(address(lock)) }
+}
+
+/// For a lock with no room at all.
+#[inline]
+pub fn by_address<T>(lock: &T, kind: Kind, recorder: Recorder) -> Option<Lock<'static>> {
+    Some(with_identity(lock, kind, recorder.identity_at(address(lock))?))
+}
+
+/// For a lock that is libc's. Only the preloaded copy observes it, since any other copy's call to
+/// libc arrives there.
+#[cold]
+pub fn libcs<T>(lock: &T, kind: Kind, recorder: Recorder) -> Option<Lock<'static>> {
+    cfg!(feature = "interposed").then(|| by_address(lock, kind, recorder))?
+}
+
+#[inline]
+pub fn is_on() -> bool {
+    Recorder::may_be_on()
+}
+
+#[inline]
+fn enrolled<T: Observed>(this: &T, caller: Caller) -> Option<(Recorder, Lock<'_>)> {
+    let recorder = Recorder::get()?;
+    let lock = this.enrol(recorder)?;
+    recorder.meet(lock, caller);
+    Some((recorder, lock))
+}
+
+/// About to lock, and locked. `is_resuming`: this ends a cond wait, and so is not contention.
+#[inline(always)]
+pub fn lock_from<T: Observed>(
+    this: &T,
+    read: bool,
+    patience: Patience,
+    is_resuming: bool,
+    caller: Caller,
+) -> c_int {
+    let Some((recorder, lock)) = enrolled(this, caller).filter(|_| !this.is_reentered()) else {
+        return this.take(read, patience);
+    };
+    let access = this.access(read);
+    if T::HOLDS_ARE_SEEN && matches!(patience, Patience::Forever) {
+        recorder.will_insist(lock, access, caller);
+    }
+    let result = match patience {
+        Patience::None => this.take(read, patience),
+        _ => match this.probe(read) {
+            EBUSY | EDEADLK => wait(this, read, patience, is_resuming, caller),
+            result => result,
+        },
+    };
+    if T::HOLDS_ARE_SEEN && is_acquired(result) {
+        recorder.locked(lock, access, caller);
+    }
+    result
+}
+
+fn is_acquired(result: c_int) -> bool {
+    matches!(result, 0 | EOWNERDEAD)
+}
+
+#[inline(never)]
+fn wait<T: Observed>(
+    this: &T,
+    read: bool,
+    patience: Patience,
+    is_resuming: bool,
+    caller: Caller,
+) -> c_int {
+    let Some((recorder, lock)) = enrolled(this, caller) else { return this.take(read, patience) };
+    let is_timed = matches!(patience, Patience::Until(..));
+    let wait = recorder.begin_wait(lock, this.access(read), is_timed, !is_resuming, caller);
+    let result = this.take(read, patience);
+    if let Some(wait) = wait {
+        recorder.end_wait(wait, is_acquired(result) || result == ETIMEDOUT, is_acquired(result));
+    }
+    if matches!(result, EDEADLK | ETIMEDOUT) {
+        recorder.refused(lock, caller);
+    }
+    result
+}
+
+/// About to unlock.
+#[inline(always)]
+pub fn unlock_from<T: Observed>(this: &T, caller: Caller) -> c_int {
+    let Some((recorder, lock)) = enrolled(this, caller).filter(|_| !this.stays_held()) else {
+        return this.release();
+    };
+    let Some(charge) = recorder.will_unlock(lock, caller) else { return this.release() };
+    // The lock may be freed from here on.
+    let result = this.release();
+    recorder.charge(charge, caller);
+    result
+}
+
+/// A lock is new at this address. Returns 0.
+fn init_from<T: Observed>(this: &T, caller: Caller) -> c_int {
+    if let Some((recorder, lock)) = Recorder::get().and_then(|it| Some((it, this.enrol(it)?))) {
+        recorder.renew(lock, caller);
+    }
+    0
+}
+
+/// The program is destroying a lock that is held. Returns 0.
+fn destroy_held_from<T: Observed>(this: &T, caller: Caller) -> c_int {
+    if let Some((recorder, lock)) = enrolled(this, caller) {
+        recorder.will_destroy_held(lock, caller);
+    }
+    0
+}
+
+pub fn name<T: Observed>(this: &T, name: &[u8]) {
+    if let Some((recorder, lock)) = Recorder::get().and_then(|it| Some((it, this.enrol(it)?))) {
+        recorder.name(lock, name);
+    }
+}
+
+/// Runs `$body` with the program's own call as `$caller`, if this is a tail call. Otherwise the
+/// stack only gains a frame of the library's.
+macro_rules! with_caller {
+    ($this:ident, $clock:expr, $deadline:expr, |$c:pat_param, $d:pat_param, $caller:ident| $body:expr) => {{
+        extern "C" fn step<T: Observed, const READ: bool>(
+            lock: *const c_void,
+            $c: clockid_t,
+            $d: *const timespec,
+            $caller: Caller,
+        ) -> c_int {
+            // SAFETY: the reference below, passed on.
+            let $this = unsafe { &*lock.cast::<T>() };
+            $body
+        }
+        let lock = ptr::from_ref($this).cast();
+        // SAFETY: it calls `step` with these arguments.
+        unsafe { rlock_private_with_caller(lock, $clock, $deadline, step::<T, READ>) }
+    }};
+}
+
+type Step = extern "C" fn(*const c_void, clockid_t, *const timespec, Caller) -> c_int;
+
+unsafe extern "C" {
+    fn rlock_private_with_caller(
+        lock: *const c_void,
+        clock: clockid_t,
+        deadline: *const timespec,
+        step: Step,
+    ) -> c_int;
+}
+
+#[inline(always)]
+fn take<T: Observed, const READ: bool>(this: &T, patience: Patience) -> c_int {
+    match patience {
+        Patience::None => with_caller!(this, 0, ptr::null(), |_, _, caller| {
+            lock_from(this, READ, Patience::None, false, caller)
+        }),
+        Patience::Forever => with_caller!(this, 0, ptr::null(), |_, _, caller| {
+            lock_from(this, READ, Patience::Forever, false, caller)
+        }),
+        Patience::Until(clock, time) => with_caller!(this, clock, time, |clock, time, caller| {
+            lock_from(this, READ, Patience::Until(clock, time), false, caller)
+        }),
+    }
+}
+
+/// The whole of a lock call, observed or not.
+#[inline(always)]
+pub fn lock<T: Observed>(this: &T, patience: Patience) -> c_int {
+    if is_on() { take::<T, false>(this, patience) } else { this.take(false, patience) }
+}
+
+#[inline(always)]
+pub fn read<T: Observed>(this: &T, patience: Patience) -> c_int {
+    if is_on() { take::<T, true>(this, patience) } else { this.take(true, patience) }
+}
+
+#[inline(always)]
+pub fn unlock<T: Observed>(this: &T) -> c_int {
+    const READ: bool = false;
+    if !is_on() {
+        return this.release();
+    }
+    with_caller!(this, 0, ptr::null(), |_, _, caller| unlock_from(this, caller))
+}
+
+/// Follows a successful `init`, and returns 0.
+#[inline(always)]
+pub fn init<T: Observed>(this: &T) -> c_int {
+    const READ: bool = false;
+    if !is_on() {
+        return 0;
+    }
+    with_caller!(this, 0, ptr::null(), |_, _, caller| init_from(this, caller))
+}
+
+/// Comes first in a `destroy`.
+#[inline(always)]
+pub fn destroy<T: Observed>(this: &T, is_held: bool) {
+    const READ: bool = false;
+    if is_held && is_on() {
+        with_caller!(this, 0, ptr::null(), |_, _, caller| destroy_held_from(this, caller));
+    }
+}

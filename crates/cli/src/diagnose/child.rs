@@ -1,0 +1,191 @@
+//! Runs the program as a child, so that it looks from outside as if it had replaced this process.
+
+use std::ffi::c_int;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, IntoRawFd};
+use std::time::{Duration, Instant};
+use std::{mem, ptr};
+
+use libc::{SIG_DFL, SIG_SETMASK, SIGCHLD, SIGKILL, pid_t, sigset_t};
+
+use crate::message::Failure;
+use crate::report::model::End;
+
+pub struct Child {
+    pid: pid_t,
+}
+
+/// Keeps our own files off descriptors 0 to 2. The stand-ins close when the program starts.
+pub fn fill_closed_streams() {
+    while let Ok(null) = File::options().read(true).write(true).open("/dev/null")
+        && null.as_raw_fd() <= 2
+    {
+        let _ = null.into_raw_fd();
+    }
+}
+
+fn every_signal() -> sigset_t {
+    // SAFETY: any bytes are a set, and this fills it.
+    unsafe {
+        let mut set = mem::zeroed();
+        libc::sigfillset(&mut set);
+        set
+    }
+}
+
+impl Child {
+    /// The inner error is the status of a child that could not start the program, and has said so.
+    pub fn spawn(start: impl FnOnce() -> Failure) -> io::Result<Result<Self, c_int>> {
+        let (mut failures, mut failure) = io::pipe()?;
+        // SAFETY: valid arguments throughout. This process has one thread, so its child may do
+        // anything.
+        let pid = unsafe {
+            let (parent, mut mask) = (libc::getpid(), mem::zeroed());
+            libc::sigprocmask(SIG_SETMASK, &every_signal(), &mut mask);
+            // If it is ignored, the kernel discards the child's status.
+            let on_child = libc::signal(SIGCHLD, SIG_DFL);
+            let pid = libc::fork();
+            if pid == 0 {
+                // SIGKILL cannot be passed on, so the kernel does it.
+                libc::prctl(libc::PR_SET_PDEATHSIG, SIGKILL);
+                if libc::getppid() != parent {
+                    libc::raise(SIGKILL);
+                }
+                libc::signal(SIGCHLD, on_child);
+                libc::sigprocmask(SIG_SETMASK, &mask, ptr::null_mut());
+                let status = start().report();
+                let _ = failure.write_all(&[status as u8]);
+                libc::_exit(status);
+            }
+            pid
+        };
+        if pid < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        drop(failure);
+        let mut status = [0];
+        if failures.read_exact(&mut status).is_ok() {
+            // SAFETY: our child.
+            unsafe { libc::waitpid(pid, ptr::null_mut(), 0) };
+            return Ok(Err(status[0].into()));
+        }
+        let_go_of_streams();
+        Ok(Ok(Self { pid }))
+    }
+
+    /// Passes signals on until the program ends, and calls `each_period` meanwhile.
+    pub fn wait(&self, period: Duration, mut each_period: impl FnMut()) -> End {
+        let timeout = libc::timespec { tv_sec: 0, tv_nsec: period.subsec_nanos().into() };
+        let mut due = Instant::now() + period;
+        loop {
+            // SAFETY: any bytes are a `siginfo_t`; the arguments are valid.
+            let info = unsafe {
+                let mut info = mem::zeroed();
+                (libc::sigtimedwait(&every_signal(), &mut info, &timeout) > 0).then_some(info)
+            };
+            if let Some(info) = info.filter(|info| self.has_missed(info)) {
+                self.signal(info.si_signo);
+            }
+            let mut status = 0;
+            // SAFETY: our child, and a place for its status.
+            if unsafe { libc::waitpid(self.pid, &mut status, libc::WNOHANG | libc::WUNTRACED) } > 0
+            {
+                if !libc::WIFSTOPPED(status) {
+                    return ended(status);
+                }
+                self.stop_too(libc::WSTOPSIG(status));
+            }
+            if Instant::now() >= due {
+                each_period();
+                due = Instant::now() + period;
+            }
+        }
+    }
+
+    /// Whether a signal that came to us is one that the program has not had too.
+    fn has_missed(&self, info: &libc::siginfo_t) -> bool {
+        // SAFETY: a signal from a process has a sender; the other calls have no preconditions.
+        unsafe {
+            match (info.si_code, info.si_signo) {
+                (..=0, _) => info.si_pid() != self.pid && info.si_pid() != libc::getpid(),
+                // A terminal signals the whole group, except that it hangs up on the leader.
+                (_, libc::SIGHUP) => libc::getsid(0) == libc::getpid(),
+                // A timer that was set before `rlock` started.
+                (_, libc::SIGALRM) => true,
+                _ => false,
+            }
+        }
+    }
+
+    /// Stops as the program has, so that a shell sees it.
+    fn stop_too(&self, signal: c_int) {
+        // Whoever stopped the program alone will continue it alone.
+        if signal != libc::SIGSTOP {
+            raise_by_default(signal);
+        }
+    }
+
+    pub fn kill(&self) {
+        self.signal(SIGKILL);
+    }
+
+    fn signal(&self, signal: c_int) {
+        // SAFETY: the child has not been waited for, so the id is still its own.
+        unsafe { libc::kill(self.pid, signal) };
+    }
+}
+
+/// So that a pipe ends when the program closes it.
+fn let_go_of_streams() {
+    if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+        for stream in [0, 1] {
+            // SAFETY: nothing here owns these two.
+            unsafe { libc::dup2(null.as_raw_fd(), stream) };
+        }
+    }
+}
+
+fn ended(status: c_int) -> End {
+    // Ctrl-C may cut the report short. A closed pipe must not change the status.
+    unblock(libc::SIGINT);
+    if libc::WIFSIGNALED(status) {
+        End::Signal(libc::WTERMSIG(status))
+    } else {
+        End::Status(libc::WEXITSTATUS(status))
+    }
+}
+
+/// Drops the signal if it is pending, and lets the next one through.
+fn unblock(signal: c_int) {
+    // SAFETY: valid arguments.
+    unsafe {
+        libc::signal(signal, libc::signal(signal, libc::SIG_IGN));
+        let mut set = mem::zeroed();
+        libc::sigaddset(&mut set, signal);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &set, ptr::null_mut());
+    }
+}
+
+fn raise_by_default(signal: c_int) {
+    unblock(signal);
+    // SAFETY: valid arguments.
+    unsafe {
+        libc::signal(signal, SIG_DFL);
+        libc::raise(signal);
+        libc::sigprocmask(SIG_SETMASK, &every_signal(), ptr::null_mut());
+    }
+}
+
+/// Returns the program's status, or dies of its signal.
+pub fn imitate(end: End) -> c_int {
+    match end {
+        End::Status(status) => status,
+        End::Signal(signal) => {
+            // SAFETY: no preconditions. Our core would replace the program's.
+            unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0) };
+            raise_by_default(signal);
+            128 + signal
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! `rlock run --profile` and `--check`: runs the program as a child, and reports on its recording.
+
+mod child;
+mod findings;
+mod module;
+mod names;
+mod profile;
+mod recording;
+mod watch;
+
+use std::ffi::{OsStr, c_int};
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use rlock_record::format::{CHECK, PROFILE, VARIABLE};
+
+use crate::message::{self, Failure};
+use crate::report::model::{Dropped, FORMAT, Report, VERSION};
+use crate::report::output::Outputs;
+use crate::report::text;
+use child::Child;
+use names::Names;
+use recording::{Shared, Stopwatch};
+use watch::Watch;
+
+/// The status when the check finds an error. The sanitizers use it too.
+const FINDINGS: c_int = 66;
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(group = clap::ArgGroup::new("diagnostics").multiple(true))]
+pub struct Options {
+    /// Rank the locks by the waiting that they caused
+    #[arg(long, group = "diagnostics")]
+    profile: bool,
+    /// Report cycles in lock order, deadlocks and misused locks
+    #[arg(long, group = "diagnostics")]
+    check: bool,
+    /// Also save the report, for `rlock report` and other tools
+    #[arg(long, value_name = "FILE", requires = "diagnostics")]
+    json: Option<PathBuf>,
+    /// Also draw the profile as a flame graph
+    #[arg(long, value_name = "FILE.svg", requires = "profile")]
+    flamegraph: Option<PathBuf>,
+}
+
+impl Options {
+    pub fn any(&self) -> bool {
+        self.profile || self.check
+    }
+}
+
+/// `start` replaces its process by `program`, or says why it cannot.
+pub fn run(
+    options: &Options,
+    program: &Path,
+    command: &[&OsStr],
+    start: impl FnOnce() -> Failure,
+) -> Result<c_int, Failure> {
+    let cannot = |what: &'static str| {
+        move |error: io::Error| Failure::own(format!("cannot {what}: {error}"))
+    };
+    child::fill_closed_streams();
+    let outputs = Outputs::open(options.json.as_deref(), options.flamegraph.as_deref(), program)?;
+    let modes = if options.profile { PROFILE } else { 0 } | if options.check { CHECK } else { 0 };
+    let shared = Shared::create(modes).map_err(cannot("make the file to record in"))?;
+    // SAFETY: this process has one thread.
+    unsafe { env::set_var(VARIABLE, &shared.path) };
+
+    let stopwatch = Stopwatch::start();
+    let child = match Child::spawn(start).map_err(cannot("start a process"))? {
+        Ok(child) => child,
+        Err(status) => return Ok(status),
+    };
+    let mut watch = Watch::new(shared.file);
+    let end = child.wait(watch::PERIOD, || {
+        watch.look();
+        if options.check
+            && let Some(process) = watch.deadlocked_process()
+        {
+            shared.kill_user(process);
+            child.kill();
+        }
+    });
+    let (span, stuck) = (stopwatch.stop(), watch.finish());
+
+    let (file, mut names) = (shared.file, Names::new(shared.file));
+    let report = Report {
+        format: FORMAT.into(),
+        version: VERSION,
+        command: command.iter().map(|word| word.to_string_lossy().into()).collect(),
+        end,
+        elapsed_ns: span.elapsed_ns,
+        recorded: file.attached.get() > 0,
+        profile: options.profile.then(|| profile::build(file, &stuck, span, &mut names)),
+        check: options.check.then(|| findings::build(file, &stuck, &mut names)),
+        dropped: Dropped {
+            waits: file.dropped.waits.get(),
+            wait_ns: span.ns(file.dropped.wait_ticks.get()),
+            stacks: file.dropped.stacks.get(),
+            orders: file.dropped.events.get(),
+            acquires: file.dropped.acquires.get(),
+        },
+    };
+    let written = outputs.write(&report);
+    message::print(&text::render(&report, false));
+    let failed = written.err().map(|failure| failure.report());
+    let has_errors = report.check.is_some_and(|check| check.errors() > 0);
+    Ok(has_errors.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::imitate(end)))
+}

@@ -1,0 +1,88 @@
+//! Makes the file that the program records in, and turns its ticks into time.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::time::Instant;
+use std::{io, process, ptr};
+
+use rlock_core::sys::ticks;
+use rlock_record::format::{MAGIC, Recording};
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
+use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process};
+
+const NAME: &str = "rlock-recording";
+
+pub struct Shared {
+    pub file: &'static Recording,
+    /// Through our own descriptor: the program inherits none, and nothing is left behind.
+    pub path: String,
+    descriptor: File,
+}
+
+impl Shared {
+    pub fn create(modes: u64) -> io::Result<Self> {
+        const SIZE: usize = size_of::<Recording>();
+        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < SIZE as u64) {
+            return Err(io::Error::other("it is larger than `ulimit -f` allows"));
+        }
+        let descriptor =
+            File::from(memfd_create(NAME, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+        descriptor.set_len(SIZE as u64)?;
+        fcntl_add_seals(&descriptor, SealFlags::SHRINK | SealFlags::GROW)?;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: a new mapping that is never removed, of a file that cannot shrink. A `Recording`
+        // is all atomics, so any bytes are valid and others may write.
+        let file = unsafe {
+            &*mmap(ptr::null_mut(), SIZE, access, MapFlags::SHARED, &descriptor, 0)?
+                .cast::<Recording>()
+        };
+        file.modes.set(modes);
+        file.magic.set(MAGIC);
+        let path = format!("/proc/{}/fd/{}", process::id(), descriptor.as_raw_fd());
+        fs::metadata(&path).map_err(|error| io::Error::other(format!("{path}: {error}")))?;
+        Ok(Self { file, path, descriptor })
+    }
+
+    /// Kills the process of a thread, provided that it has this file mapped: the ids come from
+    /// the program, which may be in another namespace.
+    pub fn kill_user(&self, (process, thread): (u32, u32)) {
+        let Ok(status) = self.descriptor.metadata() else { return };
+        let inode = status.ino().to_string();
+        let maps = fs::read(format!("/proc/{process}/task/{thread}/maps")).unwrap_or_default();
+        let is_ours = |line: &str| line.contains(NAME) && line.split(' ').nth(4) == Some(&inode);
+        if process != process::id()
+            && String::from_utf8_lossy(&maps).lines().any(is_ours)
+            && let Some(pid) = Pid::from_raw(process as i32)
+        {
+            // It may have gone by itself.
+            let _ = kill_process(pid, Signal::KILL);
+        }
+    }
+}
+
+pub struct Stopwatch(Instant, u64);
+
+/// The length of the run by both clocks.
+#[derive(Clone, Copy)]
+pub struct Span {
+    pub elapsed_ns: u64,
+    ticks: u64,
+}
+
+impl Stopwatch {
+    pub fn start() -> Self {
+        Self(Instant::now(), ticks())
+    }
+
+    pub fn stop(&self) -> Span {
+        Span { elapsed_ns: self.0.elapsed().as_nanos() as u64, ticks: ticks().wrapping_sub(self.1) }
+    }
+}
+
+impl Span {
+    pub fn ns(self, ticks: u64) -> u64 {
+        (ticks as f64 * self.elapsed_ns as f64 / self.ticks.max(1) as f64) as u64
+    }
+}

@@ -1,0 +1,104 @@
+//! The files that a report goes to. They are opened early, to fail early, and keep their old
+//! contents until there is a report.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::flame;
+use super::model::Report;
+use crate::message::{Failure, quote};
+
+pub struct Outputs {
+    json: Option<Output>,
+    flamegraph: Option<Output>,
+}
+
+struct Output {
+    path: PathBuf,
+    file: File,
+    /// We made the file, and it is still empty.
+    is_placeholder: bool,
+}
+
+fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::own(format!("cannot write {}: {cause}", quote(path)))
+}
+
+impl Outputs {
+    /// Neither may be `input`.
+    pub fn open(
+        json: Option<&Path>,
+        flamegraph: Option<&Path>,
+        input: &Path,
+    ) -> Result<Self, Failure> {
+        let identity = |status: io::Result<Metadata>| {
+            status.ok().filter(Metadata::is_file).map(|status| (status.dev(), status.ino()))
+        };
+        let mut taken = Vec::from_iter(identity(fs::metadata(input)));
+        let mut open = |path: &Path| {
+            let output = Output::open(path).map_err(|error| cannot_write(path, error))?;
+            match identity(output.file.metadata()) {
+                Some(file) if taken.contains(&file) => {
+                    return Err(cannot_write(path, "the command has another use for that file"));
+                }
+                file => taken.extend(file),
+            }
+            Ok(output)
+        };
+        let json = json.map(&mut open).transpose()?;
+        Ok(Self { json, flamegraph: flamegraph.map(open).transpose()? })
+    }
+
+    /// Tries both, even if the first fails.
+    pub fn write(self, report: &Report) -> Result<(), Failure> {
+        let json = self.json.map(|output| {
+            output.write(|out| {
+                serde_json::to_writer_pretty(&mut *out, report)?;
+                writeln!(out)
+            })
+        });
+        let flamegraph = (self.flamegraph.zip(report.profile.as_ref()))
+            .map(|(output, profile)| output.write(|out| flame::draw(profile, out)));
+        json.into_iter().chain(flamegraph).collect()
+    }
+}
+
+impl Output {
+    fn open(path: &Path) -> io::Result<Self> {
+        let (file, is_placeholder) = match File::create_new(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                (File::options().write(true).create(true).truncate(false).open(path)?, false)
+            }
+            file => (file?, true),
+        };
+        Ok(Self { path: path.into(), file, is_placeholder })
+    }
+
+    fn write(mut self, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), Failure> {
+        let write = || {
+            match self.file.metadata()? {
+                status if !status.is_file() => {}
+                // The program has removed the file, as `make clean` would.
+                status if status.nlink() == 0 => self.file = File::create(&self.path)?,
+                _ => self.file.set_len(0)?,
+            }
+            let mut out = BufWriter::new(&self.file);
+            fill(&mut out)?;
+            out.flush()
+        };
+        let result = write();
+        self.is_placeholder &= result.is_err();
+        result.map_err(|error| cannot_write(&self.path, error))
+    }
+}
+
+impl Drop for Output {
+    fn drop(&mut self) {
+        if self.is_placeholder {
+            // At worst an empty file stays.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The shared file. It starts as zeros, never grows, and takes memory only where it is written.
+//!
+//! It is private to one build of rlock: [`MAGIC`] changes with the layout. The program can
+//! scribble on it, so a reader checks every index. Times are in `rlock_core::sys::ticks`.
+
+mod tables;
+mod thread;
+
+pub use tables::{Index, Store, Word, mix};
+pub use thread::{Hold, Thread, Threads, Waiting};
+
+/// The variable that holds the file's path.
+pub const VARIABLE: &str = "RLOCK_RECORDING";
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x01");
+
+/// Bits of [`Recording::modes`].
+pub const PROFILE: u64 = 1;
+pub const CHECK: u64 = 2;
+
+/// Frames kept of a full stack, and of a brief one: a lock's origin, or where a held one was taken.
+pub const FRAMES: usize = 32;
+pub const BRIEF_FRAMES: usize = 8;
+pub const NAME_BYTES: usize = 120;
+
+/// Entries of `labels` and `locks` go by their index plus one, in 16 bits.
+pub const LABELS: usize = 0xfffe;
+pub const LOCKS: usize = 0xffff;
+pub const ROWS: usize = 1 << 17;
+pub const EVENTS: usize = 1 << 18;
+pub const MAPPINGS: usize = 1 << 14;
+/// The id of a label that found no room.
+pub const NO_LABEL: u16 = 0xffff;
+
+#[repr(C)]
+pub struct Recording {
+    pub magic: Word,
+    pub modes: Word,
+    /// Copies of the library that have mapped the file.
+    pub attached: Word,
+    /// The last [`What::serial`] given out.
+    pub serial: Word,
+    pub dropped: Dropped,
+    /// Stacks, as an image and then return addresses; texts, as [`TEXT`] and then padded bytes.
+    pub labels: Store<LABELS, { 1 << 20 }>,
+    pub mappings_used: Word,
+    pub mappings: [Mapping; MAPPINGS],
+    /// The locks that someone has waited for.
+    pub lock_index: Index<LOCKS>,
+    pub locks: [Contended; LOCKS],
+    pub row_index: Index<ROWS>,
+    pub rows: [Row; ROWS],
+    /// An [`Event`], then a [`Use`] for its subject, then one for each lock held.
+    pub events: Store<EVENTS, { 1 << 21 }>,
+    /// Events by the origins of their locks, so that one kind cannot crowd out the rest.
+    pub event_quotas: [Word; 1024],
+    pub threads: Threads,
+}
+
+/// The first word of a text. No image has this number.
+pub const TEXT: u64 = u64::MAX;
+
+/// What found no room.
+#[repr(C, align(64))]
+pub struct Dropped {
+    pub waits: Word,
+    pub wait_ticks: Word,
+    pub stacks: Word,
+    pub events: Word,
+    pub acquires: Word,
+}
+
+/// A range of code. An image is an address space from one `exec` to the next, with its forks.
+#[repr(C)]
+pub struct Mapping {
+    /// Written last.
+    pub image: Word,
+    pub start: Word,
+    pub end: Word,
+    pub offset: Word,
+    /// A label.
+    pub path: Word,
+}
+
+/// A lock that has made a thread wait, in one process.
+#[repr(C, align(64))]
+pub struct Contended {
+    pub process: Word,
+    pub image: Word,
+    pub address: Word,
+    pub what: Word,
+    /// Waiting that no holder has been charged with; see `recorder/profile.rs`.
+    pub debt: Word,
+    /// Waits that have begun since the last charge.
+    pub arrivals: Word,
+    /// The row that was charged last, plus one.
+    pub last_row: Word,
+}
+
+/// The waiting that one stack did, or caused, on one lock.
+#[repr(C, align(64))]
+pub struct Row {
+    /// Written last.
+    pub lock: Word,
+    pub is_holder: Word,
+    /// A label. For a holder, the stack at its unlock.
+    pub stack: Word,
+    /// A label, for a holder: the one frame that locked.
+    pub site: Word,
+    pub waits: Word,
+    pub ticks: Word,
+    pub longest: Word,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Mutex,
+    RwLock,
+    Spin,
+    Ticket,
+    FutexMutex,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Access {
+    Exclusive,
+    Shared,
+    /// A read lock that queues behind waiting writers.
+    SharedBehindWriters,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A thread asked for the subject, with no time-out, while it held the others.
+    Order,
+    /// The holder asked again, and got an error.
+    Relock,
+    DestroyHeld,
+    ForeignUnlock,
+}
+
+impl Event {
+    pub fn unpack(word: u64) -> Option<Self> {
+        [Self::Order, Self::Relock, Self::DestroyHeld, Self::ForeignUnlock]
+            .get(word as usize)
+            .copied()
+    }
+}
+
+/// A lock and how it is used, in one word that is never zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct What {
+    /// With the address, tells a lock from all that came before. Only the checker gives them out.
+    pub serial: u32,
+    /// Its name, or else the stack of its first use.
+    pub label: u16,
+    pub kind: Kind,
+    pub access: Access,
+}
+
+impl What {
+    #[inline]
+    pub fn pack(self) -> u64 {
+        let small = 1 << 8 | (self.kind as u64) << 2 | self.access as u64;
+        u64::from(self.serial) << 32 | u64::from(self.label) << 16 | small
+    }
+
+    #[inline]
+    pub fn unpack(word: u64) -> Option<Self> {
+        use {Access::*, Kind::*};
+        let kind = *[Mutex, RwLock, Spin, Ticket, FutexMutex].get(word as usize >> 2 & 7)?;
+        let access = *[Exclusive, Shared, SharedBehindWriters].get(word as usize & 3)?;
+        let (serial, label) = ((word >> 32) as u32, (word >> 16) as u16);
+        (word != 0).then_some(Self { serial, label, kind, access })
+    }
+}
+
+/// A lock, and the label of the stack that used it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Use {
+    pub address: u64,
+    pub what: What,
+    pub stack: u16,
+}
+
+impl Use {
+    pub const WORDS: usize = 3;
+
+    pub fn pack(self) -> [u64; Self::WORDS] {
+        [self.address, self.what.pack(), self.stack.into()]
+    }
+
+    pub fn unpack(words: &[Word]) -> Option<Self> {
+        let [address, what, stack] = words else { return None };
+        let what = What::unpack(what.get())?;
+        Some(Self { address: address.get(), what, stack: stack.get() as u16 })
+    }
+}

@@ -1,0 +1,15 @@
+//! The part of the diagnostics that runs inside the program.
+//!
+//! `rlock run` makes one file in memory, laid out as in [`format`], and names it in the
+//! environment. Each copy of the library, in each process, maps it and writes there through a
+//! [`Recorder`]. So nothing has to be flushed, and a crash loses nothing.
+//!
+//! The recorder may be entered inside `malloc` and before any constructor. It allocates nothing,
+//! takes no lock, has no thread-local storage, and leaves `errno` alone.
+
+#![cfg_attr(not(test), no_std)]
+
+pub mod format;
+mod recorder;
+
+pub use recorder::{Caller, Charge, Identity, Lock, Recorder, Site, Wait};

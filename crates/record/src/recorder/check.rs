@@ -1,0 +1,193 @@
+//! Keeps each thread's held locks, and records each distinct order and misuse once. The `rlock`
+//! command looks for cycles and deadlocks.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::{Caller, Identity, Lock, Recorder};
+use crate::format::*;
+
+/// The serial of a lock that the checker leaves alone. One that passes between threads is a
+/// semaphore, to which order does not apply.
+const UNCHECKED: u32 = u32::MAX;
+/// The most events about locks of the same origins: a sixteenth of the table.
+const QUOTA: u64 = EVENTS as u64 / 16;
+
+#[inline]
+fn hash(address: u64, what: What) -> u64 {
+    mix(mix(0, address), what.pack())
+}
+
+impl Recorder {
+    pub(super) fn give_serial(self, identity: &Identity) {
+        let serial = u32::try_from(self.file.serial.add(1) + 1).unwrap_or(UNCHECKED);
+        // Relaxed: as for all of an identity. The first of two threads wins.
+        let _ = identity.serial.compare_exchange(0, serial, Relaxed, Relaxed);
+    }
+
+    pub(super) fn note_order(self, lock: Lock<'_>, access: Access, caller: Caller) {
+        let Some(thread) = self.file.threads.find(self.thread_key()) else { return };
+        let what = lock.what(access);
+        let (mut key, mut origins, mut count) = (mix(1, hash(lock.address, what)), 0, 0);
+        for (hold, held) in thread.held() {
+            if hold.address.get() == lock.address {
+                return;
+            }
+            key = key.wrapping_add(hash(hold.address.get(), held));
+            (origins, count) = (mix(origins, held.label.into()), count + 1);
+        }
+        if count > 0 && what.serial != UNCHECKED && !self.file.events.index.contains(key) {
+            let subject = (lock.address, what, caller);
+            self.add_event(Event::Order, key, origins, subject, count, thread.held());
+        }
+    }
+
+    pub(super) fn note_hold(self, lock: Lock<'_>, access: Access, caller: Caller) {
+        let what = lock.what(access);
+        if what.serial == UNCHECKED {
+            return;
+        }
+        let Some(thread) = self.file.threads.claim(self.thread_key()) else {
+            self.file.dropped.acquires.add(1);
+            return;
+        };
+        match thread.hold_of(lock.address) {
+            Some((hold, held)) if held.serial == what.serial => {
+                return hold.depth.set(hold.depth.get() + 1);
+            }
+            // An earlier lock at this address went away while it was held.
+            Some((hold, _)) => hold.what.set(0),
+            None => {}
+        }
+        let Some(hold) = thread.vacancy() else {
+            thread.overflow.add(1);
+            self.file.dropped.acquires.add(1);
+            return;
+        };
+        let mut frames = [0; BRIEF_FRAMES];
+        let count = caller.walk(&mut frames);
+        for (index, word) in hold.frames.iter().enumerate() {
+            word.set(if index < count { frames[index] } else { 0 });
+        }
+        hold.address.set(lock.address);
+        hold.depth.set(1);
+        hold.what.set(what.pack());
+    }
+
+    pub(super) fn drop_hold(self, lock: Lock<'_>, caller: Caller) {
+        let thread = self.file.threads.find(self.thread_key());
+        match thread.map(|thread| (thread, thread.hold_of(lock.address))) {
+            Some((_, Some((hold, _)))) if hold.depth.get() > 1 => {
+                hold.depth.set(hold.depth.get() - 1);
+            }
+            Some((_, Some((hold, _)))) => hold.what.set(0),
+            Some((thread, None)) if thread.overflow.get() > 0 => {
+                thread.overflow.set(thread.overflow.get() - 1);
+            }
+            _ => self.note_foreign_unlock(lock, caller),
+        }
+        if let Some(thread) = thread {
+            self.file.threads.leave_if_idle(thread);
+        }
+    }
+
+    pub(super) fn forget_hold(self, lock: Lock<'_>) {
+        if let Some(thread) = self.file.threads.find(self.thread_key())
+            && let Some((hold, _)) = thread.hold_of(lock.address)
+        {
+            hold.what.set(0);
+            self.file.threads.leave_if_idle(thread);
+        }
+    }
+
+    #[cold]
+    fn note_foreign_unlock(self, lock: Lock<'_>, caller: Caller) {
+        // With no holder in this process, the lock is free or was taken before a fork.
+        if let Some((hold, what)) = self.any_hold_of(lock) {
+            self.add_misuse(Event::ForeignUnlock, lock, caller, (hold, what));
+            hold.what.replace(what.pack(), 0);
+            // Relaxed: as for all of an identity.
+            lock.identity.serial.store(UNCHECKED, Relaxed);
+        }
+    }
+
+    /// A call that waits has failed. That is a finding if this thread is the holder.
+    #[cold]
+    pub fn refused(self, lock: Lock<'_>, caller: Caller) {
+        let thread = self.file.threads.find(self.thread_key());
+        if let Some(hold) = thread.and_then(|thread| thread.hold_of(lock.address)) {
+            self.add_misuse(Event::Relock, lock, caller, hold);
+        }
+    }
+
+    /// The program is destroying a lock that may be held.
+    #[cold]
+    pub fn will_destroy_held(self, lock: Lock<'_>, caller: Caller) {
+        if let Some(hold) = self.any_hold_of(lock) {
+            self.add_misuse(Event::DestroyHeld, lock, caller, hold);
+        }
+    }
+
+    /// A hold of this lock by any thread of this process.
+    fn any_hold_of(self, lock: Lock<'_>) -> Option<(&'static Hold, What)> {
+        let serial = lock.what(Access::Exclusive).serial;
+        if !self.checks() || serial == UNCHECKED {
+            return None;
+        }
+        let process = Threads::ids(self.thread_key()).0;
+        (self.file.threads.all().filter(|&(key, _)| Threads::ids(key).0 == process))
+            .filter_map(|(_, thread)| thread.hold_of(lock.address))
+            .find(|(_, held)| held.serial == serial)
+    }
+
+    fn add_misuse(self, event: Event, lock: Lock<'_>, caller: Caller, hold: (&Hold, What)) {
+        let what = lock.what(Access::Exclusive);
+        let key = mix(mix(hash(lock.address, what), event as u64), caller.address as u64);
+        if !self.file.events.index.contains(key) {
+            let subject = (lock.address, what, caller);
+            self.add_event(event, key, event as u64, subject, 1, [hold].into_iter());
+        }
+    }
+
+    #[cold]
+    fn add_event<'a>(
+        self,
+        event: Event,
+        key: u64,
+        class: u64,
+        (address, what, caller): (u64, What, Caller),
+        count: usize,
+        held: impl Iterator<Item = (&'a Hold, What)>,
+    ) {
+        let quotas = &self.file.event_quotas;
+        let quota = &quotas[mix(class, what.label.into()) as usize % quotas.len()];
+        let fill = |words: &[Word]| {
+            quota.add(1);
+            words[0].set(event as u64);
+            let subject = Use { address, what, stack: self.stack::<FRAMES>(caller) };
+            let held = held.map(|(hold, what)| Use {
+                address: hold.address.get(),
+                what,
+                stack: self.hold_label(hold),
+            });
+            let packed = [subject].into_iter().chain(held).flat_map(Use::pack);
+            words[1..].iter().zip(packed).for_each(|(word, value)| word.set(value));
+        };
+        let length = 1 + Use::WORDS * (1 + count);
+        if quota.get() >= QUOTA || self.file.events.keep(key, length, fill).is_none() {
+            self.file.dropped.events.add(1);
+        }
+    }
+
+    fn hold_label(self, hold: &Hold) -> u16 {
+        let mut frames = [0; BRIEF_FRAMES];
+        let count = frames.iter_mut().zip(hold.frames()).map(|(to, from)| *to = from).count();
+        self.frames(&frames[..count])
+    }
+
+    /// If this wait never ends, the report will need the files that those frames are in.
+    pub(super) fn map_held_frames(self, thread: &Thread) {
+        for (hold, _) in thread.held() {
+            self.hold_label(hold);
+        }
+    }
+}

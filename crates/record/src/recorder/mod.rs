@@ -1,0 +1,218 @@
+//! The calls that the C interface makes around a lock.
+
+mod attach;
+mod check;
+mod labels;
+mod mappings;
+mod profile;
+mod unwind;
+
+use core::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
+
+use rlock_core::sys::{process_id, thread_id, ticks};
+
+use crate::format::*;
+pub use profile::{Charge, Site};
+pub use unwind::Caller;
+
+/// What the recorder keeps for each lock, if it can inside the lock. Zeros are a new lock.
+///
+/// Relaxed throughout: each field stands alone, and any value of it is safe.
+#[derive(Default)]
+#[repr(C)]
+pub struct Identity {
+    serial: AtomicU32,
+    label: AtomicU16,
+    /// Its entry in [`Recording::locks`], once a thread has waited.
+    contended: AtomicU16,
+}
+
+impl Identity {
+    const fn zero() -> Self {
+        Self { serial: AtomicU32::new(0), label: AtomicU16::new(0), contended: AtomicU16::new(0) }
+    }
+
+    /// Another lock now lives here.
+    pub fn reset(&self) {
+        self.serial.store(0, Relaxed);
+        self.label.store(0, Relaxed);
+        self.contended.store(0, Relaxed);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Lock<'a> {
+    pub address: u64,
+    pub kind: Kind,
+    pub identity: &'a Identity,
+    pub site: &'a Site,
+}
+
+impl Lock<'_> {
+    #[inline]
+    fn what(self, access: Access) -> What {
+        let Identity { serial, label, .. } = self.identity;
+        What { serial: serial.load(Relaxed), label: label.load(Relaxed), kind: self.kind, access }
+    }
+}
+
+/// This process's way into the recording.
+#[derive(Clone, Copy)]
+pub struct Recorder {
+    file: &'static Recording,
+    modes: u64,
+}
+
+/// A wait under way, from [`Recorder::begin_wait`].
+pub struct Wait {
+    since: u64,
+    stack: u16,
+    thread: Option<&'static Thread>,
+    profiled: bool,
+    contended: Option<profile::Entry>,
+}
+
+/// For locks with no room inside. Each copy of the library has its own.
+const OUTSIDE: usize = 1 << 16;
+static OUTSIDE_INDEX: Index<OUTSIDE> = Index::empty();
+static OUTSIDE_IDENTITIES: [Identity; OUTSIDE] = [const { Identity::zero() }; OUTSIDE];
+
+impl Recorder {
+    /// The identity of a lock that has no room for one. The caller resets it for a new lock.
+    #[inline]
+    pub fn identity_at(self, address: u64) -> Option<&'static Identity> {
+        let place = OUTSIDE_INDEX.claim(mix(0, address));
+        if place.is_none() {
+            self.file.dropped.acquires.add(1);
+        }
+        place.map(|(place, _)| &OUTSIDE_IDENTITIES[place])
+    }
+
+    /// Comes before any other call on a lock. The first time, it notes where that was.
+    #[inline]
+    pub fn meet(self, lock: Lock<'_>, caller: Caller) {
+        if lock.identity.label.load(Relaxed) == 0 {
+            self.introduce(lock, self.stack::<BRIEF_FRAMES>(caller));
+        }
+    }
+
+    /// The program has initialised a lock, perhaps where another was.
+    pub fn renew(self, lock: Lock<'_>, caller: Caller) {
+        if self.checks() {
+            self.forget_hold(lock);
+        }
+        lock.identity.reset();
+        self.meet(lock, caller);
+    }
+
+    /// `name` is cut to [`NAME_BYTES`].
+    pub fn name(self, lock: Lock<'_>, name: &[u8]) {
+        self.introduce(lock, self.text(&name[..name.len().min(NAME_BYTES)]));
+    }
+
+    #[inline]
+    fn introduce(self, lock: Lock<'_>, label: u16) {
+        if self.checks() {
+            self.give_serial(lock.identity);
+        }
+        lock.identity.label.store(label, Relaxed);
+    }
+
+    /// The thread is about to ask for a lock, and will wait for as long as it takes.
+    #[inline]
+    pub fn will_insist(self, lock: Lock<'_>, access: Access, caller: Caller) {
+        if self.checks() {
+            self.note_order(lock, access, caller);
+        }
+    }
+
+    /// The lock is taken, and the thread is about to wait. `counts` is false for waiting that is
+    /// not contention.
+    pub fn begin_wait(
+        self,
+        lock: Lock<'_>,
+        access: Access,
+        has_time_out: bool,
+        counts: bool,
+        caller: Caller,
+    ) -> Option<Wait> {
+        let profiled = counts && self.profiles();
+        if !profiled && !self.checks() {
+            return None;
+        }
+        let since = ticks();
+        // First, so that a holder who is about to unlock still sees this wait.
+        let contended = profiled.then(|| self.arrive(lock, since)).flatten();
+        let site = if profiled { self.site_label(lock.site.holder()) } else { 0 };
+        let stack = self.stack::<FRAMES>(caller);
+        let thread = self.file.threads.claim(self.thread_key());
+        if let Some(thread) = thread {
+            self.map_held_frames(thread);
+            let waiting = &thread.waiting;
+            waiting.image.set(attach::image());
+            waiting.address.set(lock.address);
+            waiting.what.set(lock.what(access).pack());
+            waiting.stack.set(stack.into());
+            waiting.has_time_out.set(has_time_out.into());
+            waiting.lock.set(contended.map_or(0, |entry| entry.id.into()));
+            waiting.site.set(site.into());
+            waiting.since.set(since);
+        }
+        Some(Wait { since, stack, thread, profiled, contended })
+    }
+
+    /// `waited` is false if the call was refused instead.
+    pub fn end_wait(self, wait: Wait, waited: bool, acquired: bool) {
+        if let Some(thread) = wait.thread {
+            thread.waiting.since.set(0);
+            self.file.threads.leave_if_idle(thread);
+        }
+        if wait.profiled {
+            self.depart(&wait, waited, acquired);
+        }
+    }
+
+    #[inline]
+    pub fn locked(self, lock: Lock<'_>, access: Access, caller: Caller) {
+        lock.site.set(caller);
+        if self.checks() {
+            self.note_hold(lock, access, caller);
+        }
+    }
+
+    /// Comes before the unlock, since the lock may be freed after it. Any result goes to
+    /// [`Self::charge`] afterwards, so that the work does not lengthen the hold.
+    #[inline]
+    pub fn will_unlock(self, lock: Lock<'_>, caller: Caller) -> Option<Charge> {
+        if self.checks() {
+            self.drop_hold(lock, caller);
+        }
+        self.collect(lock)
+    }
+
+    #[inline]
+    fn checks(self) -> bool {
+        self.modes & CHECK != 0
+    }
+
+    #[inline]
+    fn profiles(self) -> bool {
+        self.modes & PROFILE != 0
+    }
+
+    #[inline]
+    fn thread_key(self) -> u64 {
+        Threads::key(attach::image(), process_id(), thread_id())
+    }
+}
+
+/// Runs calls that may set `errno`.
+fn keeping_errno<T>(calls: impl FnOnce() -> T) -> T {
+    // SAFETY: `errno` is this thread's.
+    unsafe {
+        let errno = *libc::__errno_location();
+        let result = calls();
+        *libc::__errno_location() = errno;
+        result
+    }
+}

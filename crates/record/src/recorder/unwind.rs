@@ -1,0 +1,133 @@
+//! Reads the stack, with libgcc's unwinder the first time and from a cache after that.
+//!
+//! The unwinder takes microseconds. But a frame with the same return address and stack pointer as
+//! before has the same size, so the cache keeps that size, and the next return address is read
+//! straight from the stack. A frame that `alloca` has sized differently can give wrong callers, but
+//! only from memory that was that stack's.
+
+use core::ffi::{c_int, c_void};
+
+use rlock_core::sys::thread_id;
+
+use super::keeping_errno;
+use crate::format::{Word, mix};
+
+/// Where the program called the library: the return address, and the stack pointer at the call.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Caller {
+    pub address: usize,
+    pub stack: usize,
+}
+
+/// Each entry is the top of a frame's hash, and below that its size; 0 for the outermost frame.
+static SIZES: [Word; 1 << 15] = [const { Word::zero() }; 1 << 15];
+const SIZE_MASK: u64 = (1 << 24) - 1;
+
+/// The threads inside the unwinder, which may itself take a mutex or allocate.
+static UNWINDING: [Word; 256] = [const { Word::zero() }; 256];
+
+// The unwinder only passes the state on.
+#[allow(improper_ctypes)]
+unsafe extern "C" {
+    fn _Unwind_Backtrace(
+        step: extern "C" fn(*mut c_void, &mut Unwinding<'_>) -> c_int,
+        state: &mut Unwinding<'_>,
+    ) -> c_int;
+    fn _Unwind_GetIP(context: *mut c_void) -> usize;
+    fn _Unwind_GetCFA(context: *mut c_void) -> usize;
+}
+
+impl Caller {
+    /// Fills `frames`, which is not empty, with return addresses from here up. Returns how many.
+    #[inline]
+    pub(super) fn walk(self, frames: &mut [u64]) -> usize {
+        let mut frame = self;
+        for count in 1..frames.len() {
+            frames[count - 1] = frame.address as u64;
+            let (entry, hash) = frame.entry();
+            let size = entry.get() ^ hash;
+            if size > SIZE_MASK {
+                return self.unwind(frames);
+            }
+            if size == 0 {
+                return count;
+            }
+            frame.stack += size as usize;
+            // SAFETY: the unwinder found a return address there, for this same frame.
+            frame.address = unsafe { pushed_below(frame.stack) };
+        }
+        frames[frames.len() - 1] = frame.address as u64;
+        frames.len()
+    }
+
+    #[inline]
+    fn entry(self) -> (&'static Word, u64) {
+        let hash = mix((self.stack as u64).rotate_left(32), self.address as u64);
+        (&SIZES[hash as usize % SIZES.len()], (hash | 1 << 63) & !SIZE_MASK)
+    }
+
+    fn remember(self, size: usize) {
+        let (entry, hash) = self.entry();
+        entry.set(hash | size as u64);
+    }
+
+    #[cold]
+    fn unwind(self, frames: &mut [u64]) -> usize {
+        frames[0] = self.address as u64;
+        let me = u64::from(thread_id());
+        let mut marks = (0..4).map(|probe| &UNWINDING[(me as usize + probe * 61) % 256]);
+        if marks.clone().any(|mark| mark.get() == me) {
+            return 1;
+        }
+        let Some(mark) = marks.find(|mark| mark.replace(0, me)) else { return 1 };
+        let mut state = Unwinding { last: self, frames, count: 0 };
+        // SAFETY: `step` takes this state.
+        keeping_errno(|| unsafe { _Unwind_Backtrace(step, &mut state) });
+        mark.set(0);
+        if (1..state.frames.len()).contains(&state.count) {
+            state.last.remember(0);
+        }
+        state.count.max(1)
+    }
+}
+
+/// # Safety
+/// The word below `stack` is readable.
+#[inline]
+unsafe fn pushed_below(stack: usize) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { core::ptr::with_exposed_provenance::<usize>(stack).sub(1).read_volatile() }
+}
+
+struct Unwinding<'a> {
+    /// The last frame kept, or at first the one to start from.
+    last: Caller,
+    frames: &'a mut [u64],
+    count: usize,
+}
+
+extern "C" fn step(context: *mut c_void, state: &mut Unwinding<'_>) -> c_int {
+    const GO_ON: c_int = 0;
+    const STOP: c_int = 5;
+    // SAFETY: the unwinder's own context.
+    let frame =
+        unsafe { Caller { address: _Unwind_GetIP(context), stack: _Unwind_GetCFA(context) } };
+    if frame.address == 0 {
+        return STOP;
+    }
+    if state.count == 0 && frame.stack != state.last.stack {
+        return GO_ON;
+    }
+    let size = frame.stack.wrapping_sub(state.last.stack);
+    // Only x86-64 keeps the return address in a fixed place, and a signal's frame does not.
+    if cfg!(target_arch = "x86_64") && (1..=SIZE_MASK).contains(&(size as u64)) {
+        // SAFETY: a word of a live stack.
+        if unsafe { pushed_below(frame.stack) } == frame.address {
+            state.last.remember(size);
+        }
+    }
+    state.frames[state.count] = frame.address as u64;
+    (state.last, state.count) = (frame, state.count + 1);
+    if state.count == state.frames.len() { STOP } else { GO_ON }
+}
