@@ -2,9 +2,6 @@
 //!
 //! Under `--cfg loom` a model takes the place of all of it, so loom checks the code that ships.
 
-// `soak` is set by tests/soak/rules.mk.
-#![allow(unexpected_cfgs)]
-
 #[cfg(soak)]
 mod faults;
 #[cfg(not(loom))]
