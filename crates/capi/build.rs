@@ -4,7 +4,7 @@
 fn main() {
     println!("cargo::rerun-if-changed=c");
     cc::Build::new()
-        .files(["c/caller.c", "c/cond_wait.c", "c/musl.c", "c/once.c"])
+        .files(["c/caller.c", "c/cond_wait.c", "c/musl.c", "c/once.c", "c/tsan.c"])
         .flags(["-fexceptions", "-fasynchronous-unwind-tables", "-Wall", "-Wextra"])
         .compile("rlock_frames");
 }

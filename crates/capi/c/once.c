@@ -6,6 +6,7 @@
 
 bool rlock_private_once_begin(int *once);
 void rlock_private_once_end(int *once, bool completed);
+extern bool rlock_private_has_no_detector __attribute__((visibility("hidden")));
 
 static void abandon(void *once) {
     rlock_private_once_end(once, false);
@@ -27,6 +28,8 @@ int rlock_once(int *once, void (*routine)(void)) {
     if (once == NULL || routine == NULL) {
         return EINVAL;
     }
-    /* Acquire: sees what the routine wrote. */
-    return __atomic_load_n(once, __ATOMIC_ACQUIRE) == DONE ? 0 : run_once(once, routine);
+    /* Acquire: sees what the routine wrote. Relaxed: the flag guards nothing. */
+    bool is_over = __atomic_load_n(once, __ATOMIC_ACQUIRE) == DONE &&
+                   __atomic_load_n(&rlock_private_has_no_detector, __ATOMIC_RELAXED);
+    return __builtin_expect(is_over, 1) ? 0 : run_once(once, routine);
 }

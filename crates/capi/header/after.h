@@ -111,12 +111,23 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
     return 0;
 }
 
+/* A race detector must hear of every call. RLOCK_NO_INLINE sends them all to the library. */
+#if defined(__SANITIZE_THREAD__)
+#define RLOCK_PRIVATE_TSAN 1
+#elif defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define RLOCK_PRIVATE_TSAN 1
+#endif
+#endif
+
+#if !defined(RLOCK_NO_INLINE) && !defined(RLOCK_PRIVATE_TSAN)
 #define rlock_spin_lock(lock) rlock_private_spin_lock(lock)
 #define rlock_spin_unlock(lock) rlock_private_spin_unlock(lock)
 #define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
 #define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
 #define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
 #define rlock_mutex_unlock(mutex) rlock_private_mutex_unlock(mutex)
+#endif
 
 /* The small locks without the prefix. */
 #ifndef RLOCK_NO_SHORT_NAMES

@@ -9,6 +9,9 @@ use libc::{EAGAIN, EBUSY, EDEADLK, EPERM, c_char, c_int};
 use rlock_core::classic::{ALGORITHMS, Algorithm, AnyLock, Caller, Tuning};
 use rlock_core::sys::thread_id;
 
+use crate::annotate::{self, Hold};
+use crate::args::code;
+
 /// A lock of the catalogue, for study and comparison. It belongs to the thread that locked it.
 pub struct rlock_any_t {
     lock: AnyLock,
@@ -29,6 +32,19 @@ impl rlock_any_t {
         if self.tracks_holder {
             self.holder.store(thread, Relaxed);
         }
+    }
+
+    /// A race detector knows the lock by `holder`, since `lock` may be one that it knows already.
+    /// It is not told of `flag`, which guards nothing.
+    #[inline]
+    fn take(&self, may_give_up: bool, take: impl FnOnce() -> c_int) -> c_int {
+        annotate::set_checking(self, false);
+        let hold = Hold { is_shared: false, may_give_up };
+        let error = annotate::take(self.tracks_holder.then_some(&self.holder), hold, take);
+        if error == 0 {
+            self.set_holder(thread_id());
+        }
+        error
     }
 }
 
@@ -96,20 +112,14 @@ pub unsafe extern "C" fn rlock_any_lock(lock: *mut rlock_any_t) -> c_int {
     if any.is_mine() {
         return EDEADLK;
     }
-    check!(any.lock.lock(&mut Caller::default()).or(Err(EAGAIN)));
-    any.set_holder(thread_id());
-    0
+    any.take(false, move || code(any.lock.lock(&mut Caller::default()).is_ok(), EAGAIN))
 }
 
 /// EBUSY if the lock is held, or another thread is taking it. EAGAIN as for rlock_any_lock.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_any_trylock(lock: *mut rlock_any_t) -> c_int {
     let any = object!(lock, rlock_any_t);
-    if !check!(any.lock.try_lock().or(Err(EAGAIN))) {
-        return EBUSY;
-    }
-    any.set_holder(thread_id());
-    0
+    any.take(true, move || any.lock.try_lock().map_or(EAGAIN, |is_taken| code(is_taken, EBUSY)))
 }
 
 /// EPERM unless this thread holds it.
@@ -120,9 +130,11 @@ pub unsafe extern "C" fn rlock_any_unlock(lock: *mut rlock_any_t) -> c_int {
         return EPERM;
     }
     any.set_holder(0);
-    // SAFETY: this thread holds it, or it is `flag`, whose unlock is one store.
-    unsafe { any.lock.unlock(&mut Caller::default()) };
-    0
+    annotate::release(any.tracks_holder.then_some(&any.holder), move || {
+        // SAFETY: this thread holds it, or it is `flag`, whose unlock is one store.
+        unsafe { any.lock.unlock(&mut Caller::default()) };
+        0
+    })
 }
 
 /// EBUSY, and nothing is freed, if the lock is held. NULL is allowed. Unlike rlock's other objects,
@@ -133,6 +145,9 @@ pub unsafe extern "C" fn rlock_any_free(lock: *mut rlock_any_t) -> c_int {
     unsafe {
         if lock.as_ref().is_some_and(|any| any.holder.load(Relaxed) != 0) {
             return EBUSY;
+        }
+        if let Some(any) = lock.as_ref() {
+            annotate::destroy(&any.holder);
         }
         let errno = *libc::__errno_location();
         libc::free(lock.cast());

@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use libc::{EBUSY, EINVAL, c_int, c_uint};
 
+use crate::annotate::{self, Order};
 use crate::args::{self, code};
 use crate::attributes::rlock_barrierattr_getpshared;
 use crate::types::*;
@@ -72,7 +73,9 @@ pub unsafe extern "C" fn rlock_barrier_wait(barrier: *mut rlock_barrier_t) -> c_
     }
     // SAFETY: the crate's rule for pointers.
     match unsafe { ours(barrier) } {
-        Some(barrier) => code(!barrier.wait(), RLOCK_BARRIER_SERIAL_THREAD),
+        Some(raw) => annotate::always(barrier, Order::Both, move || {
+            code(!raw.wait(), RLOCK_BARRIER_SERIAL_THREAD)
+        }),
         None => in_libc!(pthread_barrier_wait(barrier: *mut rlock_barrier_t)),
     }
 }

@@ -10,6 +10,7 @@ use core::sync::atomic::{AtomicI32, AtomicU64, fence};
 use libc::{EBUSY, EINVAL, c_int};
 use rlock_core::Condvar;
 
+use crate::annotate::{self, Order};
 use crate::args::{self, code};
 use crate::attributes::{rlock_condattr_getclock, rlock_condattr_getpshared};
 use crate::shared_cond;
@@ -99,13 +100,15 @@ pub unsafe extern "C" fn rlock_cond_signal(cond: *mut rlock_cond_t) -> c_int {
     if cond.is_null() {
         return EINVAL;
     }
-    // SAFETY: the crate's rule for pointers.
-    let Some(cond) = (unsafe { ours(cond) }) else {
-        shared_cond::await_arrivals();
-        return in_libc!(pthread_cond_signal(cond: *mut rlock_cond_t));
-    };
-    cond.raw.notify_one();
-    0
+    annotate::call(cond, Order::None, move || {
+        // SAFETY: the crate's rule for pointers.
+        let Some(cond) = (unsafe { ours(cond) }) else {
+            shared_cond::await_arrivals();
+            return in_libc!(pthread_cond_signal(cond: *mut rlock_cond_t));
+        };
+        cond.raw.notify_one();
+        0
+    })
 }
 
 /// Wakes every waiter.
@@ -114,11 +117,13 @@ pub unsafe extern "C" fn rlock_cond_broadcast(cond: *mut rlock_cond_t) -> c_int 
     if cond.is_null() {
         return EINVAL;
     }
-    // SAFETY: the crate's rule for pointers.
-    let Some(cond) = (unsafe { ours(cond) }) else {
-        shared_cond::await_arrivals();
-        return in_libc!(pthread_cond_broadcast(cond: *mut rlock_cond_t));
-    };
-    cond.raw.notify_all();
-    0
+    annotate::call(cond, Order::None, move || {
+        // SAFETY: the crate's rule for pointers.
+        let Some(cond) = (unsafe { ours(cond) }) else {
+            shared_cond::await_arrivals();
+            return in_libc!(pthread_cond_broadcast(cond: *mut rlock_cond_t));
+        };
+        cond.raw.notify_all();
+        0
+    })
 }

@@ -9,6 +9,7 @@ use rlock_core::sys::{ANY_CHANNEL, Call};
 use rlock_core::{Clock, Condvar};
 use rlock_record::Caller;
 
+use crate::annotate;
 use crate::args::{self, code};
 use crate::mutex::Mutex;
 use crate::types::{rlock_cond_t, rlock_mutex_t};
@@ -57,6 +58,7 @@ fits!(Wait, [libc::c_long; 18]);
 
 impl Wait {
     fn relock(&self) -> c_int {
+        annotate::set_checking(self, true);
         // SAFETY: the mutex outlives the wait.
         unsafe { &*self.mutex }.relock(self.counted.get(), self.caller)
     }
@@ -77,6 +79,7 @@ unsafe extern "C" fn rlock_private_wait_begin(
     if cond.is_null() || (call != UNTIMED && deadline.is_null()) {
         return EINVAL;
     }
+    annotate::set_checking(cond, false);
     // SAFETY: the crate's rule for pointers.
     let Some(cond) = (unsafe { crate::cond::ours(cond) }) else { return BELONGS_TO_LIBC };
     let deadline = if call == UNTIMED {
@@ -89,6 +92,7 @@ unsafe extern "C" fn rlock_private_wait_begin(
     };
     let (waiter, counted, spin) = Default::default();
     let cond = &cond.raw;
+    annotate::set_checking(wait, false);
     // SAFETY: the C frame keeps `wait` in place until the wait is ended or cancelled.
     unsafe {
         let caller = wait.cast::<Caller>().read();

@@ -24,6 +24,11 @@ impl FutexMutex {
 }
 
 impl Observed for FutexMutex {
+    fn expose(&self) -> bool {
+        self.0.divert();
+        true
+    }
+
     #[inline]
     fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
         let lock = observe::by_address(self, Kind::FutexMutex, recorder)?;

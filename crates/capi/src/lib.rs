@@ -16,6 +16,8 @@ mod args;
 #[macro_use]
 mod libc_calls;
 
+/// cbindgen:ignore
+mod annotate;
 mod any;
 mod attributes;
 mod barrier;

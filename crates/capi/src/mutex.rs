@@ -102,6 +102,12 @@ impl Mutex {
         let invalid = timespec { tv_sec: 0, tv_nsec: -1 };
         let deadline = if deadline.is_null() { &raw const invalid } else { deadline };
         let mutex = self.pointer();
+        // Older race detectors know only this one of the two calls.
+        if clock == libc::CLOCK_REALTIME {
+            return in_libc!(pthread_mutex_timedlock(
+                mutex: *mut rlock_mutex_t, deadline: *const timespec
+            ));
+        }
         in_libc!(pthread_mutex_clocklock(
             mutex: *mut rlock_mutex_t, clock: clockid_t, deadline: *const timespec
         ))
@@ -199,6 +205,16 @@ impl Mutex {
 }
 
 impl Observed for Mutex {
+    fn expose(&self) -> bool {
+        if self.is_libcs() {
+            return false;
+        }
+        self.kind.fetch_or(OBSERVED, Relaxed);
+        // For a thread that read the kind just before.
+        self.raw.divert();
+        true
+    }
+
     #[inline]
     fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
         match self.kind.load(Relaxed) {
@@ -308,6 +324,7 @@ pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int
     if this.raw.is_locked() || this.waiting.load(Relaxed) != 0 {
         return EBUSY;
     }
+    crate::annotate::destroy(this);
     if GLIBC {
         // glibc's own mark, to which it answers every use with EINVAL.
         this.kind.store(DESTROYED, Relaxed);

@@ -11,6 +11,8 @@ use libc::{EBUSY, EDEADLK, EOWNERDEAD, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_record::format::{Access, Kind};
 use rlock_record::{Caller, Identity, Lock, Recorder, Site};
 
+use crate::annotate;
+
 /// How long a call waits for the lock.
 #[derive(Clone, Copy)]
 pub enum Patience {
@@ -52,6 +54,16 @@ pub trait Observed: Sized {
     /// Whether an unlock by this thread would leave the lock held.
     #[inline]
     fn stays_held(&self) -> bool {
+        false
+    }
+
+    /// For a race detector: sees to it that later calls come here too. False if the lock is libc's.
+    fn expose(&self) -> bool {
+        true
+    }
+
+    /// Asked by a holder.
+    fn has_readers(&self) -> bool {
         false
     }
 }
@@ -98,7 +110,7 @@ pub fn libcs<T>(lock: &T, kind: Kind, recorder: Recorder) -> Option<Lock<'static
 
 #[inline]
 pub fn is_on() -> bool {
-    Recorder::may_be_on()
+    annotate::may_be_watched()
 }
 
 #[inline]
@@ -112,6 +124,19 @@ fn enrolled<T: Observed>(this: &T, caller: Caller) -> Option<(Recorder, Lock<'_>
 /// About to lock, and locked. `is_resuming`: this ends a cond wait, and so is not contention.
 #[inline(always)]
 pub fn lock_from<T: Observed>(
+    this: &T,
+    read: bool,
+    patience: Patience,
+    is_resuming: bool,
+    caller: Caller,
+) -> c_int {
+    annotate::lock(this, read, patience, move || {
+        record_lock(this, read, patience, is_resuming, caller)
+    })
+}
+
+#[inline(always)]
+fn record_lock<T: Observed>(
     this: &T,
     read: bool,
     patience: Patience,
@@ -166,6 +191,11 @@ fn wait<T: Observed>(
 /// About to unlock.
 #[inline(always)]
 pub fn unlock_from<T: Observed>(this: &T, caller: Caller) -> c_int {
+    annotate::unlock(this, move || record_unlock(this, caller))
+}
+
+#[inline(always)]
+fn record_unlock<T: Observed>(this: &T, caller: Caller) -> c_int {
     let Some((recorder, lock)) = enrolled(this, caller).filter(|_| !this.stays_held()) else {
         return this.release();
     };
@@ -178,6 +208,7 @@ pub fn unlock_from<T: Observed>(this: &T, caller: Caller) -> c_int {
 
 /// A lock is new at this address. Returns 0.
 fn init_from<T: Observed>(this: &T, caller: Caller) -> c_int {
+    annotate::init(this);
     if let Some((recorder, lock)) = Recorder::get().and_then(|it| Some((it, this.enrol(it)?))) {
         recorder.renew(lock, caller);
     }

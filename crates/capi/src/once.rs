@@ -3,6 +3,7 @@
 use libc::c_int;
 use rlock_core::RawOnce;
 
+use crate::annotate::{self, Order};
 use crate::types::rlock_once_t;
 
 fits!(RawOnce, rlock_once_t, libc::pthread_once_t);
@@ -17,11 +18,14 @@ unsafe extern "C" {
 /// cbindgen:ignore
 #[unsafe(no_mangle)]
 extern "C" fn rlock_private_once_begin(once: &RawOnce) -> bool {
-    once.begin()
+    annotate::always(once, Order::Acquire, move || once.begin().into()) != 0
 }
 
 /// cbindgen:ignore
 #[unsafe(no_mangle)]
 extern "C" fn rlock_private_once_end(once: &RawOnce, completed: bool) {
-    once.end(completed);
+    annotate::call(once, Order::Release, move || {
+        once.end(completed);
+        0
+    });
 }

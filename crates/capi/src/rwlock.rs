@@ -8,6 +8,7 @@ use rlock_core::{Deadline, Preference, RawRwLock, ReadError};
 use rlock_record::format::{Access, Kind};
 use rlock_record::{Lock, Recorder};
 
+use crate::annotate;
 use crate::args::{self, code};
 use crate::attributes::{rlock_rwlockattr_getkind_np, rlock_rwlockattr_getpshared};
 use crate::observe::{self, Observed, Patience, Reserved};
@@ -81,7 +82,17 @@ impl RwLock {
     #[inline(never)]
     fn time_in_libc(&self, read: bool, clock: clockid_t, deadline: *const timespec) -> c_int {
         let lock = self.pointer();
-        if read {
+        // ThreadSanitizer knows only the timed calls, and Helgrind only those with a clock.
+        let is_timed = clock == libc::CLOCK_REALTIME && annotate::is_tsan();
+        if is_timed && read {
+            in_libc!(pthread_rwlock_timedrdlock(
+                lock: *mut rlock_rwlock_t, deadline: *const timespec
+            ))
+        } else if is_timed {
+            in_libc!(pthread_rwlock_timedwrlock(
+                lock: *mut rlock_rwlock_t, deadline: *const timespec
+            ))
+        } else if read {
             in_libc!(pthread_rwlock_clockrdlock(
                 lock: *mut rlock_rwlock_t, clock: clockid_t, deadline: *const timespec
             ))
@@ -135,6 +146,14 @@ impl RwLock {
 }
 
 impl Observed for RwLock {
+    fn expose(&self) -> bool {
+        !self.is_libcs()
+    }
+
+    fn has_readers(&self) -> bool {
+        !self.raw.is_write_locked()
+    }
+
     #[inline]
     fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
         if self.is_libcs() {
@@ -228,6 +247,7 @@ pub unsafe extern "C" fn rlock_rwlock_destroy(lock: *mut rlock_rwlock_t) -> c_in
         return in_libc!(pthread_rwlock_destroy(lock: *mut rlock_rwlock_t));
     }
     observe::destroy(this, this.raw.is_locked());
+    annotate::destroy(this);
     0
 }
 

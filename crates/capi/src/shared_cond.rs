@@ -14,6 +14,7 @@ use libc::{c_int, c_void, clockid_t, pthread_mutex_t, timespec};
 use rlock_core::{ForkLock, sys};
 use rlock_record::Caller;
 
+use crate::annotate::{self, Order};
 use crate::mutex::{Mutex, rlock_mutex_init};
 
 struct Proxy {
@@ -102,7 +103,10 @@ extern "C" fn rlock_private_libc_wait_begin(
         caller,
     });
     if !mutex.is_libcs() {
-        PROXY.prepare();
+        annotate::call(&PROXY, Order::None, || {
+            PROXY.prepare();
+            0
+        });
         let proxy = PROXY.as_mutex();
         proxy.lock();
         wait.counted = check!(mutex.unlock_to_wait(caller).inspect_err(|_| _ = proxy.unlock()));

@@ -58,6 +58,7 @@ pub unsafe extern "C" fn rlock_spin_init(lock: *mut rlock_spinlock_t, shared: c_
 pub unsafe extern "C" fn rlock_spin_destroy(lock: *mut rlock_spinlock_t) -> c_int {
     let this = object!(lock, Spin<true>);
     observe::destroy(this, this.0.is_locked());
+    crate::annotate::destroy(this);
     0
 }
 

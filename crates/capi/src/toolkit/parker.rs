@@ -4,6 +4,7 @@ use libc::{c_int, clockid_t, timespec};
 use rlock_core::toolkit::Parker;
 
 use super::{put, wait_by};
+use crate::annotate::{self, Order};
 
 /// Where a thread sleeps until another of its process calls it. Zero bytes are a new one.
 #[repr(C)]
@@ -22,8 +23,11 @@ pub unsafe extern "C" fn rlock_parker_init(parker: *mut rlock_parker_t) -> c_int
 /// Waits for an unpark, and consumes it. It never returns without one.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_parker_park(parker: *mut rlock_parker_t) -> c_int {
-    object!(parker, Parker).park();
-    0
+    let parker = object!(parker, Parker);
+    annotate::call(parker, Order::Acquire, move || {
+        parker.park();
+        0
+    })
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A pending unpark is consumed even after that.
@@ -45,12 +49,15 @@ pub unsafe extern "C" fn rlock_parker_clockpark(
 ) -> c_int {
     let parker = object!(parker, Parker);
     // SAFETY: the crate's rule for pointers.
-    unsafe { wait_by(clock, deadline, |deadline| parker.park_until(deadline)) }
+    unsafe { wait_by(parker, clock, deadline, move |deadline| parker.park_until(deadline)) }
 }
 
 /// Ends a park, or else the next one. Several count as one. Safe in a signal handler.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_parker_unpark(parker: *mut rlock_parker_t) -> c_int {
-    object!(parker, Parker).unpark();
-    0
+    let parker = object!(parker, Parker);
+    annotate::call(parker, Order::Release, move || {
+        parker.unpark();
+        0
+    })
 }

@@ -4,6 +4,7 @@ use libc::{EAGAIN, EINVAL, EOVERFLOW, c_int, c_uint, clockid_t, timespec};
 use rlock_core::toolkit::Semaphore;
 
 use super::{put, wait_by};
+use crate::annotate::{self, Order};
 use crate::args::code;
 
 /// The most permits that a semaphore or a spin semaphore holds.
@@ -40,14 +41,18 @@ pub unsafe extern "C" fn rlock_sem_destroy(sem: *mut rlock_sem_t) -> c_int {
 /// Takes a permit. Unlike sem_wait, no wait here is a cancellation point or ends at a signal.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_wait(sem: *mut rlock_sem_t) -> c_int {
-    object!(sem, Semaphore).acquire();
-    0
+    let sem = object!(sem, Semaphore);
+    annotate::call(sem, Order::Acquire, move || {
+        sem.acquire();
+        0
+    })
 }
 
 /// EAGAIN if there is no permit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_trywait(sem: *mut rlock_sem_t) -> c_int {
-    code(object!(sem, Semaphore).try_acquire(), EAGAIN)
+    let sem = object!(sem, Semaphore);
+    annotate::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.
@@ -69,13 +74,16 @@ pub unsafe extern "C" fn rlock_sem_clockwait(
 ) -> c_int {
     let sem = object!(sem, Semaphore);
     // SAFETY: the crate's rule for pointers.
-    unsafe { wait_by(clock, deadline, |deadline| sem.acquire_until(deadline)) }
+    unsafe { wait_by(sem, clock, deadline, move |deadline| sem.acquire_until(deadline)) }
 }
 
 /// EOVERFLOW if there are RLOCK_SEM_VALUE_MAX permits already. Safe in a signal handler.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_post(sem: *mut rlock_sem_t) -> c_int {
-    code(object!(sem, Semaphore).release_bounded(1, RLOCK_SEM_VALUE_MAX as u64).is_ok(), EOVERFLOW)
+    let sem = object!(sem, Semaphore);
+    annotate::call(sem, Order::Release, move || {
+        code(sem.release_bounded(1, RLOCK_SEM_VALUE_MAX as u64).is_ok(), EOVERFLOW)
+    })
 }
 
 /// The number of permits, which is 0 while threads wait.

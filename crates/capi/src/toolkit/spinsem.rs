@@ -5,6 +5,7 @@ use rlock_core::toolkit::SpinSemaphore;
 
 use super::sem::RLOCK_SEM_VALUE_MAX;
 use super::{put, wait_by};
+use crate::annotate::{self, Order};
 use crate::args::code;
 
 /// A semaphore whose waiters never sleep. Zero bytes are one with no permits.
@@ -38,14 +39,18 @@ pub unsafe extern "C" fn rlock_spinsem_destroy(sem: *mut rlock_spinsem_t) -> c_i
 /// Backs off and yields until it has a permit. Not a cancellation point.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_wait(sem: *mut rlock_spinsem_t) -> c_int {
-    object!(sem, SpinSemaphore).acquire();
-    0
+    let sem = object!(sem, SpinSemaphore);
+    annotate::call(sem, Order::Acquire, move || {
+        sem.acquire();
+        0
+    })
 }
 
 /// EAGAIN if there is no permit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_trywait(sem: *mut rlock_spinsem_t) -> c_int {
-    code(object!(sem, SpinSemaphore).try_acquire(), EAGAIN)
+    let sem = object!(sem, SpinSemaphore);
+    annotate::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.
@@ -67,16 +72,16 @@ pub unsafe extern "C" fn rlock_spinsem_clockwait(
 ) -> c_int {
     let sem = object!(sem, SpinSemaphore);
     // SAFETY: the crate's rule for pointers.
-    unsafe { wait_by(clock, deadline, |deadline| sem.acquire_until(deadline)) }
+    unsafe { wait_by(sem, clock, deadline, move |deadline| sem.acquire_until(deadline)) }
 }
 
 /// EOVERFLOW if there are RLOCK_SEM_VALUE_MAX permits already. Safe in a signal handler.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_post(sem: *mut rlock_spinsem_t) -> c_int {
-    code(
-        object!(sem, SpinSemaphore).release_bounded(1, RLOCK_SEM_VALUE_MAX as u32).is_ok(),
-        EOVERFLOW,
-    )
+    let sem = object!(sem, SpinSemaphore);
+    annotate::call(sem, Order::Release, move || {
+        code(sem.release_bounded(1, RLOCK_SEM_VALUE_MAX as u32).is_ok(), EOVERFLOW)
+    })
 }
 
 /// The number of permits, which is 0 while threads wait.

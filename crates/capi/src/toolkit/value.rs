@@ -6,6 +6,7 @@ use libc::{EAGAIN, EINVAL, ENODATA, ENOMEM, c_int, c_void};
 use rlock_core::toolkit::{AtomicBytes, BytesError};
 
 use super::put;
+use crate::annotate::{self, Order};
 use crate::args::code;
 
 /// Holds a whole struct, for the threads of one process. Zero bytes are an empty one. The first
@@ -61,8 +62,10 @@ pub unsafe extern "C" fn rlock_value_load(
     if out.is_null() {
         return EINVAL;
     }
-    // SAFETY: the crate's rule for pointers.
-    unsafe { value.load_raw(out.cast(), size) }.map_or_else(error, |()| 0)
+    annotate::always(value, Order::Acquire, move || {
+        // SAFETY: the crate's rule for pointers.
+        unsafe { value.load_raw(out.cast(), size) }.map_or_else(error, |()| 0)
+    })
 }
 
 /// Only the first store allocates, and it can give ENOMEM.
@@ -75,7 +78,7 @@ pub unsafe extern "C" fn rlock_value_store(
     let value = object!(value, AtomicBytes);
     // SAFETY: the crate's rule for pointers.
     let Some(desired) = (unsafe { bytes(desired, size) }) else { return EINVAL };
-    value.store(desired).map_or_else(error, |()| 0)
+    annotate::always(value, Order::Release, move || value.store(desired).map_or_else(error, |()| 0))
 }
 
 /// Stores `desired`, and copies the value before it to `old`, which may be the same buffer.
@@ -91,8 +94,10 @@ pub unsafe extern "C" fn rlock_value_swap(
     if desired.is_null() || old.is_null() {
         return EINVAL;
     }
-    // SAFETY: the crate's rule for pointers.
-    unsafe { value.swap_raw(desired.cast(), old.cast(), size) }.map_or_else(error, |()| 0)
+    annotate::always(value, Order::Both, move || {
+        // SAFETY: the crate's rule for pointers.
+        unsafe { value.swap_raw(desired.cast(), old.cast(), size) }.map_or_else(error, |()| 0)
+    })
 }
 
 /// Stores `desired` if the value has the bytes of `expected`, padding included; EAGAIN if not.
@@ -108,5 +113,7 @@ pub unsafe extern "C" fn rlock_value_cas(
     // SAFETY: the crate's rule for pointers.
     let (expected, desired) = unsafe { (bytes(expected, size), bytes(desired, size)) };
     let Some(desired) = desired else { return EINVAL };
-    value.cas(expected, desired).map_or_else(error, |stored| code(stored, EAGAIN))
+    annotate::always(value, Order::Both, move || {
+        value.cas(expected, desired).map_or_else(error, |stored| code(stored, EAGAIN))
+    })
 }

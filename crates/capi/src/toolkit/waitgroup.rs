@@ -4,6 +4,7 @@ use libc::{EINVAL, EOVERFLOW, c_int, clockid_t, timespec};
 use rlock_core::toolkit::{CountError, WaitGroup};
 
 use super::{put, wait_by};
+use crate::annotate::{self, Order};
 
 /// A count of unfinished tasks, for the threads of one process. Zero bytes are a count of 0.
 #[repr(C)]
@@ -23,11 +24,12 @@ pub unsafe extern "C" fn rlock_waitgroup_init(group: *mut rlock_waitgroup_t) -> 
 /// both with the count unchanged.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_waitgroup_add(group: *mut rlock_waitgroup_t, delta: c_int) -> c_int {
-    match object!(group, WaitGroup).add(delta.into()) {
+    let group = object!(group, WaitGroup);
+    annotate::call(group, Order::Release, move || match group.add(delta.into()) {
         Ok(()) => 0,
         Err(CountError::Negative) => EINVAL,
         Err(CountError::Overflow) => EOVERFLOW,
-    }
+    })
 }
 
 /// Adds -1.
@@ -40,8 +42,11 @@ pub unsafe extern "C" fn rlock_waitgroup_done(group: *mut rlock_waitgroup_t) -> 
 /// Returns once the count has been 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_waitgroup_wait(group: *mut rlock_waitgroup_t) -> c_int {
-    object!(group, WaitGroup).wait();
-    0
+    let group = object!(group, WaitGroup);
+    annotate::call(group, Order::Acquire, move || {
+        group.wait();
+        0
+    })
 }
 
 /// ETIMEDOUT if CLOCK_REALTIME reaches `deadline` before the count reaches 0.
@@ -63,5 +68,5 @@ pub unsafe extern "C" fn rlock_waitgroup_clockwait(
 ) -> c_int {
     let group = object!(group, WaitGroup);
     // SAFETY: the crate's rule for pointers.
-    unsafe { wait_by(clock, deadline, |deadline| group.wait_until(deadline)) }
+    unsafe { wait_by(group, clock, deadline, move |deadline| group.wait_until(deadline)) }
 }

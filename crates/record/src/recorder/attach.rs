@@ -29,12 +29,6 @@ pub fn image() -> u64 {
 }
 
 impl Recorder {
-    /// The one test that a program pays for when nothing is recorded.
-    #[inline]
-    pub fn may_be_on() -> bool {
-        STATE.get() != OFF
-    }
-
     /// The recorder, if this program runs under `--profile` or `--check`.
     #[inline]
     pub fn get() -> Option<Self> {
