@@ -24,8 +24,8 @@ LINK := $(CC) $(LDFLAGS) -shared -pthread \
 	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
 VENV := .venv/bin
 
-.PHONY: all libraries manual demo test test-rust test-loom test-c test-cross mutants lint bench \
-	header dist clean help FORCE
+.PHONY: all libraries manual demo test test-rust test-loom test-c test-cross test-sanitized \
+	mutants lint bench header dist clean help FORCE
 .DELETE_ON_ERROR:
 
 all: libraries $(BUILD)/bin/rlock ## build the libraries and the rlock command into build/
@@ -103,6 +103,9 @@ mutants: ## check that the loom models fail on broken code
 test-c: all .venv/ready
 	$(VENV)/pytest tests
 
+test-sanitized: all .venv/ready ## run the C tests under AddressSanitizer and UBSan
+	$(VENV)/pytest tests/sanitized.py
+
 test-cross: .venv/ready ## run the C tests on aarch64 and on musl; see docs/install.md
 	$(VENV)/pytest tests/cross.py
 
@@ -123,6 +126,7 @@ bench: all ## measure beside the peers; pass options in BENCH="..."
 
 manual: $(BUILD)/bin/rlock
 	rm -rf $(BUILD)/share
+	$< manual $(BUILD)/share
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
 include python/rules.mk tests/soak/rules.mk

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import grid, host, primitives, programs, python
+from . import diagnostics, grid, host, primitives, programs, python
 from .cells import WORKLOADS, Cell, parse_cell
 from .locks import LOCKS, OURS
 from .process import RunError
@@ -18,6 +18,7 @@ SECTIONS: dict[str, Callable[[Options], Report | None]] = {
     "grid": grid.run,
     "primitives": primitives.run,
     "programs": programs.run,
+    "diagnostics": diagnostics.run,
     "python": python.run,
 }
 

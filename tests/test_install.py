@@ -83,6 +83,14 @@ def test_manual_pages(prefix):
     pages = prefix / "share" / "man" / "man3"
     assert (pages / "rlock_mutex_lock.3").read_text() == ".so man3/rlock_mutex.3\n"
     assert "EDEADLK" in (pages / "rlock_mutex.3").read_text()
+    assert "profile" in (pages.parent / "man1" / "rlock-run.1").read_text()
+
+
+def test_bash_completes_options(prefix):
+    script = f"""source {prefix}/share/bash-completion/completions/rlock
+        COMP_WORDS=(rlock run --pro) COMP_CWORD=2; _rlock rlock --pro run; echo "${{COMPREPLY[@]}}"
+    """
+    assert run(["bash", "-c", script]) == "--profile\n"
 
 
 @pytest.mark.parametrize("libdir", ["lib", "lib64", "/opt/my libs"])

@@ -6,6 +6,7 @@
 
 mod bench;
 mod diagnose;
+mod manual;
 mod message;
 mod report;
 mod run;
@@ -14,7 +15,7 @@ use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use message::Failure;
 
@@ -34,6 +35,9 @@ enum Command {
     Report(report::Args),
     /// Compare lock algorithms on this machine
     Bench(bench::Args),
+    /// Write the manual pages and shell completions
+    #[command(hide = true)]
+    Manual(manual::Args),
 }
 
 /// # Safety
@@ -49,6 +53,7 @@ unsafe extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
             Command::Run(args) => run::run(&args),
             Command::Report(args) => report::run(&args),
             Command::Bench(args) => bench::run(&args),
+            Command::Manual(args) => manual::run(&args, Cli::command()),
         },
         Err(error) => print_usage(&error),
     };

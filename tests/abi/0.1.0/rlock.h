@@ -153,11 +153,6 @@ typedef struct rlock_mutex_t {
 } rlock_mutex_t;
 
 /*
- The twin of pthread_once_t.
- */
-typedef int rlock_once_t;
-
-/*
  The twin of pthread_rwlock_t.
  */
 typedef struct rlock_rwlock_t {
@@ -171,6 +166,11 @@ typedef struct rlock_rwlock_t {
 typedef struct rlock_ticket_lock_t {
     uint64_t private_words[2];
 } rlock_ticket_lock_t;
+
+/*
+ The twin of pthread_once_t.
+ */
+typedef int rlock_once_t;
 
 /*
  A sum that threads add to without sharing a cache line. Zero bytes are a sum of 0. It wraps
@@ -507,6 +507,32 @@ int rlock_mutex_getprioceiling(const struct rlock_mutex_t *mutex, int *ceiling);
  EINVAL unless the mutex has the protocol RLOCK_PRIO_PROTECT. `previous` may be NULL.
  */
 int rlock_mutex_setprioceiling(struct rlock_mutex_t *mutex, int ceiling, int *previous);
+
+/*
+ Names a mutex in the reports of `rlock run --profile` and `--check`, and otherwise does nothing.
+ Call it after any init and before use. The first 120 bytes are copied. EINVAL if it is empty.
+ */
+int rlock_mutex_setname(struct rlock_mutex_t *mutex, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_rwlock_setname(struct rlock_rwlock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_spin_setname(rlock_spinlock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_ticket_setname(struct rlock_ticket_lock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_futex_mutex_setname(struct rlock_futex_mutex_t *mutex, const char *name);
 
 /*
  Runs `routine` unless it has completed before. If it throws or is cancelled, the next
@@ -938,12 +964,23 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
     return 0;
 }
 
+/* A race detector must hear of every call. RLOCK_NO_INLINE sends them all to the library. */
+#if defined(__SANITIZE_THREAD__)
+#define RLOCK_PRIVATE_TSAN 1
+#elif defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define RLOCK_PRIVATE_TSAN 1
+#endif
+#endif
+
+#if !defined(RLOCK_NO_INLINE) && !defined(RLOCK_PRIVATE_TSAN)
 #define rlock_spin_lock(lock) rlock_private_spin_lock(lock)
 #define rlock_spin_unlock(lock) rlock_private_spin_unlock(lock)
 #define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
 #define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
 #define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
 #define rlock_mutex_unlock(mutex) rlock_private_mutex_unlock(mutex)
+#endif
 
 /* The small locks without the prefix. */
 #ifndef RLOCK_NO_SHORT_NAMES
