@@ -6,12 +6,13 @@ AtomicInt, AtomicBool, AtomicValue and AtomicArray. Every wait lets other thread
 ends it.
 
 `rlock.shared` has a lock and an integer that work across processes. `rlock.lab` measures the
-classic lock algorithms on native threads.
+classic lock algorithms on native threads. `profile()` finds the lock that threads wait for, and
+`check()` finds deadlocks.
 """
 
 from threading import TIMEOUT_MAX, BrokenBarrierError
 
-from . import lab, shared
+from . import diagnostics, lab, shared
 from ._barrier import Barrier
 from ._rlock import (
     AtomicArray,
@@ -20,6 +21,7 @@ from ._rlock import (
     AtomicValue,
     BoundedSemaphore,
     Condition,
+    DeadlockError,
     Event,
     FutexMutex,
     Lock,
@@ -31,6 +33,7 @@ from ._rlock import (
     WaitGroup,
 )
 from ._rlock import __version__ as __version__
+from .diagnostics import check, profile
 
 __all__ = [
     "TIMEOUT_MAX",
@@ -42,6 +45,7 @@ __all__ = [
     "BoundedSemaphore",
     "BrokenBarrierError",
     "Condition",
+    "DeadlockError",
     "Event",
     "FutexMutex",
     "Lock",
@@ -51,6 +55,9 @@ __all__ = [
     "SpinLock",
     "TicketLock",
     "WaitGroup",
+    "check",
+    "diagnostics",
     "lab",
+    "profile",
     "shared",
 ]

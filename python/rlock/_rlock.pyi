@@ -11,6 +11,7 @@ __all__ = [
     "AtomicValue",
     "BoundedSemaphore",
     "Condition",
+    "DeadlockError",
     "Event",
     "FutexMutex",
     "Lock",
@@ -26,7 +27,10 @@ __all__ = [
     "WriteLock",
     "algorithms",
     "compare",
+    "lock_address",
     "race",
+    "start_recording",
+    "stop_recording",
     "unlink",
     "__version__",
 ]
@@ -200,6 +204,11 @@ class SharedAtomicInt(_IntMethods):
     @property
     def name(self) -> str | None: ...
 
+class DeadlockError(RuntimeError): ...
+
+def start_recording(checks: bool) -> int: ...
+def stop_recording(token: int) -> dict[str, Any] | None: ...
+def lock_address(lock: object) -> int | None: ...
 def unlink(name: str, *, missing_ok: bool = False) -> None: ...
 def algorithms() -> list[dict[str, Any]]: ...
 def compare(

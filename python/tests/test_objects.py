@@ -21,7 +21,7 @@ CLASSES = {
     rlock.shared.Lock: (),
     rlock.shared.AtomicInt: (),
 }
-del CLASSES[rlock.BrokenBarrierError]
+del CLASSES[rlock.BrokenBarrierError], CLASSES[rlock.DeadlockError]
 every_class = pytest.mark.parametrize(
     "cls", CLASSES, ids=lambda cls: f"{cls.__module__}.{cls.__name__}"
 )

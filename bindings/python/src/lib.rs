@@ -17,6 +17,7 @@ mod shortcut;
 mod timeout;
 mod wait;
 mod wait_group;
+mod watch;
 
 use pyo3::prelude::*;
 
@@ -32,5 +33,6 @@ fn _rlock(module: &Bound<'_, PyModule>) -> PyResult<()> {
     wait_group::register(module)?;
     atomics::register(module)?;
     shared::register(module)?;
+    watch::register(module)?;
     lab::register(module)
 }

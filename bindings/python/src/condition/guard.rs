@@ -7,7 +7,7 @@ use pyo3::types::PyBool;
 
 use crate::callback::call_method;
 use crate::locks::{Lock, Lockable, RLock};
-use crate::wait;
+use crate::{wait, watch};
 
 /// Subclasses of ours count as foreign, so their overrides are called.
 pub enum Guard {
@@ -49,9 +49,10 @@ impl Guard {
         }
     }
 
-    /// `None`, here and in the next two, if only Python code can tell.
+    /// `None`, here and in the next two, if only the lock's own method can tell.
     #[inline]
     pub fn try_lock(&self) -> Option<bool> {
+        watch::off()?;
         match self {
             Self::Plain(lock) => Some(lock.get().try_lock()),
             Self::Reentrant(lock) => Some(lock.get().try_lock()),
@@ -61,6 +62,7 @@ impl Guard {
 
     #[inline]
     pub fn unlock(&self) -> Option<bool> {
+        watch::off()?;
         match self {
             Self::Plain(lock) => Some(lock.get().unlock()),
             Self::Reentrant(lock) => Some(lock.get().unlock()),
@@ -97,10 +99,14 @@ impl Guard {
     pub fn release_all<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Hold<'a, 'py>> {
         Ok(match self {
             Self::Plain(lock) => {
+                watch::before_cond_wait(py, lock.get());
                 lock.get().unlock_or_raise()?;
                 Hold::Plain(lock.get())
             }
-            Self::Reentrant(lock) => Hold::Reentrant(lock.get(), lock.get().release_all()),
+            Self::Reentrant(lock) => {
+                watch::before_cond_wait(py, lock.get());
+                Hold::Reentrant(lock.get(), lock.get().release_all())
+            }
             Self::Foreign { lock, saves, .. } => {
                 let name =
                     if *saves { intern!(py, "_release_save") } else { intern!(py, "release") };
@@ -114,7 +120,10 @@ impl Guard {
 impl Hold<'_, '_> {
     pub fn restore(self, py: Python<'_>) -> PyResult<()> {
         match self {
-            Self::Plain(lock) => wait::insist(py, lock.mutex()),
+            Self::Plain(lock) => {
+                wait::insist(py, lock.mutex());
+                watch::after_cond_wait(py, lock);
+            }
             Self::Reentrant(lock, depth) => lock.restore(py, depth),
             Self::Foreign(lock, None) => _ = call_method(lock, intern!(lock.py(), "acquire"), &[])?,
             Self::Foreign(lock, Some(saved)) => {

@@ -42,7 +42,7 @@ impl Condition {
         Ok(guard)
     }
 
-    fn lock_object<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<&'a Bound<'py, PyAny>> {
+    pub fn lock_object<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<&'a Bound<'py, PyAny>> {
         Ok(self.guard.get()?.object().bind(py))
     }
 }

@@ -9,11 +9,12 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
 use crate::timeout::Timeout;
+use crate::watch::{self, Subject, Watched};
 pub use plain::Lock;
 pub use reentrant::RLock;
 
 /// What stands behind one of these classes.
-pub trait Lockable {
+pub trait Lockable: Watched + Sized {
     /// Why a release was refused.
     const NOT_HELD: &str = "release unlocked lock";
 
@@ -25,11 +26,15 @@ pub trait Lockable {
     fn is_locked(&self) -> bool;
 
     fn lock(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
+        if watch::is_on() {
+            return watch::lock(py, self, timeout);
+        }
         if self.try_lock() { Ok(true) } else { self.wait(py, timeout) }
     }
 
     fn unlock_or_raise(&self) -> PyResult<()> {
-        if self.unlock() { Ok(()) } else { Err(PyRuntimeError::new_err(Self::NOT_HELD)) }
+        let released = if watch::is_on() { watch::unlock(self) } else { self.unlock() };
+        if released { Ok(()) } else { Err(PyRuntimeError::new_err(Self::NOT_HELD)) }
     }
 }
 
@@ -98,10 +103,11 @@ pub(crate) use lock_methods;
 macro_rules! add_lock {
     ($module:expr, $class:ty) => {
         $crate::shortcut::shortcuts!($module, $class, |this| {
-            "acquire" args @ ([] | [_]) => $crate::locks::acquire_at_once(args, || this.try_lock()),
-            "__enter__" [] => this.try_lock().then_some(true),
-            "release" [] => this.unlock().then_some(()),
-            "__exit__" [_, _, _] => this.unlock().then_some(()),
+            "acquire" args @ ([] | [_]) => $crate::watch::off()
+                .and_then(|()| $crate::locks::acquire_at_once(args, || this.try_lock())),
+            "__enter__" [] => (!$crate::watch::is_on() && this.try_lock()).then_some(true),
+            "release" [] => (!$crate::watch::is_on() && this.unlock()).then_some(()),
+            "__exit__" [_, _, _] => (!$crate::watch::is_on() && this.unlock()).then_some(()),
         });
         $crate::shortcut::binder::install(&$module.py().get_type::<$class>())?;
     };
@@ -114,6 +120,18 @@ pub fn acquire_at_once(args: &[crate::shortcut::Arg], take: impl FnOnce() -> boo
     let blocking = args.first().map_or(Some(true), |blocking| blocking.bool())?;
     let taken = take();
     (taken || !blocking).then_some(taken)
+}
+
+/// What a recorder knows `object` as, if it is one of these locks.
+pub fn subject_of(object: &Bound<'_, PyAny>) -> Option<Subject> {
+    macro_rules! first_of {
+        ($($class:ty),*) => {
+            None$(.or_else(|| Some(object.cast::<$class>().ok()?.get().subject())))*
+        };
+    }
+    first_of!(Lock, RLock, plain::FutexMutex, plain::SpinLock, ticket::TicketLock)
+        .or_else(|| first_of!(rwlock::ReadLock, rwlock::WriteLock, crate::shared::Lock))
+        .or_else(|| Some(object.cast::<rwlock::RWLock>().ok()?.get().write().ok()?.get().subject()))
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

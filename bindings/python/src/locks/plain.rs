@@ -115,6 +115,8 @@ macro_rules! plain_lock {
         #[derive(Default)]
         pub struct $class($inner);
 
+        crate::watch::watched!($class, stringify!($class));
+
         impl Lockable for $class {
             #[inline]
             fn try_lock(&self) -> bool {

@@ -10,6 +10,7 @@ use super::plain::Mutex;
 use super::{Lockable, lock_methods};
 use crate::timeout::Timeout;
 use crate::wait::{self, Contested, thread_ident};
+use crate::watch;
 
 /// A lock that its holder may take again, like threading.RLock.
 ///
@@ -49,8 +50,11 @@ impl RLock {
     pub fn restore(&self, py: Python<'_>, depth: u64) {
         wait::insist(py, &self.mutex);
         self.own(thread_ident(), depth);
+        watch::after_cond_wait(py, self);
     }
 }
+
+watch::watched!(RLock, "RLock", is_owned);
 
 impl Lockable for RLock {
     const NOT_HELD: &str = "cannot release un-acquired lock";
@@ -113,11 +117,12 @@ lock_methods! {
             if self.is_owned() { self.depth.load(Relaxed) } else { 0 }
         }
 
-        fn _release_save(&self) -> PyResult<u32> {
+        fn _release_save(&self, py: Python<'_>) -> PyResult<u32> {
             if !self.is_owned() {
                 return Err(PyRuntimeError::new_err(Self::NOT_HELD));
             }
             let depth = self.depth.load(Relaxed).try_into()?;
+            watch::before_cond_wait(py, self);
             self.release_all();
             Ok(depth)
         }

@@ -11,10 +11,17 @@ use crate::init::{Init, describe};
 use crate::shortcut::shortcuts;
 use crate::timeout::Timeout;
 use crate::wait::{self, Contested};
+use crate::watch::{self, Access, Subject, Watched};
 
 struct State {
     raw: RawRwLock,
     preference: Preference,
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        watch::forget(self);
+    }
 }
 
 /// One side of the lock. Both sides have the state's address, so that `wait` sees one queue.
@@ -62,6 +69,17 @@ macro_rules! side {
         $(#[$doc])*
         #[pyclass(module = "rlock._rlock", frozen, weakref)]
         pub struct $class(Arc<State>);
+
+        impl Watched for $class {
+            fn subject(&self) -> Subject {
+                let access = match self.0.preference {
+                    _ if $writes => Access::Exclusive,
+                    Preference::Writers => Access::SharedBehindWriters,
+                    _ => Access::Shared,
+                };
+                Subject::new::<State>(&self.0, "RWLock", access)
+            }
+        }
 
         impl Lockable for $class {
             const NOT_HELD: &str = $not_held;
@@ -134,7 +152,7 @@ impl RWLock {
     }
 
     /// Return the exclusive side, to use in `with` or through acquire() and release().
-    fn write(&self) -> PyResult<&Py<WriteLock>> {
+    pub fn write(&self) -> PyResult<&Py<WriteLock>> {
         Ok(&self.0.get()?.1)
     }
 

@@ -51,6 +51,8 @@ impl TicketLock {
     }
 }
 
+crate::watch::watched!(TicketLock, "TicketLock");
+
 impl Lockable for TicketLock {
     #[inline]
     fn try_lock(&self) -> bool {

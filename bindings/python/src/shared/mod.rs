@@ -45,6 +45,8 @@ fn to_python(error: io::Error, name: Option<&str>) -> PyErr {
 #[derive(Default)]
 pub struct Lock(Init<Segment<RobustLock>>);
 
+crate::watch::watched!(Lock, "shared.Lock");
+
 impl Lockable for Lock {
     const NOT_HELD: &str = "cannot release a shared lock that this thread does not hold";
 

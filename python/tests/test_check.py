@@ -1,0 +1,215 @@
+"""rlock.check()."""
+
+import threading
+
+import pytest
+import rlock
+from support import LOCKS, PATIENCE, Task, hold_elsewhere, until
+from test_profile import source
+
+
+def nest(first, second):
+    with first:  # first
+        with second:  # second
+            pass
+
+
+def kinds(report):
+    return [finding.kind for finding in report.findings]
+
+
+def raises(function, *args):
+    try:
+        function(*args)
+    except rlock.DeadlockError:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("kind", LOCKS)
+def test_an_inversion_is_found_with_its_stacks_although_nothing_hung(kind):
+    a, b = LOCKS[kind](), LOCKS[kind]()
+    with rlock.check() as report:
+        report.name(a, "a")
+        report.name(b, "b")
+        Task(nest, a, b).result()
+        nest(b, a)
+    (found,) = report.errors
+    assert found.kind == "order_cycle" and report.complete
+    assert {(step.held.name, step.then.name) for step in found.steps} == {("a", "b"), ("b", "a")}
+    for step in found.steps:
+        assert source(step.held).endswith("# first") and source(step.then).endswith("# second")
+    assert len({step.then.stack[1] for step in found.steps}) == 2
+    assert "error: a cycle in the order of 2 locks" in str(report)
+
+
+def test_a_cycle_of_three_is_found_through_a_read_lock_and_after_the_locks_are_gone():
+    with rlock.check() as report:
+        a, b, rw = rlock.Lock(), rlock.RLock(), rlock.RWLock()
+        nest(a, b)
+        nest(b, rw.read())
+        nest(rw.write(), a)
+        del a, b, rw
+    (found,) = report.findings
+    assert sorted(step.then.shared for step in found.steps) == [False, False, True]
+
+
+@pytest.mark.parametrize("prefer_writers", [False, True])
+def test_readers_block_each_other_only_behind_writers(prefer_writers):
+    a, b = (rlock.RWLock(prefer_writers=prefer_writers).read() for _ in range(2))
+    with rlock.check() as report:
+        nest(a, b)
+        nest(b, a)
+    assert kinds(report) == ["order_cycle"] * prefer_writers
+
+
+@pytest.mark.parametrize("how", [{"blocking": False}, {"timeout": 1}])
+def test_an_acquire_that_gives_up_sets_no_order_but_holds(how):
+    a, b, c = rlock.Lock(), rlock.Lock(), rlock.Lock()
+    with rlock.check() as outer:
+        with rlock.check() as inner:
+            nest(a, b)
+            with b:
+                assert a.acquire(**how)
+            with c:
+                a.release()
+        nest(c, a)
+    assert (kinds(inner), kinds(outer)) == ([], ["order_cycle"])
+
+
+def test_opposite_orders_under_one_outer_lock_are_safe():
+    outer, a, b = rlock.Lock(), rlock.Lock(), rlock.Lock()
+    with rlock.check() as report, outer:
+        nest(a, b)
+        nest(b, a)
+    assert kinds(report) == []
+
+
+@pytest.mark.parametrize("kind", [kind for kind in LOCKS if kind != "shared.Lock"])
+def test_a_new_lock_at_an_old_address_is_a_new_lock(kind):
+    fixed, addresses = rlock.Lock(), []
+    with rlock.check() as report:
+        for turn in range(20):
+            lock = LOCKS[kind]()
+            addresses.append(rlock._rlock.lock_address(lock))
+            nest(*((fixed, lock) if turn % 2 else (lock, fixed)))
+            del lock
+    assert len(set(addresses)) < len(addresses)
+    assert kinds(report) == []
+
+
+@pytest.mark.parametrize("kind", [kind for kind in LOCKS if kind not in ("RLock", "Condition")])
+def test_a_relock_raises_and_leaves_the_lock_usable(kind):
+    lock = LOCKS[kind]()
+    with rlock.check() as report:
+        for _ in range(2):
+            with pytest.raises(rlock.DeadlockError, match="already holds"):
+                Task(nest, lock, lock).result()
+    assert [(found.kind, found.times) for found in report.errors] == [("relock", 2)]
+    assert not lock.locked()
+
+
+def test_an_upgrade_is_a_relock_but_reentry_and_a_timed_relock_are_not():
+    rw, reentrant, lock = rlock.RWLock(), rlock.RLock(), rlock.Lock()
+    with rlock.check() as report:
+        nest(rw.read(), rw.read())
+        with reentrant:
+            nest(lock, reentrant)
+        with lock:
+            assert not lock.acquire(timeout=0.001)
+        assert Task(raises, nest, rw.read(), rw.write()).result()
+    assert kinds(report) == ["relock"]
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("kind", LOCKS)
+def test_a_real_deadlock_raises_in_one_thread_and_the_others_go_on(kind, count):
+    locks, all_hold = [LOCKS[kind]() for _ in range(count)], threading.Barrier(count)
+
+    def dine(seat):
+        with locks[seat - 1]:
+            all_hold.wait(PATIENCE)
+            with locks[seat]:
+                pass
+
+    with rlock.check() as report:
+        for seat, lock in enumerate(locks):
+            report.name(lock, str(seat))
+        tasks = [Task(raises, dine, seat) for seat in range(count)]
+        assert sum(task.result() for task in tasks) == 1
+    (found,) = report.findings
+    assert found.kind == "deadlock"
+    assert {step.thread for step in found.steps} == {task.native_id for task in tasks}
+    held = [step.held.name for step in found.steps]
+    assert [step.then.name for step in found.steps] == held[1:] + held[:1]
+
+
+def test_a_nested_read_behind_a_waiting_writer_raises():
+    rw = rlock.RWLock(prefer_writers=True)
+
+    def read_twice():
+        with rw.read():
+            writer = Task(nest, rw.write(), rlock.Lock())
+            until(lambda: not rw.read().acquire(False) or rw.read().release())
+            return writer, raises(rw.read().acquire)
+
+    with rlock.check() as report:
+        writer, raised = Task(read_twice).result()
+        writer.result()
+    assert raised and kinds(report) == ["deadlock"]
+
+
+@pytest.mark.parametrize("make", [rlock.Lock, rlock.RLock])
+def test_a_deadlock_through_a_cond_wait_raises_in_the_other_thread(make):
+    condition, other = rlock.Condition(make()), rlock.Lock()
+
+    def wait():
+        with other, condition:
+            condition.wait()
+
+    def notify():
+        until(other.locked)
+        until(lambda: repr(condition).endswith(", 1)>"))
+        with condition:
+            condition.notify()
+            return raises(other.acquire)
+
+    with rlock.check() as report:
+        waiter = Task(wait)
+        assert Task(notify).result()
+        waiter.result()
+    assert kinds(report) == ["deadlock"]
+
+
+def test_an_ordinary_wait_is_no_finding():
+    a, b = rlock.Lock(), rlock.Lock()
+    with rlock.check() as report:
+        let_go = hold_elsewhere(b)
+        task = Task(nest, a, b)
+        assert task.is_blocked()
+        let_go()
+        task.result()
+    assert str(report) == "rlock: the check found 0 errors and 0 warnings"
+
+
+def test_a_release_by_another_thread_is_a_warning_and_makes_the_lock_a_signal():
+    lock, other = rlock.Lock(), rlock.Lock()
+    with rlock.check() as report:
+        lock.acquire()
+        with other:
+            Task(lock.release).result()
+        nest(other, lock)
+        task = Task(lambda: lock.acquire() and lock.acquire())
+        until(lock.locked)
+        assert task.is_blocked()
+        lock.release()
+        assert task.result()
+    assert (kinds(report), report.errors) == (["foreign_unlock"], ())
+
+
+def test_holds_beyond_the_limit_are_counted():
+    locks = [rlock.Lock() for _ in range(70)]
+    with rlock.check() as report:
+        for lock in locks:
+            lock.acquire()
+    assert (report.dropped["acquires"], report.complete) == (6, False)

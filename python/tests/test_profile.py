@@ -1,0 +1,264 @@
+"""rlock.profile(), and what it shares with rlock.check()."""
+
+import contextlib
+import inspect
+import linecache
+import threading
+import time
+from html.parser import HTMLParser
+
+import pytest
+import rlock
+from support import LOCKS, Task, hold_elsewhere, output_of, run_python, together, until
+
+GLOBAL = rlock.Lock()
+
+
+def source(place):
+    frame = place.stack[0]
+    return linecache.getline(frame.file, frame.line).strip()
+
+
+def take(lock):
+    start = time.perf_counter()
+    with lock:  # waiter
+        return time.perf_counter() - start
+
+
+def waiters(lock, count=1):
+    """Threads that have reached the lock."""
+    tasks = [Task(take, lock) for _ in range(count)]
+    assert tasks[-1].is_blocked()
+    return tasks
+
+
+def time_out(lock):
+    with lock:
+        assert not lock.acquire(timeout=1e-6)
+
+
+def test_the_hot_lock_is_first_among_a_hundred_with_the_wait_that_the_program_timed():
+    quiet = [rlock.Lock() for _ in range(100)]
+    with rlock.profile() as report:
+        for lock in quiet:
+            take(lock)
+        time_out(quiet[0])
+        with GLOBAL:  # holder
+            tasks = waiters(GLOBAL, 3)
+            time.sleep(0.3)
+        timed = [task.result() for task in tasks]
+    hot, warm = report.locks
+    assert (hot.name, hot.kind, hot.waits, warm.waits) == (f"{__name__}.GLOBAL", "Lock", 3, 1)
+    assert warm.name.startswith("first used in take (")
+    assert hot.total_wait == pytest.approx(sum(timed), rel=0.2)
+    assert hot.longest_wait == pytest.approx(max(timed), rel=0.2)
+    assert source(hot.holders[0]).endswith("# holder")
+    assert source(hot.waiters[0]).endswith("# waiter")
+    assert f"1. {__name__}.GLOBAL (Lock)" in str(report)
+    assert f"held from  {hot.holders[0].stack[0]}" in str(report)
+
+
+@pytest.mark.parametrize("kind", LOCKS)
+def test_a_long_hold_is_charged_with_all_the_waits_that_it_caused(kind):
+    lock, count = LOCKS[kind](), 2 if kind == "SpinLock" else 10
+    with rlock.profile() as report:
+        report.name(lock, "it")
+        with lock:  # holder
+            tasks = waiters(lock, count)
+        for task in tasks:
+            task.result()
+    (found,) = report.locks
+    (holder,) = [place for place in found.holders if source(place).endswith("# holder")]
+    assert (found.name, found.waits, holder.waits) == ("it", count, count)
+    assert sum(place.total_wait for place in found.holders) == pytest.approx(found.total_wait)
+
+
+def test_a_long_reader_is_charged_although_short_ones_come_and_go():
+    rw = rlock.RWLock()
+    with rlock.profile() as report:
+        with rw.read():  # holder
+            (writer,) = waiters(rw.write())
+            take(rw.read())
+        writer.result()
+    (holder,) = report.locks[0].holders
+    assert source(holder).endswith("# holder")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        rlock.Condition,
+        lambda: rlock.Condition(rlock.Lock()),
+        lambda: threading.Condition(rlock.RLock()),
+    ],
+)
+def test_a_cond_wait_is_not_contention_even_while_it_takes_the_lock_again(make):
+    condition, inside = make(), threading.Event()
+
+    def wait():
+        with condition:
+            inside.set()
+            condition.wait()
+
+    with rlock.profile() as report:
+        task = Task(wait)
+        inside.wait()
+        until(lambda: condition.acquire(False))
+        condition.notify()
+        assert task.is_blocked()
+        condition.release()
+        task.result()
+    assert report.locks == ()
+    assert str(report) == "rlock: no thread waited for a lock"
+
+
+def test_a_failed_try_is_no_wait_and_an_earlier_holder_is_unknown():
+    lock = rlock.Lock()
+    let_go = hold_elsewhere(lock)
+    with rlock.profile() as report:
+        assert not lock.acquire(False)
+        (task,) = waiters(lock)
+    let_go()
+    task.result()
+    (found,) = report.locks
+    assert (found.waits, found.unfinished_waits, found.holders[0].stack) == (1, 1, ())
+
+
+def test_a_wrapper_is_looked_past():
+    lock = rlock.Lock()
+    with rlock.profile() as report, contextlib.ExitStack() as stack:
+        line = inspect.currentframe().f_lineno + 1
+        stack.enter_context(lock)
+        lock.acquire(timeout=1e-6)
+    assert report.locks[0].holders[0].stack[0][1:] == (__file__, line)
+
+
+def test_short_lived_locks_from_one_place_are_one_row():
+    with rlock.profile() as report:
+        for _ in range(20):
+            time_out(rlock.TicketLock())
+    (found,) = report.locks
+    assert (found.instances, found.waits) == (20, 20)
+
+
+def test_many_quiet_locks_do_not_crowd_out_a_hot_one():
+    quiet = [rlock.Lock() for _ in range(70_000)]
+    with rlock.profile() as report:
+        for lock in quiet:
+            with lock:
+                pass
+        time_out(rlock.Lock())
+    assert len(report.locks) == 1 and not any(report.dropped.values())
+
+
+def test_a_million_short_lived_locks_take_bounded_memory_and_drops_are_counted():
+    program = """
+        import mmap, pathlib, rlock
+        outer = rlock.Lock()
+        def bytes_after(count):
+            for _ in range(count):
+                with rlock.Lock():
+                    pass
+            return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+        with rlock.profile(quiet=True), rlock.check(quiet=True) as report, outer:
+            early, late = bytes_after(100_000), bytes_after(900_000)
+        assert "dropped for lack of room: 934464 lock orders" in str(report)
+        print(late - early < 2**21, report.dropped["orders"], report.complete)
+    """
+    assert output_of(program) == f"True {1_000_000 - 65_536} False"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("start", [rlock.profile, rlock.check])
+def test_names_stay_text(start):
+    name, shown = "<script>\"'&amp;\x1b[2J\n\ud800", "<script>\"'&amp;\\x1b[2J\\n\\ud800"
+    code = compile("with a, b: b.acquire(timeout=1e-6)\nwith b, a: pass", "<img>\x1b.py", "exec")
+    locks = {"a": rlock.Lock(), "b": rlock.Lock()}
+    with start(quiet=True) as report:
+        report.name(locks["b"], name)
+        exec(code, locks)
+    page = Page(report._repr_html_())
+    assert "table" in page.tags and not page.tags & {"script", "img"}
+    for text in (str(report), page.text):
+        assert shown in text and "<img>\\x1b.py:1" in text and "\x1b" not in text
+
+
+def test_the_report_is_shown_and_kept_when_the_block_raises(capsys):
+    with pytest.raises(KeyError), rlock.profile() as report:
+        time_out(rlock.Lock())
+        raise KeyError
+    assert capsys.readouterr() == ("", f"{report}\n") and report.locks
+    with rlock.profile(quiet=True):
+        pass
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_fork_leaves_the_report_with_the_parent():
+    program = """
+        import os, rlock
+        lock = rlock.Lock()
+        with rlock.profile(), lock:
+            lock.acquire(timeout=0.001)
+            child = os.fork()
+        if child:
+            assert os.wait()[1] == 0
+        else:
+            with rlock.check():
+                pass
+    """
+    done = run_python(program)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("1. lock (Lock)") == done.stderr.count("the check found") == 1
+
+
+@pytest.mark.parametrize("start", [rlock.profile, rlock.check])
+def test_misuse_gets_a_clear_error(start):
+    report = start()
+    with report:
+        assert "ready when" in repr(report)
+        with pytest.raises(RuntimeError, match="block ends"):
+            _ = report.dropped
+        with pytest.raises(TypeError, match="_thread.lock is not one"):
+            report.name(threading.Lock(), "a")
+        with pytest.raises(TypeError, match="must be a str"):
+            report.name(rlock.RWLock(), 3)
+    with pytest.raises(RuntimeError, match="only once"), report:
+        pass
+    with pytest.raises(RuntimeError, match="before"):
+        report.name(GLOBAL, "late")
+
+
+def test_recordings_may_start_and_stop_while_threads_work(eager_switches):
+    outer, inner, total, done = rlock.RLock(), rlock.Lock(), [0], threading.Event()
+
+    def work():
+        rounds = 0
+        while not done.is_set():
+            with outer, outer, inner:
+                before = total[0]
+                time.sleep(0)
+                total[0] = before + 1
+            rounds += 1
+        return rounds
+
+    workers = Task(together, 3, work)
+    try:
+        for _ in range(10):
+            with rlock.profile(quiet=True), rlock.check(quiet=True) as report:
+                time.sleep(0.005)
+            assert report.findings == ()
+    finally:
+        done.set()
+    assert sum(workers.result()) == total[0] > 0
