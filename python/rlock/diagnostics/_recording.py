@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import sys
 import threading
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _WRAPPERS = (threading.__file__, contextlib.__file__)
+_RUNS_CELLS = "/IPython/core/interactiveshell.py"
 _DROPPED = {
     "waits": "wait",
     "stacks": "stack",
@@ -62,9 +64,10 @@ def where(stack: Stack) -> str:
 
 
 def _stack(raw: list[tuple[Any, int]]) -> Stack:
-    """Leaves out the frames of threading, contextlib and rlock, unless there is no other."""
+    """Leaves out the frames of threading, contextlib, rlock and IPython, unless there is no other."""
     frames = [Frame(code.co_name, code.co_filename, line) for code, line in raw]
-    own = [f for f in frames if f.file not in _WRAPPERS and not f.file.startswith(_PACKAGE)]
+    in_cell = itertools.takewhile(lambda frame: not frame.file.endswith(_RUNS_CELLS), frames)
+    own = [f for f in in_cell if f.file not in _WRAPPERS and not f.file.startswith(_PACKAGE)]
     return tuple(own or frames)
 
 
