@@ -64,7 +64,7 @@ def where(stack: Stack) -> str:
 
 
 def _stack(raw: list[tuple[Any, int]]) -> Stack:
-    """Leaves out the frames of threading, contextlib, rlock and IPython, unless there is no other."""
+    """Leaves out threading, contextlib, rlock and IPython, unless that leaves no frame."""
     frames = [Frame(code.co_name, code.co_filename, line) for code, line in raw]
     in_cell = itertools.takewhile(lambda frame: not frame.file.endswith(_RUNS_CELLS), frames)
     own = [f for f in in_cell if f.file not in _WRAPPERS and not f.file.startswith(_PACKAGE)]
