@@ -314,3 +314,17 @@ def test_a_failing_action_breaks_the_barrier():
     with pytest.raises(threading.BrokenBarrierError):
         other.result()
     assert barrier.broken
+
+
+@pytest.mark.parametrize("make", [rlock.Lock, rlock.FutexMutex, rlock.TicketLock])
+def test_each_release_by_another_thread_lets_one_waiter_through(make):
+    lock = make()
+    lock.acquire()
+    waiters = [Task(lambda: lock.acquire(timeout=PATIENCE)) for _ in range(4)]
+    time.sleep(A_WHILE)
+    released, end = 0, time.monotonic() + PATIENCE
+    while released < len(waiters) and time.monotonic() < end:
+        if lock.locked():
+            lock.release()
+            released += 1
+    assert [waiter.result() for waiter in waiters] == [True] * len(waiters)

@@ -34,5 +34,6 @@ fn _rlock(module: &Bound<'_, PyModule>) -> PyResult<()> {
     atomics::register(module)?;
     shared::register(module)?;
     watch::register(module)?;
+    callback::guard_destructors(module);
     lab::register(module)
 }

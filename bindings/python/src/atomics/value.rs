@@ -67,7 +67,7 @@ impl AtomicValue {
 
     /// Replace the object.
     fn store(&self, value: &Object<'_>) -> PyResult<()> {
-        self.swap(value).map(drop)
+        self.swap(value).map(callback::discard)
     }
 
     /// Replace the object, and return the one before, or None.
@@ -78,6 +78,7 @@ impl AtomicValue {
             if self.replace(current.as_ref(), value) {
                 return Ok(current);
             }
+            callback::discard(current);
         }
     }
 
@@ -92,7 +93,9 @@ impl AtomicValue {
                 Some(current) => callback::equal(current, expected)?,
                 None => expected.is_none(),
             };
-            if !matches || self.replace(current.as_ref(), desired) {
+            let done = !matches || self.replace(current.as_ref(), desired);
+            callback::discard(current);
+            if done {
                 return Ok(matches);
             }
         }

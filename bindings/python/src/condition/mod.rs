@@ -12,7 +12,7 @@ use pyo3::{PyTraverseError, PyVisit, intern};
 use rlock_core::Condvar;
 use rlock_core::condvar::Waiter;
 
-use crate::callback::{call, call_method};
+use crate::callback::{call, call_method, is_true};
 use crate::init::Init;
 use crate::shortcut::shortcuts;
 use crate::timeout::{Timeout, Truth, time_left};
@@ -133,7 +133,7 @@ impl Condition {
     ) -> PyResult<Bound<'py, PyAny>> {
         let py = this.py();
         let mut result = call(predicate, &[])?;
-        if result.is_truthy()? {
+        if is_true(&result)? {
             return Ok(result);
         }
         let deadline = Timeout::of_retries(timeout)?.deadline();
@@ -141,7 +141,7 @@ impl Condition {
             let left = deadline.map(|deadline| time_left(deadline).as_secs_f64());
             call_method(this, intern!(py, "wait"), &[left.into_pyobject(py)?])?;
             result = call(predicate, &[])?;
-            if result.is_truthy()? || deadline.is_some_and(|end| time_left(end).is_zero()) {
+            if is_true(&result)? || deadline.is_some_and(|end| time_left(end).is_zero()) {
                 return Ok(result);
             }
             // A stream of notifications can keep every wait shorter than a slice.

@@ -1,6 +1,8 @@
 //! Locks without an owner or an order: any thread may release them.
 
 use std::cell::UnsafeCell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
@@ -11,14 +13,18 @@ use crate::timeout::{Timeout, time_left};
 use crate::wait::{self, Contested};
 
 /// The tuned mutex, with a reset for the child of a `fork`.
-pub struct Mutex(UnsafeCell<RawMutex>);
+pub struct Mutex {
+    raw: UnsafeCell<RawMutex>,
+    /// False while the lock is on its way to a waiter, when the core must not see an unlock.
+    held: AtomicBool,
+}
 
 // SAFETY: `RawMutex` is `Sync`, and only `reset` writes to it in any other way.
 unsafe impl Sync for Mutex {}
 
 impl Default for Mutex {
     fn default() -> Self {
-        Self(RawMutex::primed().into())
+        Self { raw: RawMutex::primed().into(), held: false.into() }
     }
 }
 
@@ -26,14 +32,33 @@ impl Mutex {
     #[inline]
     fn raw(&self) -> &RawMutex {
         // SAFETY: never borrowed mutably.
-        unsafe { &*self.0.get() }
+        unsafe { &*self.raw.get() }
+    }
+
+    #[inline]
+    fn note(&self, taken: bool) -> bool {
+        if taken {
+            // Release: a thread that unlocks for this one sees the marks that it left.
+            self.held.store(true, Release);
+        }
+        taken
+    }
+
+    #[inline]
+    fn is_held(&self) -> bool {
+        // Acquire: pairs with `note`.
+        self.held.load(Acquire)
     }
 
     /// Returns false if it was free.
     #[inline]
     pub fn release(&self) -> bool {
-        let held = self.raw().is_locked();
+        // Acquire: pairs with `note`. Without the GIL, two releases can race.
+        let held =
+            if cfg!(Py_GIL_DISABLED) { self.held.swap(false, Acquire) } else { self.is_held() };
         if held {
+            // Relaxed: the unlock publishes it.
+            self.held.store(false, Relaxed);
             // SAFETY: it guards no Rust data.
             unsafe { self.raw().unlock() };
         }
@@ -44,7 +69,9 @@ impl Mutex {
     pub fn reset(&self) {
         // SAFETY: called where no other thread exists. The bytes are all atomics, and hold no
         // pointer, so a misplaced call can strand a waiter but touches no other memory.
-        unsafe { self.0.get().write(RawMutex::primed()) };
+        unsafe { self.raw.get().write(RawMutex::primed()) };
+        // Relaxed: there is no other thread.
+        self.held.store(false, Relaxed);
     }
 }
 
@@ -55,11 +82,11 @@ impl Contested for Mutex {
 
     #[inline]
     fn try_take(&self) -> bool {
-        self.raw().try_lock()
+        self.note(self.raw().try_lock())
     }
 
     fn take_until(&self, deadline: Option<Deadline>) -> bool {
-        self.raw().lock_until(deadline)
+        self.note(self.raw().lock_until(deadline))
     }
 }
 
@@ -67,6 +94,10 @@ impl Contested for Mutex {
 struct Spinner(RawSpinLock);
 
 impl Spinner {
+    fn is_held(&self) -> bool {
+        self.0.is_locked()
+    }
+
     #[inline]
     fn release(&self) -> bool {
         let held = self.0.is_locked();
@@ -133,7 +164,7 @@ macro_rules! plain_lock {
             }
 
             fn is_locked(&self) -> bool {
-                !self.0.looks_free()
+                self.0.is_held()
             }
         }
 

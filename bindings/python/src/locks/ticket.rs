@@ -4,6 +4,8 @@
 //! release that reaches it passes the lock straight on.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
@@ -27,9 +29,20 @@ pub struct TicketLock {
     raw: RawTicketLock,
     /// Every release happens under this lock. It is never held across a detach.
     abandoned: Mutex<VecDeque<u32>>,
+    /// False until the waiter has seen its turn, which a second release would otherwise skip.
+    held: AtomicBool,
 }
 
 impl TicketLock {
+    #[inline]
+    fn note(&self, taken: bool) -> bool {
+        if taken {
+            // Release: a thread that unlocks for this one sees the ticket being served.
+            self.held.store(true, Release);
+        }
+        taken
+    }
+
     fn draw(&self) -> u32 {
         let mut abandoned = self.abandoned.lock();
         let reused = if abandoned.len() >= MAX_ABANDONED { abandoned.pop_back() } else { None };
@@ -56,7 +69,7 @@ crate::watch::watched!(TicketLock, "TicketLock");
 impl Lockable for TicketLock {
     #[inline]
     fn try_lock(&self) -> bool {
-        self.raw.try_lock()
+        self.note(self.raw.try_lock())
     }
 
     fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
@@ -68,14 +81,16 @@ impl Lockable for TicketLock {
         if !matches!(outcome, Ok(true)) {
             self.abandon(ticket);
         }
-        outcome
+        outcome.map(|taken| self.note(taken))
     }
 
     #[inline]
     fn unlock(&self) -> bool {
         let mut abandoned = self.abandoned.lock();
-        let held = self.raw.is_locked();
+        let held = self.is_locked();
         if held {
+            // Relaxed: the unlock publishes it.
+            self.held.store(false, Relaxed);
             // SAFETY: held, and no other release can come between. It guards no Rust data.
             unsafe { self.raw.unlock() };
             self.skip(&mut abandoned);
@@ -84,7 +99,8 @@ impl Lockable for TicketLock {
     }
 
     fn is_locked(&self) -> bool {
-        self.raw.is_locked()
+        // Acquire: pairs with `note`.
+        self.held.load(Acquire)
     }
 }
 
@@ -100,7 +116,7 @@ lock_methods! {
         fn __init__(&self) {}
 
         fn _at_fork_reinit(&self) {
-            while self.unlock() {}
+            while self.note(self.raw.is_locked()) && self.unlock() {}
         }
     }
 }
