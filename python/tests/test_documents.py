@@ -12,7 +12,8 @@ from support import run_python
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "python/notebooks").glob("*.ipynb"))
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+PAGES = (ROOT / "README.md").read_text() + (ROOT / "docs/python.md").read_text()
+EXAMPLES = re.findall(r"```python\n(.*?)```", PAGES, re.DOTALL)
 
 
 def test_the_documents_are_found():

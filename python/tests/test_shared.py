@@ -219,6 +219,25 @@ def test_a_file_that_holds_something_else_is_refused_and_kept(name, damage, caus
     assert path_of(name).read_bytes() == damaged
 
 
+def store_version_1(name, kind, payload):
+    """Writes an object's file as the first release did."""
+    header = b"rlockshm" + bytes([1, 0, 0, 0, kind, 0, 0, 0]) + b"anytoken"
+    path_of(name).touch(0o600)
+    path_of(name).write_bytes(header + payload)
+
+
+def test_an_integer_of_layout_version_1_opens(name):
+    store_version_1(name, 1, (42).to_bytes(8, "little"))
+    assert shared.AtomicInt(name=name).add(1) == 43
+
+
+def test_a_lock_of_layout_version_1_opens(name):
+    # glibc's robust, process-shared mutex.
+    store_version_1(name, 2, bytes(16) + b"\x90" + bytes(47))
+    with shared.Lock(name):
+        assert not Task(lambda: shared.Lock(name).acquire(False)).result()
+
+
 class Labelled(shared.AtomicInt):
     def __init__(self, label):
         super().__init__()
