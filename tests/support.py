@@ -41,6 +41,8 @@ def run(command, *, env=None, cwd=None, timeout=60):
         text=True,
         errors="replace",
         start_new_session=True,
+        # A background job inherits an ignored SIGINT, which CPython's own tests cannot bear.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         output, errors = process.communicate(timeout=timeout)

@@ -7,6 +7,7 @@ use std::hint::black_box;
 use std::ptr::null_mut;
 use std::sync::OnceLock;
 
+use pyo3::exceptions::PyBaseException;
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::types::{PyString, PyTuple, PyType};
@@ -98,6 +99,9 @@ static DESTRUCTORS: OnceLock<Vec<(usize, ffi::destructor)>> = OnceLock::new();
 pub fn guard_destructors(module: &Bound<'_, PyModule>) {
     let values = module.dict().values();
     let classes = values.iter().filter_map(|value| value.cast_into::<PyType>().ok());
+    // An exception class is CPython's own work, and its destructor would call itself through ours.
+    let classes =
+        classes.filter(|class| !class.is_subclass_of::<PyBaseException>().unwrap_or(true));
     // SAFETY: the module's own classes, which live for good and have no instances yet.
     DESTRUCTORS.get_or_init(|| unsafe {
         let weak = classes
