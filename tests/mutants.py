@@ -21,7 +21,7 @@ MUTANTS = [
     ("mutex/mod.rs", "mutex", "(state, taken, Acquire,", "(state, taken, Relaxed,"),
     ("mutex/mod.rs", "mutex", "fetch_update(Release,", "fetch_update(Relaxed,"),
     ("mutex/heir.rs", "mutex", "gate::promote(self.gate.address());", ""),
-    ("mutex/heir.rs", "mutex", "self.state.fetch_and(!WANTED, Relaxed);", ""),
+    ("mutex/heir.rs", "mutex", "if asked {", "if false {"),
     (
         "mutex/heir.rs",
         "mutex",
