@@ -27,7 +27,7 @@ from . import (
 )
 from .cells import SETTINGS, SYNTAX, WORKLOAD_NAMES, Cell, parse_cell, sweep
 from .groups import GROUPS
-from .locks import CALL, LOCKS, OPTIONAL, OURS, PEERS, Lock, another_build
+from .locks import CALL, LOCKS, OURS, PEERS, REFERENCES, Lock, another_build
 from .process import RunError
 from .section import Options, Report, matches
 from .simulated import main as simulated
@@ -83,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     many(
         "--also",
         metavar="NAME[=FOLDER]",
-        help=f"add one of {', '.join(OPTIONAL)}; or, as NAME and NAME-preload, "
+        help=f"add one of {', '.join(REFERENCES)}; or, as NAME and NAME-preload, "
         "the build of rlock in a prefix, a checkout or a build folder",
     )
     many("--env", metavar="NAME:VARIABLE=VALUE", help="for a contender, and its NAME-preload")

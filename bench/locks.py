@@ -71,14 +71,12 @@ CALL = {
         OURS["rlock"], build=partial(build.linked, build.INCLUDE, build.LIB, "call"), group="call"
     )
 }
-# Neither peers nor held to the targets.
+# Neither peers nor held to the targets. They run only when they are named.
 REFERENCES = {
     "mcs": Lock(build.classic, "mutex", kind="mcs"),
     "limit": Lock(build.limit, "mutex", most_threads=1),
 }
-# These run only when they are named.
-OPTIONAL = {"old-header": _linked(build.ROOT / "tests/abi/0.1.0", build.LIB), **REFERENCES}
-LOCKS = PEERS | OURS | CALL | OPTIONAL
+LOCKS = PEERS | OURS | CALL | REFERENCES
 
 
 def another_build(name: str, folder: Path) -> dict[str, Lock]:

@@ -7,7 +7,7 @@ from statistics import geometric_mean
 from .cells import Cell, parse_name
 from .groups import BEST, ITSELF, RATE, Group, Target
 from .host import DISTANCES, distance
-from .locks import LOCKS, OPTIONAL, PEERS, REFERENCES, Sample, way_of
+from .locks import LOCKS, PEERS, REFERENCES, Sample, way_of
 from .section import Results
 
 # A lead under this is a lost cell, and not a tie.
@@ -45,7 +45,7 @@ class Scores:
     def locks(self) -> list[str]:
         ran = {lock for row in self.results.samples.values() for lock in row}
         ran |= {lock for _, lock in self.results.failures}
-        usual = [lock for lock in LOCKS if lock in ran and lock not in OPTIONAL]
+        usual = [lock for lock in LOCKS if lock in ran and lock not in REFERENCES]
         return usual + sorted(ran.difference(usual))
 
     @property

@@ -426,11 +426,6 @@ extern int rlock_cond_clockwait(struct rlock_cond_t *cond,
 int rlock_futex_mutex_lock(struct rlock_futex_mutex_t *mutex);
 
 /*
- What release 0.1.0's inline rlock_futex_mutex_lock calls, every time.
- */
-int rlock_futex_mutex_lock_slow(struct rlock_futex_mutex_t *mutex);
-
-/*
  What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
  */
 int rlock_futex_mutex_lock_slow2(struct rlock_futex_mutex_t *mutex);
@@ -481,11 +476,6 @@ int rlock_mutex_destroy(struct rlock_mutex_t *mutex);
  overflows; EOWNERDEAD (with the mutex held) or ENOTRECOVERABLE from a robust one.
  */
 int rlock_mutex_lock(struct rlock_mutex_t *mutex);
-
-/*
- What release 0.1.0's inline rlock_mutex_lock calls, every time.
- */
-int rlock_mutex_lock_slow(struct rlock_mutex_t *mutex);
 
 /*
  What the inline rlock_mutex_lock calls when it cannot finish. Use that instead.

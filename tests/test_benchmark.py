@@ -101,7 +101,7 @@ def test_the_sweep_follows_the_number_of_cpus():
     assert sorted({cell.threads for cell in cells.sweep(24)}) == [1, 2, 4, 8, 16, 24, 48, 96]
 
 
-@pytest.mark.parametrize("name", ["glibc", "rlock", "preload", "old-header", "mcs"])
+@pytest.mark.parametrize("name", ["glibc", "rlock", "preload", "mcs"])
 def test_every_workload_runs_and_finds_its_data_intact(name):
     lock = locks.LOCKS[name]
     kinds = [it for it in cells.WORKLOADS if not it[-1].isdigit()] + ["list64", "read50", "read100"]

@@ -5,7 +5,7 @@
 
 #include <dlfcn.h>
 
-enum { OPEN_BYTE = 7, OPEN_BIT = 0x40, HINT_BYTE = 15, HOME_BYTE = 23, STEPS = 120 };
+enum { OPEN_BYTE = 7, OPEN_BIT = 0x40, HINT_BYTE = 15, STEPS = 120 };
 
 static struct lock lock;
 
@@ -118,20 +118,6 @@ CASE_IN(OURS, reader_that_has_changed_cpu_lets_a_writer_in) {
         OK(release(&lock));
         check_free(&lock);
     }
-}
-
-/* That release's table has another shape, and its address comes without the top bit. */
-CASE_IN(OURS, slots_that_release_0_1_0_opened_are_refused) {
-    init_lock(&lock, RWLOCK);
-    open_slots(&lock);
-    ((atomic_uchar *)&lock.rwlock)[HOME_BYTE] &= 0x7f;
-    pid_t child = fork_child();
-    if (child == 0) {
-        close(STDERR_FILENO);
-        CHECK(signal(SIGABRT, _exit) != SIG_ERR);
-        _exit(hold_to_read(&lock));
-    }
-    EXPECT(SIGABRT, join_process(child));
 }
 
 CASE_IN(OURS, writer_sleeps_behind_a_reader_in_a_slot) {

@@ -76,13 +76,6 @@ pub unsafe extern "C" fn rlock_futex_mutex_lock(mutex: *mut rlock_futex_mutex_t)
     if this.0.lock_fast() { 0 } else { observe::lock(this, Patience::Forever) }
 }
 
-/// What release 0.1.0's inline rlock_futex_mutex_lock calls, every time.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn rlock_futex_mutex_lock_slow(mutex: *mut rlock_futex_mutex_t) -> c_int {
-    // SAFETY: the same rules.
-    unsafe { rlock_futex_mutex_lock(mutex) }
-}
-
 /// What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_lock_slow2(mutex: *mut rlock_futex_mutex_t) -> c_int {

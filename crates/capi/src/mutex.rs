@@ -466,12 +466,6 @@ pub unsafe extern "C" fn rlock_mutex_lock(mutex: *mut rlock_mutex_t) -> c_int {
     object!(mutex, Mutex).lock()
 }
 
-/// What release 0.1.0's inline rlock_mutex_lock calls, every time.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn rlock_mutex_lock_slow(mutex: *mut rlock_mutex_t) -> c_int {
-    object!(mutex, Mutex).lock()
-}
-
 /// What the inline rlock_mutex_lock calls when it cannot finish. Use that instead.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_mutex_lock_slow2(mutex: *mut rlock_mutex_t) -> c_int {

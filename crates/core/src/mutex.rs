@@ -32,14 +32,10 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU8, compiler_fence};
 use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
 
-mod deprecated;
-#[allow(deprecated)]
-pub use deprecated::{FREE, HELD};
-
 /// Compiled into C programs: it can never change.
 #[doc(hidden)]
 pub const LOCKED: u8 = 1;
-/// Never written here. glibc's waiters and release 0.1.0 write it, and follow other protocols.
+/// Never written here. glibc's waiters write it, and follow another protocol.
 const FOREIGN: u8 = 2;
 const WAKE: u8 = 4;
 const FRONT: u8 = 8;
@@ -304,8 +300,7 @@ fn wake_one(waiters: Address, state: u8) -> bool {
 fn checked(state: u8) -> u8 {
     if state & FOREIGN != 0 {
         sys::abort(
-            "rlock: a mutex is shared with code that locks it in another way: glibc's own \
-             functions, found by name, or librlock.a of release 0.1.0. Relink that code, or run \
+            "rlock: a mutex is shared with glibc's own functions, which were found by name. Run \
              without rlock.\n",
         );
     }

@@ -47,8 +47,6 @@ const MARGIN: u64 = READER << 16;
 /// What opening adds to the word.
 const OPENED: u64 = SLOTTED + OPEN + MARGIN;
 
-/// In `home`. Release 0.1.0 has another table, and faults on this bit rather than miss a reader.
-const PER_CPU: usize = 1 << 63;
 /// In `home`, while one thread wipes the slots. No process has the id 0.
 const WIPING: usize = 1 << PID_BITS;
 const PAGE: usize = !(WIPING - 1);
@@ -198,9 +196,7 @@ impl SlottedRwLock {
     #[inline]
     fn table(&self) -> &Table {
         // Relaxed: it was final before the slots first opened.
-        let Some(home) = self.home.load(Relaxed).checked_sub(PER_CPU) else {
-            sys::abort("rlock: a rwlock is shared with librlock.a of release 0.1.0. Relink that.\n")
-        };
+        let home = self.home.load(Relaxed);
         // SAFETY: `settle` stored a table that is never unmapped.
         unsafe { &*ptr::with_exposed_provenance(home >> PID_BITS << PAGE_BITS) }
     }
@@ -334,7 +330,7 @@ impl SlottedRwLock {
 
 /// A table's page number, above the room for a stamp. It fits: addresses have at most 52 bits.
 fn home_of(table: &Table) -> usize {
-    ptr::from_ref(table).expose_provenance() >> PAGE_BITS << PID_BITS | PER_CPU
+    ptr::from_ref(table).expose_provenance() >> PAGE_BITS << PID_BITS
 }
 
 /// Takes the token of the lock at `key` out of `slot`, if it is there.

@@ -36,7 +36,7 @@ const GRACE: Duration = Duration::from_millis(1);
 /// How often a sleeper looks by itself, in case a process was killed while it owed a wake.
 const SHARED_PERIOD: Duration = Duration::from_millis(250);
 
-/// The values of `scope`. Earlier releases share an object with us, and read a `bool` there.
+/// The values of `scope`. They are stored in shared memory, so they never change.
 const SHARED: u8 = 1;
 const MARKED: u8 = 0xa5;
 
