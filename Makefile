@@ -173,7 +173,7 @@ include packaging/install.mk
 DIST = rlock-$(VERSION)-$(PLATFORM)
 dist: all manual ## build an archive in build/ that installs without Rust
 	rm -rf $(BUILD)/$(DIST) && mkdir -p $(BUILD)/$(DIST)/packaging
-	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md LICENSE-* $(BUILD)/$(DIST)
+	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md CHANGELOG.md LICENSE-* $(BUILD)/$(DIST)
 	cp packaging/*.in packaging/install.mk $(BUILD)/$(DIST)/packaging
 	printf 'VERSION := %s\nSONAME := %s\nBUILD := .\ninclude packaging/install.mk\n' \
 		$(VERSION) $(SONAME) >$(BUILD)/$(DIST)/Makefile

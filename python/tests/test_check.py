@@ -266,4 +266,4 @@ def test_holds_beyond_the_limit_are_counted(count, dropped):
     with rlock.check() as report:
         for lock in locks:
             lock.acquire(False)
-    assert (report.dropped["acquires"], report.complete) == (dropped, not dropped)
+    assert (report.data["dropped"]["acquires"], report.complete) == (dropped, not dropped)

@@ -403,6 +403,6 @@ def test_a_check_of_very_many_live_locks_is_bounded_and_counts_its_drops():
             for lock in locks:
                 with lock:
                     pass
-        print(report.dropped["orders"] > 0, report.complete, "incomplete" in str(report))
+        print(report.data["dropped"]["orders"] > 0, report.complete, "incomplete" in str(report))
     """
     assert output_of(source) == "True False True"

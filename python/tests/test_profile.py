@@ -152,7 +152,7 @@ def test_many_quiet_locks_do_not_crowd_out_a_hot_one():
             with lock:
                 pass
         time_out(rlock.Lock())
-    assert len(report.locks) == 1 and not any(report.dropped.values())
+    assert len(report.locks) == 1 and not any(report.data["dropped"].values())
 
 
 def test_a_million_short_lived_locks_take_bounded_memory_and_none_is_dropped():
@@ -166,7 +166,7 @@ def test_a_million_short_lived_locks_take_bounded_memory_and_none_is_dropped():
             return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
         with rlock.profile(quiet=True), rlock.check(quiet=True) as report, outer:
             early, late = bytes_after(100_000), bytes_after(900_000)
-        print(late - early < 2**22, report.dropped["orders"], report.complete)
+        print(late - early < 2**22, report.data["dropped"]["orders"], report.complete)
     """
     assert output_of(program) == "True 0 True"
 
@@ -240,7 +240,7 @@ def test_misuse_gets_a_clear_error(start):
     with report:
         assert "ready when" in repr(report)
         with pytest.raises(RuntimeError, match="block ends"):
-            _ = report.dropped
+            _ = report.data
         with pytest.raises(TypeError, match="_thread.lock is not one"):
             report.name(threading.Lock(), "a")
         with pytest.raises(TypeError, match="must be a str"):

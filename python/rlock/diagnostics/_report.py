@@ -150,13 +150,6 @@ class Report(ABC):
         with open(path, "w", encoding="utf-8") as file:
             print(self._json, file=file)
 
-    @property
-    def dropped(self) -> dict[str, int]:
-        """How many waits, stacks, orders and acquires found no room; `findings` is 1 if any did."""
-        counts = {key: number for key, number in self.data["dropped"].items() if key != "wait_ns"}
-        limits = (self.data["check"] or {}).get("limits", [])
-        return {**counts, "findings": int(any(limit.startswith("findings") for limit in limits))}
-
     @abstractmethod
     def _table(self) -> tuple[list[str], list[_html.Row]]: ...
 
