@@ -69,6 +69,15 @@ def test_no_false_report(program, diagnose, scenario):
     assert (outcome.status, outcome.findings) == (0, [])
 
 
+@pytest.mark.parametrize("earlier", [1, 2, 5])
+def test_a_transfer_each_way_from_one_line_is_a_cycle(program, diagnose, earlier):
+    pairs = range(0, 64, 2)
+    words = [word for at in pairs for word in [f"{at}>{at + 1}"] * earlier + [f"{at + 1}>{at}"]]
+    outcome = diagnose("--check", program("order"), "transfers", *words)
+    [cycle] = outcome.report["check"]["findings"]
+    assert (outcome.status, cycle["count"], cycle["threads"]) == (FINDINGS, len(pairs), "several")
+
+
 def test_an_unlock_by_another_thread_is_only_a_warning(program, diagnose):
     outcome = diagnose("--check", program("order"), "foreign_unlock")
     assert (outcome.status, outcome.findings) == (5, [("foreign_unlock", "lock_a")])

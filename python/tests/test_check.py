@@ -44,6 +44,17 @@ def test_an_inversion_is_found_with_its_stacks_although_nothing_hung(kind):
     assert "error: a cycle in the order of 2 locks" in str(report)
 
 
+def test_a_transfer_each_way_from_one_line_is_a_cycle():
+    with rlock.check(quiet=True) as report:
+        locks = [rlock.Lock() for _ in range(64)]
+        for a, b in zip(locks[::2], locks[1::2], strict=True):
+            for accounts in (a, b), (a, b), (b, a):
+                nest(*accounts)
+    assert [(it["kind"], it["count"]) for it in report.data["check"]["findings"]] == [
+        ("order_cycle", 32)
+    ]
+
+
 def test_a_cycle_of_three_is_found_through_a_read_lock_and_after_the_locks_are_gone():
     with rlock.check() as report:
         a, b, rw = rlock.Lock(), rlock.RLock(), rlock.RWLock()

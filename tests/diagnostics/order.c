@@ -282,12 +282,39 @@ static void inversion_after_dead_holders(void) {
     inversion();
 }
 
+static pthread_mutex_t accounts[64];
+
+FRAME static void transfer(int from, int to) {
+    pthread_mutex_lock(&accounts[from]);
+    pthread_mutex_lock(&accounts[to]);
+    pthread_mutex_unlock(&accounts[to]);
+    pthread_mutex_unlock(&accounts[from]);
+}
+
+static void *teller(void *word) {
+    int from, to;
+    EXPECT(sscanf(word, "%d>%d", &from, &to) == 2);
+    transfer(from, to);
+    return NULL;
+}
+
+/* Each word is FROM>TO. Every transfer has the same stack, and every lock the same first use. */
+static void transfers(void) {
+    for (size_t i = 0; i < COUNT(accounts); i++) {
+        pthread_mutex_init(&accounts[i], NULL);
+    }
+    for (char **word = arguments; *word; word++) {
+        join(start(teller, *word));
+    }
+}
+
 int main(int argc, char **argv) {
     (void)argc;
     const struct scenario scenarios[] = {
         SCENARIO(in_turn),
         SCENARIO(at_once),
         SCENARIO(inversion),
+        SCENARIO(transfers),
         SCENARIO(same_address),
         SCENARIO(inversion_after_many_locks),
         SCENARIO(recursion),

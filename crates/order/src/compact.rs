@@ -10,7 +10,7 @@ use std::hash::Hash;
 use foldhash::HashMap;
 use petgraph::unionfind::UnionFind;
 
-use crate::{Access, Graph, Life, Node, Number, ancestors, hash};
+use crate::{Access, Graph, Life, Node, Number, ancestors};
 
 /// A lock with more pairs of an asker and a holder than this is taken to be a link.
 const MOST_PAIRS: usize = 64;
@@ -73,7 +73,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
     }
 }
 
-impl<'a, L, S: Hash> Compaction<'a, L, S> {
+impl<'a, L, S: Eq + Hash> Compaction<'a, L, S> {
     fn new(graph: &'a Graph<L, S>) -> Self {
         let nodes = &graph.nodes[..];
         let stays = Vec::from_iter(nodes.iter().map(|node| graph.is_request(node)));
@@ -159,10 +159,10 @@ impl<'a, L, S: Hash> Compaction<'a, L, S> {
 
         // A dead lock goes by its rank in its group.
         let mut ranks: Vec<Option<usize>> = vec![None; self.dead.len()];
-        let mut copies = HashMap::<u64, usize>::default();
+        let mut copies = HashMap::<_, usize>::default();
         let mut spare = Vec::new();
         for group in requests.chunk_by(|one, other| one.0 == other.0) {
-            let (mut likeness, mut count) = (0, 0);
+            let (mut likeness, mut count) = (Vec::new(), 0);
             for &(_, request) in group {
                 for Node { lock, used, .. } in uses(request) {
                     let rank = is_kept(*lock).then(|| {
@@ -171,9 +171,9 @@ impl<'a, L, S: Hash> Compaction<'a, L, S> {
                             count
                         })
                     });
-                    likeness = hash((likeness, rank.ok_or(lock), used.access, &used.stack));
+                    likeness.push(Some((rank.ok_or(lock), used.access, &used.stack)));
                 }
-                likeness = hash(likeness);
+                likeness.push(None);
             }
             let copies = copies.entry(likeness).or_default();
             *copies += 1;

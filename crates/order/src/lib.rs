@@ -24,9 +24,8 @@
 mod compact;
 mod search;
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hash;
 
-use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 
 /// How a lock is held or asked for.
@@ -114,8 +113,8 @@ struct Node<L, S> {
     parent: Option<Number>,
     lock: Number,
     used: Use<L, S>,
-    /// A hash of the locks and accesses from the root to here, without their stacks.
-    shape: u64,
+    /// A number for the locks and accesses from the root to here, without their stacks.
+    shape: Number,
     /// `None` if the lock was only held.
     request: Option<Request>,
 }
@@ -144,8 +143,10 @@ pub struct Graph<L, S> {
     /// A parent comes before its children.
     nodes: Vec<Node<L, S>>,
     places: HashMap<(Option<Number>, Number, Access, S), Number>,
-    /// Of the requests.
-    shapes: HashSet<u64>,
+    /// By the parent's shape, the lock and the access.
+    shapes: HashMap<(Option<Number>, Number, Access), Number>,
+    /// The shapes of the requests.
+    asked: HashSet<Number>,
     /// The last request's held locks, which the next one is likely to begin with.
     path: Vec<Number>,
     retired: usize,
@@ -153,14 +154,9 @@ pub struct Graph<L, S> {
 
 impl<L, S> Default for Graph<L, S> {
     fn default() -> Self {
-        let (numbers, locks, nodes, places, shapes, path, retired) = Default::default();
-        Self { numbers, locks, nodes, places, shapes, path, retired }
+        let (numbers, locks, nodes, places, shapes, asked, path, retired) = Default::default();
+        Self { numbers, locks, nodes, places, shapes, asked, path, retired }
     }
-}
-
-/// Hashes of 64 bits are trusted not to collide.
-fn hash(value: impl Hash) -> u64 {
-    FixedState::default().hash_one(value)
 }
 
 /// The nodes of the locks that are held at `node`, innermost first.
@@ -177,11 +173,12 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
     /// Notes that a thread asked for `wanted` while it held all of `held`. Returns whether that
     /// was news; a repeat keeps its first stacks. Asking again for a held lock sets no order.
     pub fn add(&mut self, held: &[Use<L, S>], wanted: Use<L, S>, patience: Patience) -> bool {
-        let shape = held.iter().chain([&wanted]).try_fold(0, |shape, used| {
-            Some(hash((shape, *self.numbers.get(&used.lock)?, used.access)))
+        let shape = held.iter().chain([&wanted]).try_fold(None, |above, used| {
+            let lock = *self.numbers.get(&used.lock)?;
+            self.shapes.get(&(above, lock, used.access)).map(|&shape| Some(shape))
         });
         patience == Patience::Forever
-            && !shape.is_some_and(|shape| self.shapes.contains(&shape))
+            && !shape.flatten().is_some_and(|shape| self.asked.contains(&shape))
             && self.add_from(Askers::Several, 0, held, &wanted)
     }
 
@@ -208,15 +205,6 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         let node = self.node(self.path.last().copied(), wanted);
         self.ask(node, Request { askers, time });
         true
-    }
-
-    /// The number of distinct requests kept, whatever their stacks.
-    pub fn len(&self) -> usize {
-        self.shapes.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.shapes.is_empty()
     }
 
     /// The number of uses kept, which its memory is in proportion to.
@@ -298,8 +286,9 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
             self.locks.len() as Number - 1
         });
         *self.places.entry((parent, lock, used.access, used.stack.clone())).or_insert_with(|| {
-            let above = parent.map_or(0, |parent| self.nodes[parent as usize].shape);
-            let shape = hash((above, lock, used.access));
+            let above = parent.map(|parent| self.nodes[parent as usize].shape);
+            let next = self.shapes.len() as Number;
+            let shape = *self.shapes.entry((above, lock, used.access)).or_insert(next);
             self.nodes.push(Node { parent, lock, used: used.clone(), shape, request: None });
             self.nodes.len() as Number - 1
         })
@@ -307,7 +296,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
 
     fn ask(&mut self, node: Number, Request { askers, time }: Request) {
         let node = &mut self.nodes[node as usize];
-        self.shapes.insert(node.shape);
+        self.asked.insert(node.shape);
         let first = node.request.get_or_insert(Request { askers, time });
         *first = Request { askers: first.askers.and(askers), time: first.time.min(time) };
     }

@@ -57,7 +57,7 @@ pub fn cycles<'a, L, S>(
     graph: &'a Graph<L, S>,
     mut judge: impl FnMut(&Edge<L, S>) -> Standing,
 ) -> Found<'a, L, S> {
-    let mut askers = HashMap::<u64, Askers>::default();
+    let mut askers = HashMap::<Number, Askers>::default();
     for (node, request) in graph.nodes.iter().filter_map(|node| Some((node, node.request?))) {
         let all = askers.entry(node.shape).or_insert(request.askers);
         *all = all.and(request.askers);

@@ -75,7 +75,7 @@ fn readers_block_each_other_only_behind_writers() {
 
 #[test]
 fn repeats_take_no_room() {
-    assert_eq!(graph("ab ab ab abc abc", Access::Shared).len(), 2);
+    assert_eq!(graph("ab ab ab abc abc", Access::Shared).size(), 3);
 }
 
 #[test]

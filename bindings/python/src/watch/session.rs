@@ -8,14 +8,14 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use pyo3::prelude::*;
-use rlock_record::format::{Access, Kind, Serial, Use, mix};
+use rlock_record::format::{Access, Kind, Serial, Use};
 use rlock_record::{BriefStack, Caller, Identity, Lock, OtherWait, Outcome, Recorder, Site, Wait};
 use rlock_report::build::clock::Stopwatch;
 use rlock_report::build::script;
 use rlock_report::model::Frame;
 
 use super::reader::{self, Reader};
-use super::stack::Stack;
+use super::stack::{Key, Stack};
 use super::subject::Subject;
 
 /// More stacks than these would not fit in the recording.
@@ -87,7 +87,8 @@ pub struct Session {
     /// Whether Ctrl-C in a wait shows the blocked threads.
     pub is_loud: bool,
     notes: HashMap<u64, Note>,
-    callers: HashMap<u64, Caller>,
+    /// By the stack, and then by the class of a lock whose origin it is.
+    callers: HashMap<Key, Vec<(Option<&'static str>, Caller)>>,
     codes: Vec<Py<PyAny>>,
     named_by_variable: u32,
     generation: u64,
@@ -122,14 +123,14 @@ impl Session {
 
     /// With a `class`, the stack is a lock's origin, and begins with that.
     fn caller(&mut self, stack: &Stack<'_>, class: Option<&'static str>) -> Caller {
-        let key = class.into_iter().flat_map(str::bytes).map(u64::from).fold(stack.key, mix);
-        if let Some(&caller) = self.callers.get(&key) {
+        let mut known = self.callers.get(&stack.key).into_iter().flatten();
+        if let Some(&(_, caller)) = known.find(|(other, _)| *other == class) {
             return caller;
         }
         let frames = class.map(Frame::of_class).into_iter().chain(stack.frames());
         let caller = script::caller(self.recorder, frames);
         if self.callers.len() < MOST_STACKS {
-            self.callers.insert(key, caller);
+            self.callers.entry(stack.key.clone()).or_default().push((class, caller));
             self.codes.extend(stack.codes());
         }
         caller

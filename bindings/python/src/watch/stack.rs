@@ -5,7 +5,6 @@ use std::sync::OnceLock;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 use pyo3::{ffi, intern};
-use rlock_record::format::mix;
 use rlock_report::model::Frame;
 
 /// How many frames of libraries are passed in search of the user's.
@@ -109,11 +108,14 @@ impl<'py> Call<'py> {
     }
 }
 
+/// Each call's code, by its address, and position. It stands for one stack for as long as
+/// [`Stack::codes`] are kept alive.
+pub type Key = Vec<[usize; 2]>;
+
 /// The caller's innermost frames.
 pub struct Stack<'py> {
     calls: Vec<Call<'py>>,
-    /// A hash. It stands for one stack for as long as [`Self::codes`] are kept alive.
-    pub key: u64,
+    pub key: Key,
 }
 
 impl<'py> Stack<'py> {
@@ -121,7 +123,7 @@ impl<'py> Stack<'py> {
     ///
     /// This can start a garbage collection, and so run any Python code.
     pub fn capture(py: Python<'py>, depth: usize) -> Self {
-        let mut stack = Self { calls: Vec::with_capacity(2 * depth), key: 0 };
+        let mut stack = Self { calls: Vec::with_capacity(2 * depth), key: Vec::new() };
         let (mut end, mut has_users) = (MOST_LIBRARY_FRAMES, false);
         // SAFETY: attached. The result is borrowed, or null without an error.
         let mut next =
@@ -131,7 +133,6 @@ impl<'py> Stack<'py> {
             if !has_users && call.with_file(|file| within_library(file).is_none()) {
                 (end, has_users) = (stack.calls.len() + depth, true);
             }
-            stack.key = mix(mix(stack.key, call.code.as_ptr().addr() as u64), call.position as u64);
             stack.calls.push(call);
             if stack.calls.len() < end {
                 // SAFETY: a live frame of this thread. The result is a new reference, or null.
@@ -145,6 +146,9 @@ impl<'py> Stack<'py> {
                 }
             }
         }
+        stack
+            .key
+            .extend(stack.calls.iter().map(|it| [it.code.as_ptr().addr(), it.position as usize]));
         stack
     }
 

@@ -4,6 +4,8 @@
 //! reserves its words, fills them, and stamps them last. It may die in between, so the reader can
 //! pass over a gap to the next stamp.
 
+use core::ops::Range;
+
 use super::{Word, mix};
 
 const WORDS: usize = 1 << 19;
@@ -24,16 +26,34 @@ pub struct Log {
     words: [Word; WORDS],
 }
 
+/// The words of one record.
+pub struct Record<'a> {
+    log: &'a Log,
+    positions: Range<u64>,
+}
+
+impl Iterator for Record<'_> {
+    type Item = u64;
+
+    #[inline]
+    fn next(&mut self) -> Option<u64> {
+        self.positions.next().map(|position| self.log.word(position).get())
+    }
+}
+
+#[inline]
 fn stamp(position: u64) -> u64 {
     mix(0, position) | 1
 }
 
 impl Log {
+    #[inline]
     fn word(&self, position: u64) -> &Word {
         &self.words[position as usize % WORDS]
     }
 
     /// Where the next record will be. It serves as a clock.
+    #[inline]
     pub fn head(&self) -> u64 {
         self.head.0.get()
     }
@@ -48,14 +68,14 @@ impl Log {
     }
 
     /// Writes up to `most` words, and then zeros. While there is no room it calls `wait` with the
-    /// number of waits since the reader last moved, until that gives false. Returns false if the
-    /// record is lost.
+    /// number of waits since the reader last moved, until that gives false. Returns where the
+    /// record starts, or `None` if it is lost.
     pub fn write(
         &self,
         most: usize,
         words: impl Iterator<Item = u64>,
         wait: impl Fn(u32) -> bool,
-    ) -> bool {
+    ) -> Option<u64> {
         let (size, mut waits, mut last) = (HEADER + most as u64, 0, 0);
         let start = loop {
             let (tail, head) = (self.tail(), self.head());
@@ -68,7 +88,7 @@ impl Log {
             (waits, last) = (if tail == last { waits + 1 } else { 0 }, tail);
             if self.deserted.0.get() == tail.wrapping_add(1) || !wait(waits) {
                 self.deserted.0.set(tail.wrapping_add(1));
-                return false;
+                return None;
             }
         };
         let mut at = start;
@@ -83,19 +103,35 @@ impl Log {
             });
         self.word(start).set(stamp(start));
         // Otherwise this thread was stopped for so long that the reader passed over it.
-        self.skipped.0.get() <= start
+        (self.skipped.0.get() <= start).then_some(start)
+    }
+
+    #[inline]
+    fn record(&self, start: u64) -> Option<Record<'_>> {
+        (self.word(start).get() == stamp(start)).then(|| {
+            let (first, length) = (start + HEADER, self.word(start + 1).get().min(WORDS as u64));
+            Record { log: self, positions: first..first + length }
+        })
     }
 
     /// Gives the next record's words to `read`. Returns false if it is not there yet.
-    pub fn read(&self, read: impl FnOnce(&mut dyn ExactSizeIterator<Item = u64>)) -> bool {
-        let start = self.tail();
-        if self.word(start).get() != stamp(start) {
-            return false;
-        }
-        let length = (self.word(start + 1).get() as usize).min(WORDS);
-        read(&mut (0..length).map(|index| self.word(start + HEADER + index as u64).get()));
-        self.tail.0.set(start + HEADER + length as u64);
+    pub fn read(&self, read: impl FnOnce(Record<'_>)) -> bool {
+        let Some(record) = self.record(self.tail()) else { return false };
+        let end = record.positions.end;
+        read(record);
+        self.tail.0.set(end);
         true
+    }
+
+    /// What `read` makes of an earlier record, or `None` if the ring has come round to that.
+    #[inline]
+    pub fn look_back<T>(
+        &self,
+        start: u64,
+        read: impl FnOnce(Record<'_>) -> Option<T>,
+    ) -> Option<T> {
+        // The head comes last: a writer moves it before it overwrites a word.
+        read(self.record(start)?).filter(|_| self.head().wrapping_sub(start) <= WORDS as u64)
     }
 
     /// Passes over unfinished records to the next that is finished, or to `end`.
@@ -133,7 +169,7 @@ mod tests {
     fn records_come_in_order_round_the_ring() {
         let log = log();
         for number in 0..WORDS as u64 / 2 {
-            assert!(log.write(3, [number, 7].into_iter(), |_| false));
+            assert!(log.write(3, [number, 7].into_iter(), |_| false).is_some());
             assert_eq!((next(&log), next(&log)), (Some(vec![number, 7, 0]), None));
         }
     }
@@ -151,8 +187,18 @@ mod tests {
     #[test]
     fn a_reader_that_has_stopped_is_waited_for_once() {
         let log = log();
-        while log.write(1000, [].into_iter(), |waits| waits < 3) {}
-        assert!(!log.write(1000, [].into_iter(), |_| panic!("waited again")));
-        assert!(next(&log).is_some() && log.write(1000, [].into_iter(), |_| false));
+        while log.write(1000, [].into_iter(), |waits| waits < 3).is_some() {}
+        assert!(log.write(1000, [].into_iter(), |_| panic!("waited again")).is_none());
+        assert!(next(&log).is_some() && log.write(1000, [].into_iter(), |_| false).is_some());
+    }
+
+    #[test]
+    fn a_record_can_be_looked_at_until_a_writer_has_its_words() {
+        let log = log();
+        let start = log.write(1, [5].into_iter(), |_| false).unwrap();
+        log.head.0.set(start + WORDS as u64);
+        assert_eq!(log.look_back(start, |mut record| record.next()), Some(5));
+        log.head.0.add(1);
+        assert_eq!(log.look_back(start, |mut record| record.next()), None);
     }
 }

@@ -13,9 +13,9 @@ mod timeline;
 
 pub use check::{Checker, Event, Limit, Serial};
 pub use holds::{HOLD_TIMES, HoldTimes, Holder, LANES, Lane, OPEN_HOLDS, OpenHold};
-pub use log::Log;
+pub use log::{Log, Record};
 pub use other_waits::{MEETINGS, Meeting, OTHER_ROWS, OtherParty, OtherRow, SEVERAL};
-pub use tables::{Index, Peak, Store, Word, mix};
+pub use tables::{Index, List, Peak, Store, Word, mix};
 pub use thread::{Hold, Retake, THREADS, Thread, Threads, Waiting};
 pub use timeline::{Activity, INTERVALS, Interval, SHORTEST_INTERVAL, Timeline};
 
@@ -25,7 +25,7 @@ pub const VARIABLE: &str = "RLOCK_RECORDING";
 pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
 /// How long a recording that an observer asked for goes on without word from it.
 pub const LEASE: u64 = 1_000_000_000;
-pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x04");
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x05");
 
 /// Bits of [`Recording::modes`].
 pub const PROFILE: u64 = 1;
@@ -98,9 +98,10 @@ impl Recording {
 /// The first word of a text. No image has this number.
 pub const TEXT: u64 = u64::MAX;
 
-/// Where `labels` has the label of a name that came after the lock had its own `label`.
-pub fn late_name_key(address: u64, label: u16) -> u64 {
-    mix(mix(TEXT - 1, address), label.into())
+/// For a name that came after the lock had its own `label`: the list in `labels` whose one spare word
+/// is the name's label.
+pub fn late_name_key(address: u64, label: u16) -> impl List {
+    [TEXT - 1, address, label.into()].into_iter()
 }
 
 /// What found no room.

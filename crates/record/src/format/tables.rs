@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 /// How many places a key may try.
 const PROBES: usize = 32;
 
-/// Folds a value into a hash.
+/// Folds a value into a hash. Hashes collide, so one says where to look, and not what is there.
 #[inline]
 pub fn mix(hash: u64, value: u64) -> u64 {
     let product = u128::from(hash ^ value ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
@@ -90,7 +90,14 @@ fn allocate(zeros: &[Word]) {
     zeros.iter().step_by(4096 / size_of::<Word>()).for_each(|word| word.set(0));
 }
 
-/// Gives each key a place, for good. Keys are hashes of 64 bits, and are trusted not to collide.
+/// Where to look in a table of `N` places.
+#[inline]
+fn places<const N: usize>(hash: u64) -> impl Iterator<Item = usize> {
+    let first = (((hash >> 32) * N as u64) >> 32) as usize;
+    (first..first + PROBES).map(|place| if place < N { place } else { place - N })
+}
+
+/// Gives each key a place, for good. No key is 0.
 #[repr(C)]
 pub struct Index<const N: usize>([Word; N]);
 
@@ -99,29 +106,13 @@ impl<const N: usize> Index<N> {
         Self([const { Word::zero() }; N])
     }
 
-    #[inline]
-    fn places(key: u64) -> impl Iterator<Item = usize> {
-        let first = (((key >> 32) * N as u64) >> 32) as usize;
-        (first..first + PROBES).map(|place| if place < N { place } else { place - N })
-    }
-
-    #[inline]
-    pub fn contains(&self, key: u64) -> bool {
-        let keys = Self::places(key).map(|place| self.0[place].get());
-        keys.take_while(|&other| other != 0).any(|other| other == key | 1)
-    }
-
-    pub fn find(&self, key: u64) -> Option<usize> {
-        Self::places(key).find(|&place| self.0[place].get() == key | 1)
-    }
-
     /// The key's place, and whether this call gave it.
     #[inline]
     pub fn claim(&self, key: u64) -> Option<(usize, bool)> {
-        Self::places(key).find_map(|place| {
+        places::<N>(mix(0, key)).find_map(|place| {
             let word = &self.0[place];
-            let is_new = word.get() == 0 && word.replace(0, key | 1);
-            (word.get() == key | 1).then_some((place, is_new))
+            let is_new = word.get() == 0 && word.replace(0, key);
+            (word.get() == key).then_some((place, is_new))
         })
     }
 
@@ -135,36 +126,66 @@ impl<const N: usize> Index<N> {
     }
 }
 
+/// The words of a list, which is not empty.
+pub trait List: Iterator<Item = u64> + Clone {}
+
+impl<T: Iterator<Item = u64> + Clone> List for T {}
+
 /// Up to `N` lists of words, `WORDS` in all, each kept once.
 #[repr(C)]
 pub struct Store<const N: usize, const WORDS: usize> {
-    pub index: Index<N>,
-    /// Each list's start in the high half, and its length in the low.
+    /// Each list's start in the high half, and its length in the low. Written last.
     spans: [Word; N],
     used: Word,
     words: [Word; WORDS],
 }
 
 impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
-    /// The key's place. If the key is new, `fill` is given `length` words to set.
+    /// The list's place, and whether this call gave it. The list is followed by `spare` words, which
+    /// are the caller's to change.
     #[inline]
-    pub fn keep(&self, key: u64, length: usize, fill: impl FnOnce(&[Word])) -> Option<usize> {
-        let (place, is_new) = self.index.claim(key)?;
-        if is_new {
-            let start = self.used.add(length as u64);
-            fill(self.words.get(start as usize..)?.get(..length)?);
-            self.spans[place].set(start << 32 | length as u64);
+    pub fn keep(&self, list: impl List, spare: usize) -> Option<(usize, bool)> {
+        let mut copy = None;
+        for place in places::<N>(list.clone().fold(0, mix)) {
+            if self.spans[place].get() == 0 {
+                copy = copy.or_else(|| self.append(list.clone(), spare));
+                if self.spans[place].replace(0, copy?) {
+                    return Some((place, true));
+                }
+            }
+            if self.is_at(place, list.clone(), spare) {
+                return Some((place, false));
+            }
         }
-        Some(place)
+        None
+    }
+
+    /// The place that [`Self::keep`] has given.
+    pub fn find(&self, list: impl List, spare: usize) -> Option<usize> {
+        places::<N>(list.clone().fold(0, mix)).find(|&place| self.is_at(place, list.clone(), spare))
+    }
+
+    #[inline]
+    fn is_at(&self, place: usize, list: impl List, spare: usize) -> bool {
+        let words = self.get(place).and_then(|words| words.get(..words.len().checked_sub(spare)?));
+        words.is_some_and(|words| words.iter().map(Word::get).eq(list))
+    }
+
+    /// Returns the span of a new copy.
+    fn append(&self, list: impl List, spare: usize) -> Option<u64> {
+        let length = list.clone().count() + spare;
+        let start = self.used.add(length as u64);
+        let words = self.words.get(start as usize..)?.get(..length)?;
+        words.iter().zip(list).for_each(|(word, value)| word.set(value));
+        Some(start << 32 | length as u64)
     }
 
     /// As [`Index::allocate`].
     pub fn allocate(&self) {
-        self.index.allocate();
         allocate(&self.spans);
     }
 
-    /// `None` for a list that is unfinished, or found no room.
+    /// `None` for a place that is not in use.
     pub fn get(&self, place: usize) -> Option<&[Word]> {
         let span = self.spans.get(place)?.get();
         let list = self.words.get((span >> 32) as usize..)?.get(..span as u32 as usize)?;
@@ -183,25 +204,35 @@ mod tests {
 
     fn store<const N: usize, const WORDS: usize>() -> Store<N, WORDS> {
         let (spans, words) = ([const { Word::zero() }; N], [const { Word::zero() }; WORDS]);
-        Store { index: Index::empty(), spans, used: Word::zero(), words }
+        Store { spans, used: Word::zero(), words }
     }
 
     #[test]
     fn a_list_is_kept_once() {
         let store = store::<64, 64>();
-        let place = store.keep(mix(0, 1), 2, |words| words[1].set(7)).unwrap();
-        assert_eq!(store.keep(mix(0, 1), 2, |_| panic!("filled twice")), Some(place));
-        assert_eq!(store.get(place).unwrap().iter().map(Word::get).collect::<Vec<_>>(), [0, 7]);
-        assert!(store.index.contains(mix(0, 1)) && !store.index.contains(mix(0, 2)));
+        let (place, is_new) = store.keep([5].into_iter(), 1).unwrap();
+        store.get(place).unwrap()[1].set(7);
+        assert_eq!((is_new, store.keep([5].into_iter(), 1)), (true, Some((place, false))));
+        assert_eq!(store.get(place).unwrap().iter().map(Word::get).collect::<Vec<_>>(), [5, 7]);
+        assert_eq!([5, 6].map(|word| store.find([word].into_iter(), 1)), [Some(place), None]);
+    }
+
+    #[test]
+    fn lists_that_hash_alike_are_told_apart() {
+        let (store, lists) = (store::<64, 64>(), [[1, mix(0, 2)], [2, mix(0, 1)]]);
+        let [hashes, places] = [
+            lists.map(|list| list.into_iter().fold(0, mix)),
+            lists.map(|list| store.keep(list.into_iter(), 0).unwrap().0 as u64),
+        ];
+        assert!(hashes[0] == hashes[1] && places[0] != places[1]);
     }
 
     #[test]
     fn a_full_store_refuses_and_keeps_what_it_has() {
         let (few_words, few_places) = (store::<64, 10>(), store::<32, 1000>());
-        let fill = |n| move |words: &[Word]| words[0].set(n);
-        let kept = (0..100).filter_map(|n| Some((n, few_words.keep(mix(0, n), 3, fill(n))?)));
+        let kept = (0..100).filter_map(|n| Some((n, few_words.keep([n].into_iter(), 2)?.0)));
         let firsts: Vec<_> = kept.map(|(n, at)| (n, few_words.get(at).unwrap()[0].get())).collect();
         assert_eq!(firsts, [(0, 0), (1, 1), (2, 2)]);
-        assert_eq!((0..100).filter_map(|n| few_places.keep(mix(0, n), 3, fill(n))).count(), 32);
+        assert_eq!((0..100).filter_map(|n| few_places.keep([n].into_iter(), 2)).count(), 32);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::attach::image;
 use super::{Caller, Recorder};
-use crate::format::{NO_LABEL, TEXT, Word, mix};
+use crate::format::{List, NO_LABEL, TEXT};
 
 impl Recorder {
     /// The label of up to `N` frames from `caller`.
@@ -14,33 +14,28 @@ impl Recorder {
     }
 
     pub(super) fn frames(self, frames: &[u64]) -> u16 {
-        let key = frames.iter().copied().fold(image(), mix);
-        self.label(key, 1 + frames.len(), |words| {
-            words[0].set(image());
-            for (word, &frame) in words[1..].iter().zip(frames) {
-                self.note_mapping(frame);
-                word.set(frame);
-            }
-        })
+        let (label, is_new) = self.label([image()].into_iter().chain(frames.iter().copied()));
+        if is_new {
+            frames.iter().for_each(|&frame| self.note_mapping(frame));
+        }
+        label
     }
 
     pub fn text(self, text: &[u8]) -> u16 {
         let packed = text
             .chunks(8)
             .map(|chunk| chunk.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)));
-        self.label(packed.clone().fold(TEXT, mix), 1 + packed.len(), |words| {
-            words[0].set(TEXT);
-            words[1..].iter().zip(packed).for_each(|(word, bytes)| word.set(bytes));
-        })
+        self.label([TEXT].into_iter().chain(packed)).0
     }
 
+    /// The list's label, and whether it is new.
     #[inline]
-    fn label(self, key: u64, length: usize, fill: impl FnOnce(&[Word])) -> u16 {
-        match self.file.labels.keep(key, length, fill) {
-            Some(place) => place as u16 + 1,
+    fn label(self, list: impl List) -> (u16, bool) {
+        match self.file.labels.keep(list, 0) {
+            Some((place, is_new)) => (place as u16 + 1, is_new),
             None => {
                 self.file.dropped.stacks.add(1);
-                NO_LABEL
+                (NO_LABEL, false)
             }
         }
     }

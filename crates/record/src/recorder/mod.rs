@@ -121,7 +121,7 @@ impl Recorder {
     /// The identity of a lock that has no room for one. The caller resets it for a new lock.
     #[inline]
     pub fn identity_at(self, address: u64) -> Option<&'static Identity> {
-        let place = OUTSIDE_INDEX.claim(mix(0, address));
+        let place = OUTSIDE_INDEX.claim(address);
         if place.is_none() {
             self.reach(Limit::Addresses);
         }

@@ -81,7 +81,7 @@ impl Recorder {
         let (now, key) = (ticks(), party.pack());
         let time = now.saturating_sub(since);
         self.add_interval(Activity::OtherWait, party.kind, 0, since..now, || party.stack);
-        let Some((place, is_new)) = self.file.other_index.claim(mix(0, key)) else {
+        let Some((place, is_new)) = self.file.other_index.claim(key) else {
             self.file.dropped.other_waits.add(1);
             return;
         };

@@ -151,7 +151,9 @@ impl Recorder {
         // Short-lived locks from one place share an entry when they share an address.
         let what = lock.what(Access::Exclusive);
         let parts = [process_id().into(), lock.address, what.label.into(), what.kind as u64];
-        let (place, is_new) = self.file.lock_index.claim(parts.into_iter().fold(image(), mix))?;
+        // The key is a hash. If two collide, the profile adds two locks up; the check has no use for it.
+        let key = parts.into_iter().fold(mix(0, image()), mix).max(1);
+        let (place, is_new) = self.file.lock_index.claim(key)?;
         let entry = Entry { id: place as u16 + 1, lock: &self.file.locks[place] };
         if is_new {
             entry.lock.process.set(process_id().into());
@@ -304,7 +306,7 @@ impl Recorder {
         site: u16,
     ) -> Option<(usize, &'static Row)> {
         let party = Party { lock: entry.id, is_holder, stack, site }.pack();
-        let (place, is_new) = self.file.row_index.claim(mix(0, party))?;
+        let (place, is_new) = self.file.row_index.claim(party)?;
         let row = &self.file.rows[place];
         if is_new {
             row.party.set(party);

@@ -53,8 +53,8 @@ impl Recorder {
     /// Names a lock that has been met, in what is recorded already too.
     pub fn rename(self, lock: Lock<'_>, name: &[u8]) {
         let key = late_name_key(lock.address, lock.what(Access::Exclusive).label);
-        let place = self.file.labels.keep(key, 1, |_| {});
-        if let Some([word]) = place.and_then(|place| self.file.labels.get(place)) {
+        let place = self.file.labels.keep(key, 1);
+        if let Some([.., word]) = place.and_then(|(place, _)| self.file.labels.get(place)) {
             word.set(self.text(name).into());
         }
     }

@@ -97,7 +97,7 @@ impl Recorder {
     #[inline]
     fn spins(self, lock: Lock<'_>) -> Option<&'static Spins> {
         let id = u64::from(self.entry(lock.identity)?.id);
-        let key = mix(0, id << 32 | u64::from(thread_id() % LANES));
+        let key = id << 32 | u64::from(thread_id() % LANES);
         let (place, is_new) = self.file.spin_index.claim(key)?;
         let spins = &self.file.spins[place];
         if is_new {

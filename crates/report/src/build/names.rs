@@ -88,8 +88,8 @@ impl Names {
     /// A name that an interpreter gave the lock after its first use.
     fn late_name(&self, address: u64, what: What) -> Option<String> {
         let labels = &self.file.labels;
-        let words = labels.get(labels.index.find(late_name_key(address, what.label))?)?;
-        self.text(words[0].get() as u16)
+        let words = labels.get(labels.find(late_name_key(address, what.label), 1)?)?;
+        self.text(words.last()?.get() as u16)
     }
 
     /// The image that a stack is from, or 0.

@@ -3,7 +3,6 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::super::{Caller, Lock, Recorder};
-use super::hash;
 use crate::format::*;
 
 impl Recorder {
@@ -75,13 +74,14 @@ impl Recorder {
         (address, what, caller): (u64, u64, Caller),
         hold: Option<(&Hold, u64)>,
     ) {
-        let stack = self.stack::<FRAMES>(caller).into();
-        let Some(news) = self.news(mix(mix(hash(address, what), event as u64), stack)) else {
-            return;
-        };
+        let subject = [address, what, self.stack::<FRAMES>(caller).into()];
         let held = hold.map(|(hold, what)| [address, what, self.label_frames(hold).into()]);
-        if self.log(event, [address, what, stack], 1, held) {
-            news.remember();
+        let uses = [subject].into_iter().chain(held).flatten();
+        let hash = uses.clone().fold(mix(0, event as u64), mix);
+        if let Some(news) = self.news(event, hash, |record| record.eq(uses))
+            && let Some(start) = self.log(event, subject, held.iter().len(), held)
+        {
+            news.remember(start);
         }
     }
 }

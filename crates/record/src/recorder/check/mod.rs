@@ -24,17 +24,11 @@ impl BriefStack {
         }
     }
 
-    /// Tells one call from another, even through the wrappers of an unoptimised C++ build.
+    /// Enough to tell one call from another, even through the wrappers of an unoptimised C++ build.
     #[inline]
-    fn digest(&self) -> u64 {
-        self.0[..6].iter().fold(0, |digest, frame| digest.rotate_left(11) ^ frame)
+    fn innermost(&self) -> impl Iterator<Item = u64> {
+        self.0[..6].iter().copied()
     }
-}
-
-/// `what` is packed, here and in the calls that every lock makes.
-#[inline]
-fn hash(address: u64, what: u64) -> u64 {
-    mix(mix(0, address), what)
 }
 
 impl Recorder {
@@ -73,10 +67,10 @@ impl Recorder {
 
     pub(super) fn note_order(self, address: u64, what: u64, caller: Caller, stack: &BriefStack) {
         let Some(thread) = self.file.threads.find(self.thread_key()) else { return };
-        let (mut key, mut count, mut again) = (0u64, 0, None);
+        let (mut hash, mut count, mut again) = (mix(mix(0, address), what), 0, None);
         self.file.threads.in_use(thread).for_each(|(hold, held)| {
             if hold.address.get() != address {
-                (key, count) = (key.wrapping_add(hash(hold.address.get(), held)), count + 1);
+                (hash, count) = (mix(mix(hash, hold.address.get()), held), count + 1);
             } else if What::serial_in(held) == What::serial_in(what) {
                 again = Some((hold, held));
             } else {
@@ -88,11 +82,36 @@ impl Recorder {
             return self.note_again(address, what, caller, hold);
         }
         if count > 0 && What::serial_in(what) != Serial::UNCHECKED {
-            let key = mix(key ^ stack.digest(), hash(address, what));
-            if let Some(news) = self.news(key) {
+            let hash = stack.innermost().fold(hash, |hash, frame| hash.rotate_left(11) ^ frame);
+            let is_same =
+                |record: Record<'_>| self.is_order(record, thread, [address, what], stack);
+            if let Some(news) = self.news(Event::Order, hash, is_same) {
                 self.log_order(news, thread, count, (address, what, caller));
             }
         }
+    }
+
+    /// Whether a record asks for `wanted` from `stack`, under just the locks that `thread` holds.
+    #[inline]
+    fn is_order(
+        self,
+        mut record: Record<'_>,
+        thread: &Thread,
+        wanted: [u64; 2],
+        stack: &BriefStack,
+    ) -> bool {
+        let mut next_use = || Some(([record.next()?, record.next()?], record.next()?));
+        let Some((_, label)) = next_use().filter(|&(lock, _)| lock == wanted) else { return false };
+        let is_next = |(hold, what): (&Hold, u64)| {
+            next_use().is_some_and(|(lock, _)| lock == [hold.address.get(), what])
+        };
+        // If that stack found no room, this one would find none.
+        let is_from_here =
+            self.file.labels.get((label as usize).wrapping_sub(1)).is_none_or(|words| {
+                let frames = words[1..].iter().map(Word::get).chain(core::iter::repeat(0));
+                stack.innermost().zip(frames).all(|(ours, theirs)| ours == theirs)
+            });
+        is_from_here && self.file.threads.in_use(thread).all(is_next) && record.next().is_none()
     }
 
     /// Nothing here may take a lock, since that call could give up the thread's place.
