@@ -18,7 +18,11 @@ struct relocations {
 };
 
 struct module {
+    /* What the loader adds to the file's addresses. The sum may wrap around. */
     uintptr_t base;
+    /* The memory that it is loaded in. */
+    uintptr_t start;
+    uintptr_t end;
     /* It holds this copy of the code. */
     bool is_self;
     const char *soname;
@@ -32,13 +36,17 @@ struct module {
     struct relocations data;
 };
 
+static bool contains(const struct module *module, uintptr_t address) {
+    return module->start <= address && address < module->end;
+}
+
 static void read_dynamic_section(struct module *module, const Elf64_Dyn *entry) {
     size_t soname = 0;
     size_t relative = 0;
     for (; entry->d_tag != DT_NULL; entry++) {
         uintptr_t value = entry->d_un.d_val;
         /* glibc has added the base to most of these, and musl to none. */
-        const void *address = (void *)(value < module->base ? value + module->base : value);
+        const void *address = (void *)(contains(module, value) ? value : value + module->base);
         switch (entry->d_tag) {
         case DT_SONAME: soname = value; break;
         case DT_STRTAB: module->strings = address; break;
@@ -64,15 +72,22 @@ static void read_dynamic_section(struct module *module, const Elf64_Dyn *entry) 
 }
 
 static struct module read_module(const struct dl_phdr_info *info) {
-    struct module module = {.base = info->dlpi_addr, .soname = ""};
+    struct module module = {.base = info->dlpi_addr, .start = UINTPTR_MAX, .soname = ""};
+    const Elf64_Dyn *dynamic = NULL;
     for (int i = 0; i < info->dlpi_phnum; i++) {
         const Elf64_Phdr *segment = &info->dlpi_phdr[i];
         uintptr_t start = module.base + segment->p_vaddr;
         if (segment->p_type == PT_DYNAMIC) {
-            read_dynamic_section(&module, (const Elf64_Dyn *)start);
+            dynamic = (const Elf64_Dyn *)start;
         } else if (segment->p_type == PT_LOAD) {
-            module.is_self |= (uintptr_t)read_module - start < segment->p_memsz;
+            /* These come in order of address. */
+            module.start = start < module.start ? start : module.start;
+            module.end = start + segment->p_memsz;
         }
+    }
+    module.is_self = contains(&module, (uintptr_t)read_module);
+    if (dynamic != NULL) {
+        read_dynamic_section(&module, dynamic);
     }
     return module;
 }
