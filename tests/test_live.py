@@ -10,6 +10,7 @@ import select
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import termios
 import time
@@ -22,6 +23,12 @@ from support import BUILD, RLOCK
 
 RECORDED = [RLOCK, "run", "--profile", "--"]
 PLAIN = [RLOCK, "run", "--"]
+START_AND_LOOK = """
+import subprocess, sys
+server = subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+server.stdout.readline()
+sys.exit(subprocess.call([sys.argv[1], "report", "--seconds", "0.3", "--pid", str(server.pid)]))
+"""
 NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
 
 
@@ -53,15 +60,14 @@ def needs_debugger(errors: str) -> None:
 
 
 def observe(pid: int, *words: str, **options) -> tuple[dict, str]:
-    with tempfile.NamedTemporaryFile() as saved:
-        os.chmod(saved.name, 0o666)
-        if "user" in options:
-            os.chown(saved.name, options["user"], -1)
-        done = rlock("report", "--pid", str(pid), "--json", saved.name, *words, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chown(folder, options.get("user", -1), -1)
+        saved = Path(folder, "report.json")
+        done = rlock("report", "--pid", str(pid), "--json", saved, *words, **options)
         needs_debugger(done.stderr)
         assert done.returncode == 0, done.stderr
-        assert rlock("report", saved.name).stdout == done.stdout
-        return json.load(saved), done.stdout
+        assert rlock("report", saved).stdout == done.stdout
+        return json.loads(saved.read_text()), done.stdout
 
 
 def names(report: dict) -> list[str]:
@@ -210,6 +216,27 @@ def test_another_users_process_is_refused(program, unprivileged):
     with serving(*PLAIN, program("waits"), "server") as process:
         done = rlock("report", "--pid", str(process.pid), "--seconds", "1", **unprivileged[1])
         assert (done.returncode, "may attach a debugger" in done.stderr) == (125, True)
+
+
+@pytest.mark.parametrize("words", ["top --seconds 1", "report --seconds 1 --pid", "report --pid"])
+def test_a_process_with_a_seccomp_filter_is_refused_and_lives(program, words):
+    with serving(*PLAIN, program("waits"), "sandboxed_server") as process:
+        done = rlock(*words.split(), str(process.pid))
+        needs_debugger(done.stderr)
+        assert (done.returncode, done.stdout, "seccomp filter" in done.stderr) == (125, "", True)
+
+
+@pytest.mark.parametrize(("scenario", "status"), [("server", 0), ("sandboxed_server", 125)])
+def test_a_containers_own_filter_is_no_bar(program, scenario, status):
+    container = ["unshare", "--map-root-user", "--pid", "--kill-child", "--mount-proc"]
+    if not shutil.which("unshare") or subprocess.run([*container, "true"]).returncode != 0:
+        pytest.skip("cannot make a pid namespace")
+    first = [*container, program("waits"), "as_container", sys.executable, "-c", START_AND_LOOK]
+    done = subprocess.run(
+        [*first, *PLAIN, program("waits"), scenario], capture_output=True, text=True, timeout=60
+    )
+    needs_debugger(done.stderr)
+    assert (done.returncode, "first_lock" in done.stdout) == (status, status == 0), done.stderr
 
 
 def small_files() -> None:

@@ -1,6 +1,10 @@
 /* Programs whose waits and holds are known. Those that say "ready" run until their input ends. */
+#include <linux/filter.h>
 #include <linux/futex.h>
+#include <linux/seccomp.h>
 #include <semaphore.h>
+#include <stddef.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 
 #include "common.h"
@@ -252,6 +256,36 @@ static void server(void) {
     }
 }
 
+/* This thread, and those that it starts, are killed for one system call. */
+static void forbid(unsigned call) {
+    struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {COUNT(code), code};
+    EXPECT(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    EXPECT(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
+}
+
+static void *serve_in_sandbox(void *unused) {
+    forbid(SYS_memfd_create);
+    server();
+    return unused;
+}
+
+/* The first thread has no filter. */
+static void sandboxed_server(void) {
+    join(start(serve_in_sandbox, NULL));
+}
+
+/* Runs the rest of the command line under a filter such as a container has. */
+static void as_container(void) {
+    forbid(SYS_reboot);
+    EXPECT(execvp(arguments[0], arguments) == 0);
+}
+
 static void daemon_server(void) {
     if (fork() == 0) {
         close(2);
@@ -281,6 +315,7 @@ int main(int argc, char **argv) {
         SCENARIO(every_kind), SCENARIO(monitor_and_pool), SCENARIO(own_futex),
         SCENARIO(known_holds), SCENARIO(slow_reader),     SCENARIO(wrapped),
         SCENARIO(server),     SCENARIO(daemon_server),    SCENARIO(hung),
+        SCENARIO(sandboxed_server), SCENARIO(as_container),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

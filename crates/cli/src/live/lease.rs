@@ -96,6 +96,12 @@ impl Lease {
                 );
             }
         }
+        if process.is_sandboxed() {
+            return Err(process.failure(
+                "has a seccomp filter, which may kill it for the calls that start a recording: \
+                 restart it without the filter to observe it",
+            ));
+        }
         let addresses = found.into_iter().map(|(.., address)| address).collect();
         Ok(Self { switches: Arc::new(Switches { memory, addresses }), renewer: None })
     }

@@ -34,16 +34,32 @@ pub fn left_behind(inode: u64) -> Vec<Task> {
     tasks::processes().into_iter().map(first_thread).filter(is_user).collect()
 }
 
+/// A thread's `status` file. It is empty once the thread has gone.
+struct Status(String);
+
+impl Status {
+    fn of(task: Task) -> Self {
+        Self(String::from_utf8_lossy(&fs::read(task.path("status")).unwrap_or_default()).into())
+    }
+
+    fn field(&self, name: &str) -> &str {
+        self.0.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("").trim()
+    }
+
+    /// `None` if the thread has no seccomp filter, or the kernel is too old to count them.
+    fn filters(&self) -> Option<u32> {
+        self.field("Seccomp_filters:").parse().ok().filter(|&count| count > 0)
+    }
+}
+
 impl Process {
     /// A thread stands for its process, and `rlock run` for its program.
     pub fn find(id: u32) -> Result<Self, Failure> {
-        let status = fs::read(format!("/proc/{id}/status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("");
-        let leader = field("Tgid:").trim().parse().ok().filter(|&id| Task::of(id).is_alive());
+        let status = Status::of(first_thread(id));
+        let leader = status.field("Tgid:").parse().ok().filter(|&id| Task::of(id).is_alive());
         let mut id = leader.ok_or_else(|| Failure::own(format!("there is no process {id}")))?;
         // The recording has the ids that the process itself sees.
-        if let [_, .., inner] = field("NStgid:").split_whitespace().collect::<Vec<_>>()[..] {
+        if let [_, .., inner] = status.field("NStgid:").split_whitespace().collect::<Vec<_>>()[..] {
             return Err(Failure::own(format!(
                 "process {id} is in another pid namespace, where it is {inner}: run rlock there, \
                  as with `nsenter --all --target {id}`"
@@ -61,6 +77,17 @@ impl Process {
 
     pub fn is_alive(&self) -> bool {
         Task::of(self.id).is_alive() && first_thread(self.id).started() == self.started
+    }
+
+    /// Whether any thread is under seccomp, other than by the filters of the container that we run in
+    /// too. Every process there has those, so they are no more than ours or its first process's.
+    pub fn is_sandboxed(&self) -> bool {
+        let [ours, firsts] =
+            [std::process::id(), 1].map(|id| Status::of(first_thread(id)).filters());
+        tasks::of(self.id).into_iter().map(Status::of).any(|status| {
+            !matches!(status.field("Seccomp:"), "" | "0")
+                && status.filters().is_none_or(|count| Some(count) > ours.min(firsts))
+        })
     }
 
     pub fn failure(&self, text: &str) -> Failure {
