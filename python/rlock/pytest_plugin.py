@@ -186,13 +186,13 @@ class _Watcher:
         if self._json:
             for number, report in enumerate(reports):
                 path = self._json.with_stem(f"{self._json.stem}-{number}") if number else self._json
-                path.write_text(report + "\n", encoding="utf-8")
+                _rlock.write_file(path, report + "\n", private=True)
         if self._entries:
             is_kept = any(path.resolve() == self._entries.resolve() for path in self._suppress)
             start = self._entries.read_text(encoding="utf-8") if is_kept else _HEADING
             new = sorted(set().union(*entries) - set(start.splitlines()))
             lines = [start.removesuffix("\n"), *new]
-            self._entries.write_text("\n".join(lines) + "\n", encoding="utf-8")
+            _rlock.write_file(self._entries, "\n".join(lines) + "\n", private=False)
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
         for summary in self._summaries:

@@ -1,12 +1,16 @@
 """rlock.profile(), and what it shares with rlock.check()."""
 
 import contextlib
+import errno
 import inspect
+import json
 import linecache
+import resource
 import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack
 from html.parser import HTMLParser
 
 import pytest
@@ -214,6 +218,22 @@ def test_a_saved_report_reads_the_same(tmp_path):
     report.save(tmp_path / "saved.json")
     command = [sys.executable, "-m", "rlock", "report", tmp_path / "saved.json"]
     assert subprocess.check_output(command, text=True, timeout=PATIENCE).endswith(f"\n{report}\n")
+
+
+def test_a_report_is_saved_whole_or_not_at_all_and_is_private(tmp_path):
+    with rlock.profile(quiet=True) as report:
+        pass
+    saved, limits = tmp_path / "saved.json", resource.getrlimit(resource.RLIMIT_FSIZE)
+    saved.write_text("earlier")
+    saved.chmod(0o644)
+    with pytest.raises(OSError) as failure, ExitStack() as stack:
+        stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, limits)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (40, limits[1]))
+        report.save(saved)
+    assert (failure.value.errno, failure.value.filename) == (errno.EFBIG, str(saved))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    report.save(saved)
+    assert (json.loads(saved.read_text()), saved.stat().st_mode & 0o777) == (report.data, 0o600)
 
 
 def test_a_fork_leaves_the_report_with_the_parent():

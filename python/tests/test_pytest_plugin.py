@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from pathlib import Path
 
 import pytest
 from test_run import CONTENTION, call, folder, write  # noqa: F401
@@ -69,6 +70,20 @@ def test_the_test_that_completes_a_cycle_fails_until_that_is_accepted():
     )
     done, _ = run("--rlock-check", "--rlock-suppress=known")
     assert done.returncode == 0 and "suppressed 1 finding" in done.stdout
+
+
+def test_suppressions_are_added_whole_or_not_at_all_and_keep_their_mode():
+    known = Path("known")
+    known.write_text("# reviewed\n")
+    known.chmod(0o664)
+    flags = ["--rlock-check", "--rlock-suppress=known", "--rlock-write-suppressions=known"]
+    write(ORDERS, "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (30, 30))")
+    done, _ = run(*flags, "--capture=no")
+    assert "File too large" in done.stderr and known.read_text() == "# reviewed\n"
+    write(ORDERS)
+    run(*flags, "--rlock-json=report.json")
+    assert known.read_text().startswith("# reviewed\ndeadlock:")
+    assert [path.stat().st_mode & 0o777 for path in (known, Path("report.json"))] == [0o664, 0o600]
 
 
 def test_a_test_that_hangs_fails_and_the_rest_run():

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rlock_record::format::{CHECK, PROFILE};
+use rlock_report::output::{Output, Readers};
 use rlock_report::{Suppressions, escape, text};
 
 use crate::watch::sessions::with_all;
@@ -96,6 +97,18 @@ fn render_check(check: &str) -> PyResult<String> {
     Ok(text::render_check(&serde_json::from_str(check).map_err(invalid)?))
 }
 
+/// Replace a file, whole or not at all. Only its owner may read a private one.
+#[pyfunction]
+#[pyo3(signature = (path, text, *, private))]
+fn write_file(py: Python<'_>, path: PathBuf, text: &str, private: bool) -> PyResult<()> {
+    let readers = if private { Readers::Owner } else { Readers::Usual };
+    let write = || Output::open(&path, readers)?.write(|out| out.write_all(text.as_bytes()));
+    py.detach(write).map_err(|error| match error.raw_os_error() {
+        Some(number) => PyOSError::new_err((number, error.to_string(), path.into_os_string())),
+        None => error.into(),
+    })
+}
+
 /// Return text with its control characters spelt out.
 #[pyfunction(name = "escape")]
 fn escape_text(text: &str) -> String {
@@ -124,6 +137,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Recording>()?;
     module.add_function(wrap_pyfunction!(render, module)?)?;
     module.add_function(wrap_pyfunction!(render_check, module)?)?;
+    module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(escape_text, module)?)?;
     module.add_function(wrap_pyfunction!(duration, module)?)?;
     module.add_function(wrap_pyfunction!(name_variables, module)?)?;

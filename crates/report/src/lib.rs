@@ -7,6 +7,7 @@ pub mod build;
 mod escape;
 pub mod flame;
 pub mod model;
+pub mod output;
 mod places;
 pub mod pprof;
 mod read;

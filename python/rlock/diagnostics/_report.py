@@ -147,8 +147,7 @@ class Report(ABC):
     def save(self, path: Path) -> None:
         """Write the report as JSON, for `rlock report` and `python -m rlock report`."""
         _ = self.data
-        with open(path, "w", encoding="utf-8") as file:
-            print(self._json, file=file)
+        _rlock.write_file(path, self._json + "\n", private=True)
 
     @abstractmethod
     def _table(self) -> tuple[list[str], list[_html.Row]]: ...

@@ -6,6 +6,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use rlock_report::Suppressions;
+use rlock_report::output::Readers;
 
 use super::recording::Shared;
 use crate::live;
@@ -49,7 +50,8 @@ impl Options {
                 start = if text.ends_with('\n') { text } else { text + "\n" };
             }
         }
-        let output = self.write_suppressions.as_ref().map(|path| outputs.open_another(path));
+        let output =
+            self.write_suppressions.as_ref().map(|path| outputs.open_another(path, Readers::Usual));
         Ok((suppressions, output.transpose()?.map(|output| NewSuppressions(output, start))))
     }
 }
