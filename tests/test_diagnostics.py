@@ -48,7 +48,7 @@ def test_names_stay_text_in_every_report(program, diagnose, tmp_path):
     source = program("linked", "header_shared")
     # A module's name is in reports too, as is a function's.
     renamed = tmp_path / "<b>\x1b[31m"
-    run(["objcopy", "-g", "--redefine-sym", 'take=<i>\x1b[1m"', source, renamed])
+    run(["objcopy", "-g", "--redefine-sym", 'contend_and_make_a_ring=<i>\x1b[1m"', source, renamed])
     outcome = diagnose("--profile --check --flamegraph f.svg", renamed, "named", name)
     assert [(lock["name"], lock["named_by"]) for lock in outcome.locks] == [(name, "user")] * 5
     shown = rlock("report", "--all", tmp_path / "report.json").stdout

@@ -6,6 +6,7 @@ use inferno::flamegraph::{self, Options, TextTruncateDirection};
 
 use super::model::{Contended, Profile};
 use crate::escape;
+use crate::holders::Holders;
 
 const NOTHING: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="400" height="40">
 <text x="10" y="25" font-family="monospace">No thread waited for a lock.</text>
@@ -13,7 +14,8 @@ const NOTHING: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="400" hei
 "#;
 
 pub fn draw(profile: &Profile, out: &mut dyn Write) -> io::Result<()> {
-    let lines: Vec<String> = profile.locks.iter().flat_map(folded).collect();
+    let holders = Holders::new(profile);
+    let lines: Vec<String> = profile.locks.iter().flat_map(|it| folded(it, &holders)).collect();
     if lines.is_empty() {
         return out.write_all(NOTHING.as_bytes());
     }
@@ -28,7 +30,7 @@ pub fn draw(profile: &Profile, out: &mut dyn Write) -> io::Result<()> {
 }
 
 /// One line for each holder, and one for the waiting that none was charged with.
-fn folded(contended: &Contended) -> Vec<String> {
+fn folded(contended: &Contended, holders: &Holders<'_>) -> Vec<String> {
     // Semicolons part the frames, and a number after a space would be a count.
     let safe = |text: &str| escape(text).replace(';', ",").replace(' ', "\u{a0}");
     let line = |frames: &str, ns: u64| format!("{frames} {}", ns.div_ceil(1000).min(1 << 48));
@@ -36,7 +38,7 @@ fn folded(contended: &Contended) -> Vec<String> {
     let rest = contended.uncharged().wait_ns;
     let mut lines = Vec::new();
     for holder in &contended.holders {
-        let stack = holder.stack().0;
+        let stack = holders.hold(&holder.locked_at, &holder.unlocked_at).stack();
         let frames: String =
             stack.iter().rev().map(|frame| format!(";{}", safe(&frame.describe()))).collect();
         lines.push(line(&format!("{lock}{frames}"), holder.caused.wait_ns));

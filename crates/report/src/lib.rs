@@ -6,6 +6,7 @@
 pub mod build;
 mod escape;
 pub mod flame;
+mod holders;
 pub mod model;
 pub mod output;
 mod places;

@@ -1,6 +1,10 @@
 //! Finds the frames of a stack that a reader cares about, and words them.
+//!
+//! [`crate::holders`] tells a lock's holder from its wrappers by what they do. Nothing shows that for
+//! an `init`, a cond wait or a call in a finding, so those go by the names here. Suppression files
+//! hold the result: to change the names is to change what their entries match.
 
-use super::model::{Frame, Holder, Stack};
+use super::model::Frame;
 
 /// Functions of these names only pass a call on to the lock, whatever their class or case.
 const WRAPPERS: [&str; 19] = [
@@ -79,18 +83,25 @@ pub fn file_name(path: &str) -> &str {
 }
 
 impl Frame {
+    /// Whether it is in Python's or C++'s library.
+    fn is_library(&self) -> bool {
+        self.library.unwrap_or_else(|| {
+            self.function.as_ref().is_some_and(|function| {
+                function.starts_with("std::")
+                    || function.starts_with("__gthread")
+                    || self.file.as_ref().is_some_and(|file| file.contains("/include/c++/"))
+            })
+        })
+    }
+
     fn is_wrapper(&self) -> bool {
-        if let Some(is_library) = self.library {
-            return is_library;
-        }
-        let Some(function) = &self.function else { return false };
-        let last = function.rsplit("::").next().unwrap_or(function);
-        let plain = last.replace(['_', '~'], "").to_lowercase();
-        function.starts_with("std::")
-            || function.starts_with("__gthread")
-            || self.file.as_ref().is_some_and(|file| file.contains("/include/c++/"))
-            || WRAPPERS.contains(&plain.as_str())
-            || is_object_and_verb(last)
+        let is_named_so = |function: &String| {
+            let last = function.rsplit("::").next().unwrap_or(function);
+            let plain = last.replace(['_', '~'], "").to_lowercase();
+            WRAPPERS.contains(&plain.as_str()) || is_object_and_verb(last)
+        };
+        self.is_library()
+            || self.library.is_none() && self.function.as_ref().is_some_and(is_named_so)
     }
 
     /// `function (file:line)`, or as near as is known. It is not escaped.
@@ -115,26 +126,9 @@ pub fn past_wrappers(stack: &[Frame]) -> &[Frame] {
     &stack[(0..stack.len()).find(|&at| !is_wrapping(at)).unwrap_or(0)..]
 }
 
-impl Holder {
-    /// The best stack for the hold, and whether it leads to the lock rather than the unlock.
-    ///
-    /// Only one frame of the lock is recorded. If its function also led to the unlock, the callers
-    /// are the same.
-    pub fn stack(&self) -> (Stack, bool) {
-        let unlock = past_wrappers(&self.unlocked_at);
-        let lock = past_wrappers(&self.locked_at);
-        let Some(outer) = lock.last() else { return (unlock.to_vec(), false) };
-        if lock[0].is_wrapper() && !unlock.is_empty() {
-            return (unlock.to_vec(), false);
-        }
-        let is_same = |frame: &Frame| frame.function.is_some() && frame.function == outer.function;
-        match self.unlocked_at.iter().position(is_same) {
-            Some(at) => ([lock, &self.unlocked_at[at + 1..]].concat(), true),
-            // A bare address may be a wrapper's, so a stack says more.
-            None if outer.function.is_none() && !unlock.is_empty() => (unlock.to_vec(), false),
-            None => (lock.to_vec(), true),
-        }
-    }
+/// The stack from its first frame outside the language's library; all of it if there is none.
+pub fn past_libraries(stack: &[Frame]) -> &[Frame] {
+    &stack[stack.iter().position(|frame| !frame.is_library()).unwrap_or(0)..]
 }
 
 #[cfg(test)]

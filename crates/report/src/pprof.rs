@@ -8,6 +8,7 @@ use flate2::write::GzEncoder;
 use prost::Message;
 
 use crate::escape;
+use crate::holders::Holders;
 use crate::model::{Frame, Report, Waiting};
 use crate::places::past_wrappers;
 
@@ -154,10 +155,12 @@ pub fn write(report: &Report, out: &mut dyn Write) -> io::Result<()> {
     builder.profile.default_sample_type = builder.string(SIDES[0][1]);
     builder.profile.duration_nanos = report.elapsed_ns;
     builder.profile.mappings.push(Mapping { id: 1, has_functions: true });
+    let holders = Holders::new(profile);
     for contended in &profile.locks {
         let labels = [&*contended.lock.kind, &contended.lock.name];
         for holder in &contended.holders {
-            builder.sample(0, holder.caused, &holder.stack().0, labels);
+            let hold = holders.hold(&holder.locked_at, &holder.unlocked_at);
+            builder.sample(0, holder.caused, &hold.stack(), labels);
         }
         let uncharged = contended.uncharged();
         if uncharged.wait_ns > 0 {

@@ -108,8 +108,8 @@ pub fn run(
     if let Some((profile, mut sleep)) = report.profile.as_mut().zip(sleep) {
         profile.asleep = sleep.take(&mut names);
     }
-    let timeline = || timeline::build(file, &threads, span, &mut names);
-    report.timeline = options.paths.need_timeline().then(timeline);
+    let profile = report.profile.as_ref().filter(|_| options.paths.need_timeline());
+    report.timeline = profile.map(|it| timeline::build(file, &threads, span, it, &mut names));
     let accepted = new_suppressions.zip(entries).map(|(file, entries)| file.write(&entries));
     let written = outputs.write(&report).and(accepted.unwrap_or(Ok(())));
     message::print(&text::render(&report, false));

@@ -167,7 +167,8 @@ impl Observer {
         if let Some(profile) = &mut report.profile {
             profile.asleep = self.sleep.take(names);
         }
-        report.timeline = with_timeline.then(|| timeline::build(file, &self.threads, span, names));
+        let profile = report.profile.as_ref().filter(|_| with_timeline);
+        report.timeline = profile.map(|it| timeline::build(file, &self.threads, span, it, names));
         report
     }
 }

@@ -24,8 +24,9 @@ pub struct Interval {
     pub kind: Kind,
     /// The lock's id, or 0 for any other wait.
     pub lock: u16,
-    /// A label.
+    /// Labels: where the thread waited or locked, and for a hold where it unlocked.
     pub stack: u16,
+    pub unlock: u16,
 }
 
 impl Interval {
@@ -45,8 +46,8 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn add(&self, interval: Interval) {
-        let Interval { activity, kind, lock, stack, .. } = interval;
-        let parts = [activity as u16, kind as u16, lock, stack];
+        let Interval { activity, kind, lock, stack, unlock, .. } = interval;
+        let parts = [(activity as u16) << 8 | kind as u16, lock, stack, unlock];
         let [start, end, thread, rest] = &self.entries[self.added.add(1) as usize % INTERVALS];
         start.set(0);
         end.set(interval.end);
@@ -64,11 +65,11 @@ impl Timeline {
         use Activity::*;
         self.entries.iter().take(self.added.get() as usize).filter_map(|words| {
             let [start, end, thread, rest] = words.each_ref().map(Word::get);
-            let [activity, kind, lock, stack] = [48, 32, 16, 0].map(|shift| (rest >> shift) as u16);
-            let activity = *[LockWait, OtherWait, Hold, SharedHold].get(usize::from(activity))?;
-            let kind = *Kind::ALL.get(usize::from(kind))?;
+            let [sort, lock, stack, unlock] = [48, 32, 16, 0].map(|shift| (rest >> shift) as u16);
+            let activity = *[LockWait, OtherWait, Hold, SharedHold].get(usize::from(sort >> 8))?;
+            let kind = *Kind::ALL.get(usize::from(sort & 0xff))?;
             let is_whole = start != 0 && start <= end && words[0].get() == start;
-            is_whole.then_some(Interval { start, end, thread, activity, kind, lock, stack })
+            is_whole.then_some(Interval { start, end, thread, activity, kind, lock, stack, unlock })
         })
     }
 }

@@ -148,16 +148,24 @@ impl Recorder {
         found.inspect(|&lane| mine.slower.set(lane as u64)).is_some()
     }
 
-    /// Counts a hold that ended at `now`, if it is a sample or was long.
-    pub(super) fn add_hold(self, entry: Entry, kind: Kind, ending: Ending, now: u64) {
-        let Ending { site, since, is_shared, .. } = ending;
+    /// Counts a hold that ended at `now`, if it is a sample or was long. `stacks` gives the labels of
+    /// its lock and its unlock.
+    pub(super) fn add_hold(
+        self,
+        entry: Entry,
+        kind: Kind,
+        ending: Ending,
+        now: u64,
+        stacks: impl FnOnce() -> [u16; 2],
+    ) {
+        let Ending { since, is_shared, .. } = ending;
         let time = now.saturating_sub(since);
         let weight = if time >= LONG_HOLD { 1 } else { ending.weight };
         if since == 0 || weight == 0 {
             return;
         }
         let activity = if is_shared { Activity::SharedHold } else { Activity::Hold };
-        self.add_interval(activity, kind, entry.id, since..now, || self.site_label(site));
+        self.add_interval(activity, kind, entry.id, since..now, stacks);
 
         let old = self.plan(entry, is_shared);
         let mut plan = Plan { shift: MOST_SHIFT, ..old };

@@ -253,11 +253,20 @@ impl Recorder {
         kind: Kind,
         lock: u16,
         Range { start, end }: Range<u64>,
-        stack: impl FnOnce() -> u16,
+        stacks: impl FnOnce() -> [u16; 2],
     ) {
         if end.saturating_sub(start) >= SHORTEST_INTERVAL {
-            let (thread, stack) = (self.thread_key(), stack());
-            self.file.timeline.add(Interval { start, end, thread, activity, kind, lock, stack });
+            let (thread, [stack, unlock]) = (self.thread_key(), stacks());
+            self.file.timeline.add(Interval {
+                start,
+                end,
+                thread,
+                activity,
+                kind,
+                lock,
+                stack,
+                unlock,
+            });
         }
     }
 

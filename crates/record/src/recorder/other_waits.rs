@@ -80,7 +80,7 @@ impl Recorder {
     pub(super) fn add_other_wait(self, party: OtherParty, address: u64, since: u64) {
         let (now, key) = (ticks(), party.pack());
         let time = now.saturating_sub(since);
-        self.add_interval(Activity::OtherWait, party.kind, 0, since..now, || party.stack);
+        self.add_interval(Activity::OtherWait, party.kind, 0, since..now, || [party.stack, 0]);
         let Some((place, is_new)) = self.file.other_index.claim(key) else {
             self.file.dropped.other_waits.add(1);
             return;

@@ -11,6 +11,7 @@
 //! Readers hold together, and the one that came first is what keeps a writer out. So a reader that
 //! came late in the waiting leaves the debt alone while an earlier one is still there.
 
+use core::cell::LazyCell;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rlock_core::sys::{process_id, ticks};
@@ -200,7 +201,9 @@ impl Recorder {
         }
         let time = now.saturating_sub(wait.start.since);
         let id = wait.contended.map_or(0, |entry| entry.id);
-        self.add_interval(Activity::LockWait, wait.kind, id, wait.start.since..now, || wait.stack);
+        self.add_interval(Activity::LockWait, wait.kind, id, wait.start.since..now, || {
+            [wait.stack, 0]
+        });
         match wait.contended.and_then(|entry| self.row(entry, false, wait.stack, 0)) {
             Some((_, row)) => {
                 row.waits.add(1);
@@ -271,9 +274,10 @@ impl Recorder {
     /// Follows the unlock that [`Self::will_unlock`] returned `charge` for.
     #[inline(never)]
     pub fn charge(self, Charge { entry, kind, hold, now, owed }: Charge, caller: Caller) {
-        self.add_hold(entry, kind, hold, now);
+        let stacks = LazyCell::new(|| [self.site_label(hold.site), self.stack::<FRAMES>(caller)]);
+        self.add_hold(entry, kind, hold, now, || *stacks);
         let Some(owed) = owed else { return };
-        let (stack, site) = (self.stack::<FRAMES>(caller), self.site_label(hold.site));
+        let [site, stack] = *stacks;
         if let Some((place, row)) = self.row(entry, true, stack, site) {
             row.waits.add(owed.waits);
             row.ticks.add(owed.ticks);

@@ -9,8 +9,8 @@ use super::clock::Span;
 use super::names::Names;
 use super::other_waits;
 use super::watch::Seen;
-use crate::model::{Frame, Interval, Timeline};
-use crate::places::past_wrappers;
+use crate::holders::Holders;
+use crate::model::{Interval, Profile, Timeline};
 
 /// Keeps the file's size bounded, whatever the names.
 const LONGEST_TEXT: usize = 160;
@@ -36,7 +36,13 @@ fn title(file: &Recording, it: format::Interval, names: &mut Names) -> Arc<str> 
     })
 }
 
-pub fn build(file: &Recording, threads: &[Seen], span: Span, names: &mut Names) -> Timeline {
+pub fn build(
+    file: &Recording,
+    threads: &[Seen],
+    span: Span,
+    profile: &Profile,
+    names: &mut Names,
+) -> Timeline {
     let unfinished = threads.iter().filter_map(|seen| {
         let wait = seen.wait.as_ref()?;
         Some(format::Interval {
@@ -47,6 +53,7 @@ pub fn build(file: &Recording, threads: &[Seen], span: Span, names: &mut Names) 
             kind: wait.wanted.what.kind,
             lock: wait.lock,
             stack: wait.wanted.stack,
+            unlock: 0,
         })
     });
     let mut all = Vec::from_iter(file.timeline.all());
@@ -55,15 +62,17 @@ pub fn build(file: &Recording, threads: &[Seen], span: Span, names: &mut Names) 
     all.retain(|it| it.end > span.start() && it.start < span.end());
     all.sort_by_key(|it| it.start);
 
-    let (mut titles, mut places) = (HashMap::new(), HashMap::new());
+    let (holders, mut titles, mut places) = (Holders::new(profile), HashMap::new(), HashMap::new());
     let describe = |it: format::Interval| {
         let (start, (process, thread)) = (it.start.max(span.start()), it.ids());
         let title = titles.entry((it.activity as u8, it.kind, it.lock));
         let title = Arc::clone(title.or_insert_with(|| self::title(file, it, names)));
-        let place = places.entry(it.stack).or_insert_with(|| {
-            let spots = names.spots(it.stack);
-            let stack = names.stack(&spots);
-            short(&past_wrappers(&stack).first().map(Frame::describe).unwrap_or_default())
+        let place = places.entry([it.stack, it.unlock]).or_insert_with_key(|labels| {
+            let [stack, unlock] = labels.map(|label| {
+                let spots = names.spots(label);
+                names.stack(&spots)
+            });
+            short(&holders.hold(&stack, &unlock).describe().unwrap_or_default())
         });
         Interval {
             process,

@@ -2,8 +2,21 @@
 
 use super::alike::{Alike, alike};
 use super::{Page, count, share, time};
+use crate::holders::{Hold, Holders, UNTIL_FRAMES};
 use crate::model::*;
 use crate::places::past_wrappers;
+
+/// The lines of one place: a word for each, and a frame.
+type Place = Vec<(&'static str, String)>;
+
+/// Up to `depth` frames.
+fn place(verb: &'static str, stack: &[Frame], depth: usize) -> Place {
+    let first = (verb, stack.first().map_or("other places".into(), Frame::describe));
+    [first]
+        .into_iter()
+        .chain(stack.iter().take(depth).skip(1).map(|it| ("in", it.describe())))
+        .collect()
+}
 
 fn unfinished(waits: u64) -> String {
     if waits == 0 { String::new() } else { format!(", {waits} unfinished") }
@@ -32,13 +45,20 @@ impl Page {
         }
         let (total, locks) = (profile.total.wait_ns, count(profile.lock_count, "lock"));
         self.line(format!("rlock: threads waited {} in all, for {locks}", time(total)));
+        let holders = Holders::new(profile);
         for (rank, contended) in profile.locks.iter().take(self.limits.locks).enumerate() {
-            self.contended(rank + 1, contended, total);
+            self.contended(rank + 1, contended, total, &holders);
         }
         self.left_out(profile.locks.len(), self.limits.locks, "lock");
     }
 
-    fn contended(&mut self, rank: usize, contended: &Contended, all_ns: u64) {
+    fn contended(
+        &mut self,
+        rank: usize,
+        contended: &Contended,
+        all_ns: u64,
+        holders: &Holders<'_>,
+    ) {
         let Contended { lock, total, instances, unfinished_waits, .. } = contended;
         let several = if *instances > 1 { format!(", {instances} of them") } else { String::new() };
         let unfinished = unfinished(*unfinished_waits);
@@ -58,15 +78,13 @@ impl Page {
         if let Some(holds) = &contended.shared_holds {
             self.line(format!("   {:.2} readers on average: {}", holds.held_share, lengths(holds)));
         }
-        let holders = contended.holders.iter().map(|holder| {
-            let (stack, is_lock) = holder.stack();
-            (if is_lock { "held from" } else { "held until" }, stack, holder.caused.wait_ns)
+        let holders = contended.holders.iter().map(|it| {
+            (self.hold(&holders.hold(&it.locked_at, &it.unlocked_at)), it.caused.wait_ns)
         });
-        self.places(holders, total.wait_ns);
-        let waiters = (contended.waiters.iter()).map(|waiter| {
-            ("waited at", past_wrappers(&waiter.stack).into(), waiter.waited.wait_ns)
-        });
-        self.places(waiters, total.wait_ns);
+        self.places(holders.collect(), total.wait_ns);
+        let waiters = contended.waiters.iter();
+        let waiters = waiters.map(|it| (self.call("waited at", &it.stack), it.waited.wait_ns));
+        self.places(waiters.collect(), total.wait_ns);
         if contended.may_be_idle() {
             self.line(
                 "   few, long waits: either idle threads are parked here, or a hold is very slow",
@@ -103,30 +121,45 @@ impl Page {
             time(group.longest_ns),
             unfinished(group.unfinished),
         ));
-        self.places([("waited at", past_wrappers(&first.stack).into(), whole)].into_iter(), whole);
+        self.places(vec![(self.call("waited at", &first.stack), whole)], whole);
         let wakers =
             group.members.iter().flat_map(|it| &it.wakers).filter(|it| !it.stack.is_empty());
-        self.places(
-            wakers.map(|it| (verb, past_wrappers(&it.stack).into(), it.waited.wait_ns)),
-            whole,
-        );
+        let wakers = wakers.map(|it| (self.call(verb, &it.stack), it.waited.wait_ns));
+        self.places(wakers.collect(), whole);
     }
 
-    /// Adds up the stacks that read the same, and shows the largest.
-    fn places(&mut self, stacks: impl Iterator<Item = (&'static str, Stack, u64)>, whole: u64) {
+    fn call(&self, verb: &'static str, stack: &[Frame]) -> Place {
+        place(verb, past_wrappers(stack), 1 + self.limits.callers)
+    }
+
+    /// A hold that ends in another function than it began in has both its ends, the holder's first.
+    fn hold(&self, Hold { from, until, is_wrapped }: &Hold) -> Place {
+        let [depth, until_depth] =
+            [1, UNTIL_FRAMES].map(|least| least.max(1 + self.limits.callers));
+        let (mut first, (word, other, depth)) = match is_wrapped {
+            true => (place("held until", until, until_depth), ("from", from, 1)),
+            false => (place("held from", from, depth), ("until", until, until_depth)),
+        };
+        if !other.is_empty() {
+            first.extend(place(word, other, depth));
+        }
+        first
+    }
+
+    /// Adds up the places that read the same, and shows the largest.
+    fn places(&mut self, places: Vec<(Place, u64)>, whole: u64) {
         let mut sums = std::collections::BTreeMap::<_, u64>::new();
-        for (verb, stack, ns) in stacks {
-            let frames = stack.iter().take(1 + self.limits.callers).map(Frame::describe);
-            let sum = sums.entry((verb, frames.collect::<Vec<_>>())).or_default();
+        for (place, ns) in places {
+            let sum = sums.entry(place).or_default();
             *sum = sum.saturating_add(ns);
         }
         let mut sums = Vec::from_iter(sums);
         sums.sort_by_key(|&(_, ns)| std::cmp::Reverse(ns));
-        for ((verb, frames), ns) in sums.into_iter().take(self.limits.places) {
-            let first = frames.first().map_or("other places", String::as_str);
+        for (place, ns) in sums.into_iter().take(self.limits.places) {
+            let (verb, first) = &place[0];
             self.line(format!("   {:>4} {verb:<10} {first}", share(ns, whole)));
-            for caller in frames.iter().skip(1) {
-                self.line(format!("{:21}in {caller}", ""));
+            for (word, frame) in &place[1..] {
+                self.line(format!("{word:>23} {frame}"));
             }
         }
     }

@@ -3,8 +3,11 @@
 use super::alike::{Alike, alike};
 use super::{count, time};
 use crate::escape;
+use crate::holders::Holders;
 use crate::model::*;
 use crate::places::past_wrappers;
+
+const UNKNOWN: &str = "an unknown place";
 
 /// Names come last, since a terminal alone knows how wide they are.
 fn row(cells: [&str; 6], name: &str) -> String {
@@ -13,7 +16,7 @@ fn row(cells: [&str; 6], name: &str) -> String {
 }
 
 fn place(stack: &[Frame]) -> String {
-    past_wrappers(stack).first().map_or("an unknown place".into(), Frame::describe)
+    past_wrappers(stack).first().map_or(UNKNOWN.into(), Frame::describe)
 }
 
 /// The lines of a table that is at most `height` lines high, if that leaves room for its headings.
@@ -23,14 +26,21 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
     let rates = |waits: u64, wait_ns: u64| {
         [format!("{:.2}", wait_ns as f64 / elapsed), format!("{:.0}", waits as f64 * 1e9 / elapsed)]
     };
+    let holders = Holders::new(profile);
     let lock = |it: &Contended| {
         let [waiting, rate] = rates(it.total.waits, it.total.wait_ns);
         let [held, median, p99] = it.holds.as_ref().map_or(["-"; 3].map(String::from), |holds| {
             [format!("{:.0}%", 100.0 * holds.held_share), time(holds.median_ns), time(holds.p99_ns)]
         });
         let cells = [&*waiting, &rate, &time(it.longest_wait_ns), &held, &median, &p99];
-        let holder = it.holders.first().map(|holder| holder.stack().0).unwrap_or_default();
-        [row(cells, &it.lock.name), format!("{:10}held at {}", "", place(&holder))]
+        let holder = it
+            .holders
+            .first()
+            .and_then(|it| holders.hold(&it.locked_at, &it.unlocked_at).describe());
+        [
+            row(cells, &it.lock.name),
+            format!("{:10}held at {}", "", holder.as_deref().unwrap_or(UNKNOWN)),
+        ]
     };
     let other = |group: &Alike<'_>| {
         let (it, [waiting, rate]) =
