@@ -10,8 +10,8 @@ CARGO_FLAGS ?=
 BUILD ?= build$(TARGET:%=/%)
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-SONAME := librlock.so.0
-FILTER := librlock_pthread.so.0
+SONAME := librlock.so.1
+FILTER := librlock_pthread.so.1
 RELEASE := $(CARGO_TARGET_DIR)$(TARGET:%=/%)/release
 RUST := --quiet --locked --release $(TARGET:%=--target %) $(CARGO_FLAGS)
 STRICT := -Wall -Wextra -Werror
@@ -175,8 +175,8 @@ dist: all manual ## build an archive in build/ that installs without Rust
 	rm -rf $(BUILD)/$(DIST) && mkdir -p $(BUILD)/$(DIST)/packaging
 	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md CHANGELOG.md LICENSE-* $(BUILD)/$(DIST)
 	cp packaging/*.in packaging/install.mk $(BUILD)/$(DIST)/packaging
-	printf 'VERSION := %s\nSONAME := %s\nBUILD := .\ninclude packaging/install.mk\n' \
-		$(VERSION) $(SONAME) >$(BUILD)/$(DIST)/Makefile
+	printf 'VERSION := %s\nSONAME := %s\nFILTER := %s\nBUILD := .\ninclude packaging/install.mk\n' \
+		$(VERSION) $(SONAME) $(FILTER) >$(BUILD)/$(DIST)/Makefile
 	tar -C $(BUILD) --owner=0 --group=0 -czf $(BUILD)/$(DIST).tar.gz $(DIST)
 	rm -r $(BUILD)/$(DIST)
 

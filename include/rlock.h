@@ -145,10 +145,9 @@ typedef struct rlock_cond_t {
  The tuned mutex alone, with no attributes, for the threads of one process.
  */
 typedef struct RLOCK_PRIVATE_ALIGNED(8) rlock_futex_mutex_t {
-    uint8_t private_state;
-    uint8_t private_hints[3];
+    uint32_t private_word;
+    uint8_t private_spinners;
     uint8_t private_flags;
-    uint8_t private_parked;
     uint16_t private_uses;
 } rlock_futex_mutex_t;
 
@@ -158,9 +157,9 @@ typedef struct RLOCK_PRIVATE_ALIGNED(8) rlock_futex_mutex_t {
 typedef struct rlock_mutex_t {
     struct rlock_futex_mutex_t private_lock;
     uint32_t private_owner;
-    uint32_t private_waiting;
+    uint32_t private_users;
     int private_kind;
-    uint32_t private_depth;
+    uint32_t private_requests;
     uint64_t private_reserved[RLOCK_PRIVATE_MUTEX_TAIL];
 } rlock_mutex_t;
 
@@ -428,7 +427,7 @@ int rlock_futex_mutex_lock(struct rlock_futex_mutex_t *mutex);
 /*
  What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
  */
-int rlock_futex_mutex_lock_slow2(struct rlock_futex_mutex_t *mutex);
+int rlock_futex_mutex_lock_slow(struct rlock_futex_mutex_t *mutex);
 
 /*
  EBUSY if the mutex is held.
@@ -480,7 +479,12 @@ int rlock_mutex_lock(struct rlock_mutex_t *mutex);
 /*
  What the inline rlock_mutex_lock calls when it cannot finish. Use that instead.
  */
-int rlock_mutex_lock_slow2(struct rlock_mutex_t *mutex);
+int rlock_mutex_lock_slow(struct rlock_mutex_t *mutex);
+
+/*
+ What an inline unlock calls when a thread may be asleep. The mutex may be gone by then.
+ */
+int rlock_mutex_unlock_slow(const void *mutex);
 
 /*
  EBUSY if the mutex is held.
@@ -523,9 +527,9 @@ int rlock_mutex_setprioceiling(struct rlock_mutex_t *mutex, int ceiling, int *pr
 /*
  Returns 0 once `function(argument)` has run with the mutex held, perhaps on another thread
  that is inside this call, so that the guarded data stays in one cache. The function must
- return, must not use this mutex, and must not depend on its thread: thread-locals, errno,
- or locks that the caller holds. On an error, as from rlock_mutex_lock, it has not run; after
- EOWNERDEAD the caller holds the mutex.
+ return, must not use this mutex, and must not depend on its thread: thread-locals, or
+ locks that the caller holds. It does get and set the caller's errno. On an error, as from
+ rlock_mutex_lock, it has not run; after EOWNERDEAD the caller holds the mutex.
  */
 extern int rlock_mutex_call(struct rlock_mutex_t *mutex,
                             void (*function)(void *argument),
@@ -877,7 +881,7 @@ int rlock_waitgroup_clockwait(struct rlock_waitgroup_t *group,
 #endif  // __cplusplus
 
 /* Static initialisers. */
-#define RLOCK_FUTEX_MUTEX_INITIALIZER {0, {0, 0, 0}, 0, 0, 0}
+#define RLOCK_FUTEX_MUTEX_INITIALIZER {0, 0, 0, 0}
 #define RLOCK_PRIVATE_MUTEX_OF(kind) {RLOCK_FUTEX_MUTEX_INITIALIZER, 0, 0, kind, 0, {0}}
 #define RLOCK_MUTEX_INITIALIZER RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_NORMAL)
 #define RLOCK_RECURSIVE_MUTEX_INITIALIZER_NP RLOCK_PRIVATE_MUTEX_OF(RLOCK_MUTEX_RECURSIVE)
@@ -904,39 +908,65 @@ int rlock_waitgroup_clockwait(struct rlock_waitgroup_t *group,
 #define rlock_mutexattr_getrobust_np rlock_mutexattr_getrobust
 #define rlock_mutexattr_setrobust_np rlock_mutexattr_setrobust
 
-/* The uncontended path, inline. It mirrors crates/core/src/mutex.rs, and leaves every other state to
+/* The uncontended path, inline. It mirrors crates/core/src/mutex, and leaves every other state to
  * the library. Write (rlock_mutex_lock)(mutex), or take its address, for the exported function. */
-#define RLOCK_PRIVATE_LOCKED 1
+#define RLOCK_PRIVATE_HELD 1
+#define RLOCK_PRIVATE_CONTENDED 2
 #define RLOCK_PRIVATE_OPEN 1
+#define RLOCK_PRIVATE_RESERVED 4
 
-/* Bound when the program starts, so that it does not start on a library that is too old. */
-#ifdef __has_attribute
-#if __has_attribute(__noplt__)
-__typeof__(rlock_mutex_lock_slow2) rlock_mutex_lock_slow2 __attribute__((__noplt__));
-__typeof__(rlock_futex_mutex_lock_slow2) rlock_futex_mutex_lock_slow2 __attribute__((__noplt__));
+#ifdef __cplusplus
+extern "C" {
 #endif
+/* Where libc keeps a thread's id, counted from the thread pointer; 0 if that is not known. */
+extern long rlock_thread_id_offset;
+#ifdef __cplusplus
+}
 #endif
 
-/* False if the library wants to see the call. Relaxed: a hint. */
-static inline bool rlock_private_is_open(const rlock_futex_mutex_t *mutex) {
-    return __atomic_load_n(&mutex->private_flags, __ATOMIC_RELAXED) & RLOCK_PRIVATE_OPEN;
+static inline uint32_t rlock_private_thread_id(long offset) {
+#ifdef __x86_64__
+    uint32_t id;
+    __asm__ __volatile__("{movl %%fs:(%q1), %0|mov %0, fs:[%q1]}" : "=r"(id) : "r"(offset));
+    return id;
+#else
+    const char *thread;
+    __asm__ __volatile__("mrs %0, tpidr_el0" : "=r"(thread));
+    return *(const volatile uint32_t *)(const void *)(thread + offset);
+#endif
+}
+
+/* Fetches the cache line for writing. A load and then an exchange would fetch it twice. */
+static inline bool rlock_private_fetch(const void *mutex) {
+#ifdef __x86_64__
+    __asm__ __volatile__("{prefetchw (%q0)|prefetchw [%q0]}" : : "r"(mutex));
+#else
+    __builtin_prefetch(mutex, 1);
+#endif
+    return mutex;
+}
+
+/* Relaxed: a hint. */
+static inline int rlock_private_flags(const rlock_futex_mutex_t *mutex) {
+    return __atomic_load_n(&mutex->private_flags, __ATOMIC_RELAXED);
 }
 
 static inline bool rlock_private_take(rlock_futex_mutex_t *mutex) {
-    uint8_t *state = &mutex->private_state, expected = 0;
+    uint32_t *word = &mutex->private_word, expected = 0;
     uint16_t *uses = &mutex->private_uses;
-    if (__builtin_expect(!rlock_private_is_open(mutex), 0)) {
+    int flags = rlock_private_flags(mutex) & (RLOCK_PRIVATE_OPEN | RLOCK_PRIVATE_RESERVED);
+    if (__builtin_expect(flags != RLOCK_PRIVATE_OPEN, 0)) {
         return false;
     }
     /* Relaxed: there is no other thread, and starting one synchronises. */
-    if (rlock_private_is_alone() && __atomic_load_n(state, __ATOMIC_RELAXED) == expected) {
-        __atomic_store_n(state, RLOCK_PRIVATE_LOCKED, __ATOMIC_RELAXED);
+    if (rlock_private_is_alone() && __atomic_load_n(word, __ATOMIC_RELAXED) == expected) {
+        __atomic_store_n(word, RLOCK_PRIVATE_HELD, __ATOMIC_RELAXED);
         __atomic_signal_fence(__ATOMIC_ACQUIRE);
         return true;
     }
     /* Acquire: sees the last critical section. */
-    if (!__atomic_compare_exchange_n(state, &expected, RLOCK_PRIVATE_LOCKED, false,
-                                     __ATOMIC_ACQUIRE, __ATOMIC_RELAXED)) {
+    if (!__atomic_compare_exchange_n(word, &expected, RLOCK_PRIVATE_HELD, false, __ATOMIC_ACQUIRE,
+                                     __ATOMIC_RELAXED)) {
         return false;
     }
     /* Relaxed: a hint. */
@@ -945,53 +975,73 @@ static inline bool rlock_private_take(rlock_futex_mutex_t *mutex) {
     return true;
 }
 
-static inline bool rlock_private_release(rlock_futex_mutex_t *mutex) {
-    uint8_t *state = &mutex->private_state, expected = RLOCK_PRIVATE_LOCKED;
+static inline int rlock_private_release(rlock_futex_mutex_t *mutex) {
+    uint32_t *word = &mutex->private_word;
+    bool wakes;
     /* Relaxed: there is no other thread. */
-    if (rlock_private_is_alone() && __atomic_load_n(state, __ATOMIC_RELAXED) == expected) {
+    if (rlock_private_is_alone() && __atomic_load_n(word, __ATOMIC_RELAXED) == RLOCK_PRIVATE_HELD) {
         /* Release: keeps the section before it, for a signal handler's sake. */
-        __atomic_store_n(state, 0, __ATOMIC_RELEASE);
-        return true;
+        __atomic_store_n(word, 0, __ATOMIC_RELEASE);
+        return 0;
     }
     /* Release: publishes the critical section. */
-    return __atomic_compare_exchange_n(state, &expected, 0, false, __ATOMIC_RELEASE,
-                                       __ATOMIC_RELAXED);
+    wakes = __atomic_exchange_n(word, 0, __ATOMIC_RELEASE) == RLOCK_PRIVATE_CONTENDED;
+    return __builtin_expect(wakes, 0) ? rlock_mutex_unlock_slow(mutex) : 0;
 }
 
 static inline int rlock_private_futex_mutex_lock(rlock_futex_mutex_t *mutex) {
-    bool done = mutex && rlock_private_take(mutex);
-    return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_lock_slow2(mutex);
+    bool done = rlock_private_fetch(mutex) && rlock_private_take(mutex);
+    return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_lock_slow(mutex);
 }
 
 static inline int rlock_private_futex_mutex_unlock(rlock_futex_mutex_t *mutex) {
-    bool done = mutex && rlock_private_is_open(mutex) && rlock_private_release(mutex);
-    return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_unlock(mutex);
+    bool is_open = rlock_private_fetch(mutex) && rlock_private_flags(mutex) & RLOCK_PRIVATE_OPEN;
+    return __builtin_expect(is_open, 1) ? rlock_private_release(mutex)
+                                        : rlock_futex_mutex_unlock(mutex);
 }
 
 static inline bool rlock_private_is_plain(const rlock_mutex_t *mutex) {
-    return mutex && (__builtin_expect(mutex->private_kind == RLOCK_MUTEX_NORMAL, 1) ||
-                     mutex->private_kind == RLOCK_MUTEX_ADAPTIVE_NP);
+    return rlock_private_fetch(mutex) &&
+           (__builtin_expect(mutex->private_kind == RLOCK_MUTEX_NORMAL, 1) ||
+            mutex->private_kind == RLOCK_MUTEX_ADAPTIVE_NP);
+}
+
+/* Keeps glibc's books. Relaxed: only the holder writes them. */
+static inline void rlock_private_set_owner(rlock_mutex_t *mutex, uint32_t owner, uint32_t users) {
+    users += __atomic_load_n(&mutex->private_users, __ATOMIC_RELAXED);
+    __atomic_store_n(&mutex->private_owner, owner, __ATOMIC_RELAXED);
+    __atomic_store_n(&mutex->private_users, users, __ATOMIC_RELAXED);
+}
+
+static inline bool rlock_private_own(rlock_mutex_t *mutex) {
+    /* Relaxed: written as the library loads. */
+    long offset = __atomic_load_n(&rlock_thread_id_offset, __ATOMIC_RELAXED);
+    if (__builtin_expect(offset == 0 || !rlock_private_take(&mutex->private_lock), 0)) {
+        return false;
+    }
+    rlock_private_set_owner(mutex, rlock_private_thread_id(offset), 1);
+    return true;
 }
 
 static inline int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
-    bool done = rlock_private_is_plain(mutex) && rlock_private_take(&mutex->private_lock);
-    return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow2(mutex);
+    bool done = rlock_private_is_plain(mutex) && rlock_private_own(mutex);
+    return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow(mutex);
 }
 
 static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
-    /* Relaxed: the holder wrote it. Where the library recorded an owner, the library unlocks. */
-    bool done = rlock_private_is_plain(mutex) &&
-                __atomic_load_n(&mutex->private_owner, __ATOMIC_RELAXED) == 0 &&
-                rlock_private_release(&mutex->private_lock);
-    return __builtin_expect(done, 1) ? 0 : rlock_mutex_unlock(mutex);
+    if (__builtin_expect(!rlock_private_is_plain(mutex), 0)) {
+        return rlock_mutex_unlock(mutex);
+    }
+    rlock_private_set_owner(mutex, 0, ~0u);
+    return rlock_private_release(&mutex->private_lock);
 }
 
 static inline int rlock_private_mutex_call_inline(rlock_mutex_t *mutex, void (*function)(void *),
                                                   void *argument) {
-    /* Relaxed: a hint. A default mutex's depth is other than 0 while its calls are combined. */
-    bool is_held = function && rlock_private_is_plain(mutex) &&
-                   __atomic_load_n(&mutex->private_depth, __ATOMIC_RELAXED) == 0 &&
-                   rlock_private_take(&mutex->private_lock);
+    /* Relaxed: a hint. It is other than 0 while the mutex's calls are combined. */
+    bool is_held = function && mutex &&
+                   __atomic_load_n(&mutex->private_requests, __ATOMIC_RELAXED) == 0 &&
+                   rlock_private_is_plain(mutex) && rlock_private_own(mutex);
     if (__builtin_expect(!is_held, 0)) {
         return rlock_mutex_call(mutex, function, argument);
     }

@@ -7,7 +7,6 @@ prefix := $(if $(filter /%,$(firstword $(PREFIX))),,$(CURDIR)/)$(PREFIX)
 libdir := $(if $(filter /%,$(firstword $(LIBDIR))),,$(prefix)/)$(LIBDIR)
 to := $(DESTDIR)$(prefix)
 to_lib := $(DESTDIR)$(libdir)
-real_name := librlock.so.$(VERSION)
 from_prefix = realpath -ms --relative-to="$(prefix)/lib" "$(libdir)"
 
 # Fills in a template. Paths are relative to the installed file, so the tree can be moved.
@@ -21,12 +20,9 @@ install: ## install into PREFIX (default /usr/local); also takes LIBDIR and DEST
 	install -D -t "$(to)/bin" $(BUILD)/bin/rlock
 	install -D -m 644 -t "$(to)/include" include/rlock.h include/rlock_pthread.h
 	install -D -m 644 -t "$(to_lib)" $(BUILD)/lib/librlock.a
-	install $(BUILD)/lib/$(SONAME) "$(to_lib)/$(real_name)"
-	ln -sf $(real_name) "$(to_lib)/$(SONAME)"
+	install -t "$(to_lib)" $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) "$(to_lib)/librlock.so"
-	if [ -e $(BUILD)/lib/librlock_pthread.so.0 ]; then \
-		install -t "$(to_lib)" $(BUILD)/lib/librlock_pthread.so.0; \
-	fi
+	if [ -e $(BUILD)/lib/$(FILTER) ]; then install -t "$(to_lib)" $(BUILD)/lib/$(FILTER); fi
 	@# rlock looks for the preload library in PREFIX/lib.
 	if [ -e $(BUILD)/lib/librlock_preload.so ]; then \
 		install -t "$(to_lib)" $(BUILD)/lib/librlock_preload.so && mkdir -p "$(to)/lib" && \
@@ -43,8 +39,8 @@ install: ## install into PREFIX (default /usr/local); also takes LIBDIR and DEST
 
 uninstall: ## remove what install put there; takes the same variables
 	rm -f "$(to)/bin/rlock" "$(to)/include/rlock.h" "$(to)/include/rlock_pthread.h"
-	rm -f $(foreach name,librlock.a librlock.so $(SONAME) $(real_name) librlock_preload.so \
-		librlock_pthread.so.0 pkgconfig/rlock.pc,"$(to_lib)/$(name)") "$(to)/lib/librlock_preload.so"
+	rm -f $(foreach name,librlock.a librlock.so $(SONAME) $(FILTER) librlock_preload.so \
+		pkgconfig/rlock.pc,"$(to_lib)/$(name)") "$(to)/lib/librlock_preload.so"
 	rm -rf "$(to_lib)/cmake/rlock"
 	rm -f "$(to)"/share/man/man[13]/rlock.[13] "$(to)"/share/man/man[13]/rlock[-_]*.[13]
 	rm -f "$(to)/share/bash-completion/completions/rlock" "$(to)/share/zsh/site-functions/_rlock" \

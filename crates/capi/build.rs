@@ -13,6 +13,7 @@ fn main() {
         "cond_wait",
         "musl",
         "mutex_call",
+        "old_release",
         "once",
         "route",
         "sem_t",

@@ -187,7 +187,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     shortcuts!(module, Semaphore, |this, object| {
         "acquire" args @ ([] | [_]) => {
             let permits = this.0.peek()?;
-            acquire_at_once(args, |blocking| permits.try_in_turn() || !blocking && permits.try_take())
+            acquire_at_once(args, |blocking| permits.try_first(blocking))
         },
         "__enter__" [] => this.0.peek()?.try_in_turn().then_some(true),
         "release" [] => (releases_alone() && this.0.peek()?.put(1)).then_some(()),

@@ -1,5 +1,4 @@
 /* The frames of rlock_mutex_call that Rust cannot own. The steps are in mutex_call.rs. */
-#include <errno.h>
 #include <pthread.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
@@ -22,12 +21,10 @@ static void unwound(void *unused) {
     abort();
 }
 
-/* The function may be another thread's, so it must neither unwind this one nor change its errno. */
+/* The function may be another thread's, so it must not unwind this one. */
 void rlock_private_run_function(void *function, void *argument) {
-    int saved_errno = errno;
     /* With -fexceptions, glibc also runs this handler for a C++ exception. */
     pthread_cleanup_push(unwound, NULL);
     ((void (*)(void *))function)(argument);
     pthread_cleanup_pop(0);
-    errno = saved_errno;
 }

@@ -48,7 +48,7 @@ static unsigned choose(struct definers *definers) {
 CALLS(DECLARE)
 
 /* In librlock_pthread.so: libc's function, if that library has given this name to rlock. */
-void *rlock_displaced(const char *name) __attribute__((weak));
+void *rlock_function_beneath(const char *name) __attribute__((weak));
 
 /* Also changes `definers->next` to the functions beneath a linked copy. */
 static unsigned choose(struct definers *definers) {
@@ -58,7 +58,7 @@ static unsigned choose(struct definers *definers) {
     unsigned ours = 0;
     for (enum call call = 0; call < sizeof linked / sizeof *linked; call++) {
         const char *name = DESCRIPTIONS[call].name;
-        void *libcs = rlock_displaced != NULL ? rlock_displaced(name) : NULL;
+        void *libcs = rlock_function_beneath != NULL ? rlock_function_beneath(name) : NULL;
         definers->next[call] = libcs != NULL ? libcs : linked[call];
         ours |= libcs != NULL ? DESCRIPTIONS[call].family : 0;
     }

@@ -118,7 +118,8 @@ static void note_imports(struct callers *found, const struct module *module,
     for (size_t i = 0; i < relocations.count; i++) {
         const char *name = import(module, &relocations.first[i]);
         unsigned ours = family_of(after(name, "rlock_"));
-        if (ours != 0 && !ends_with(name, "_setname")) {
+        /* These two take no lock. The second is old_release.c's probe. */
+        if (ours != 0 && !ends_with(name, "_setname") && !ends_with(name, "_slow2")) {
             *(ends_with(name, "_compat") ? &found->rebuilt : &found->renamed) |= ours;
         }
         found->untouched |= telling & family_in_libc(name);

@@ -13,7 +13,6 @@ use rlock_core::Condvar;
 use crate::annotate::{self, Order};
 use crate::args::{self, code};
 use crate::attributes::{rlock_condattr_getclock, rlock_condattr_getpshared};
-use crate::mutex::Mutex;
 use crate::observe::waits;
 use crate::shared_cond;
 use crate::types::*;
@@ -145,8 +144,7 @@ pub unsafe extern "C" fn rlock_cond_broadcast(cond: *mut rlock_cond_t) -> c_int 
             shared_cond::await_arrivals();
             return in_libc!(pthread_cond_broadcast(cond: *mut rlock_cond_t));
         };
-        // SAFETY: every waiter here is from `Mutex::waiter`, which is what the test needs.
-        unsafe { cond.raw.notify_all_holding(|mutex| Mutex::is_known_to_be_ours(mutex)) };
+        cond.raw.notify_all();
         0
     })
 }

@@ -96,7 +96,7 @@ unsafe extern "C" fn rlock_private_wait_begin(
         // SAFETY: the crate's rule for pointers.
         Some((clock, check!(unsafe { args::deadline(clock, deadline) }).to_timespec()))
     };
-    let (waiter, (counted, spin, recorded)) = (mutex.waiter(), Default::default());
+    let (waiter, (counted, spin, recorded)) = (Waiter::default(), Default::default());
     let (mut begun, cond) = (waits::begin(Kind::Cond, cond), &ours.raw);
     annotate::set_checking(wait, false);
     // SAFETY: the C frame keeps `wait` in place until the wait is ended or cancelled.

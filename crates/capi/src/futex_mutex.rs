@@ -2,6 +2,7 @@
 
 use libc::{EBUSY, c_int, clockid_t, timespec};
 use rlock_core::RawMutex;
+use rlock_core::mutex::Parts;
 use rlock_record::format::Kind;
 use rlock_record::{Lock, Recorder};
 
@@ -18,7 +19,7 @@ impl FutexMutex {
     /// Out of line, so that the callers need no stack frame, which would prevent a tail call.
     #[inline(never)]
     fn wait_forever(&self) -> c_int {
-        self.0.lock_slow(None);
+        self.0.parts().lock_slow(None);
         0
     }
 }
@@ -31,16 +32,16 @@ impl Observed for FutexMutex {
     }
 
     fn expose(&self) -> bool {
-        self.0.divert();
+        self.0.parts().waiters.divert();
         true
     }
 
     #[inline]
     fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
         let lock = observe::by_address(self, Kind::FutexMutex, recorder)?;
-        if !self.0.is_diverted() && Self::holds_are_seen(recorder) {
+        if !self.0.parts().waiters.is_diverted() && Self::holds_are_seen(recorder) {
             lock.identity.reset();
-            self.0.divert();
+            self.0.parts().waiters.divert();
         }
         Some(lock)
     }
@@ -51,14 +52,16 @@ impl Observed for FutexMutex {
             Patience::None => code(self.0.try_lock(), EBUSY),
             Patience::Forever => self.wait_forever(),
             // SAFETY: as `Patience` promises.
-            Patience::Until(clock, time) => unsafe { crate::mutex::lock_by(&self.0, clock, time) },
+            Patience::Until(clock, time) => unsafe {
+                crate::mutex::lock_by(self.0.parts(), clock, time)
+            },
         }
     }
 
     #[inline]
-    fn insist(&self, slow_path: impl FnOnce(&RawMutex)) -> Option<c_int> {
+    fn insist(&self, slow_path: impl FnOnce(Parts<'_>)) -> Option<c_int> {
         // The fast path has been tried, or is diverted.
-        slow_path(&self.0);
+        slow_path(self.0.parts());
         Some(0)
     }
 
@@ -73,12 +76,12 @@ impl Observed for FutexMutex {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_futex_mutex_lock(mutex: *mut rlock_futex_mutex_t) -> c_int {
     let this = object!(mutex, FutexMutex);
-    if this.0.lock_fast() { 0 } else { observe::lock(this, Patience::Forever) }
+    if this.0.parts().lock_fast() { 0 } else { observe::lock(this, Patience::Forever) }
 }
 
 /// What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn rlock_futex_mutex_lock_slow2(mutex: *mut rlock_futex_mutex_t) -> c_int {
+pub unsafe extern "C" fn rlock_futex_mutex_lock_slow(mutex: *mut rlock_futex_mutex_t) -> c_int {
     observe::lock(object!(mutex, FutexMutex), Patience::Forever)
 }
 

@@ -1,13 +1,11 @@
 //! pthread's mutex: the types, owners and error codes around the core's.
 
-use core::ptr::with_exposed_provenance;
 use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 
 use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
-use rlock_core::RawMutex;
 use rlock_core::combining::Requests;
-use rlock_core::condvar::Waiter;
-use rlock_core::sys::thread_id;
+use rlock_core::mutex::{self, Parts};
+use rlock_core::sys::{Address, prefetch_for_write, thread_id};
 use rlock_record::format::{Kind, Serial};
 use rlock_record::{Caller, Lock, Recorder};
 
@@ -26,26 +24,33 @@ const SHARED: c_int = 128;
 /// glibc's owner for a robust mutex between `EOWNERDEAD` and its repair.
 const INCONSISTENT: u32 = i32::MAX as u32;
 const DESTROYED: c_int = -1;
-/// Keeps a mutex off the header's fast path, which records no owner. To glibc it means no elision.
-const KEEPS_OWNER: c_int = 512;
+/// glibc's `init` adds this to an explicit `PTHREAD_MUTEX_NORMAL`.
+const NO_ELISION: c_int = 512;
 /// Keeps an observed mutex off the fast paths, here and in the header.
 const OBSERVED: c_int = 1 << 30;
 
-/// `owner`, `waiting` and `kind` are where glibc has them.
+/// glibc's layout, so that glibc's own functions and a debugger can read it.
 ///
-/// Every field beside the lock is relaxed. Only a holder writes them, and a thread that does not
+/// | offset | glibc's name | a recursive mutex | any other |
+/// | --- | --- | --- | --- |
+/// | 0 | `__lock` | the core's lock word | the same |
+/// | 4 | `__count` | how often its holder has locked it | the core's `Waiters` |
+/// | 8 | `__owner` | the holder's thread id | the same |
+/// | 12 | `__nusers` | the holder, and the cond waits that will lock it again | the same |
+/// | 16 | `__kind` | the type, and the bits above | the same |
+/// | 20 | `__spins` | the core's `Waiters` | the [`Requests`] of `rlock_mutex_call`, a hint |
+/// | 24 | `__list` | the diagnostics' | the same |
+///
+/// Every field beside the core's is relaxed. Only a holder writes them, and a thread that does not
 /// hold the lock can never read its own id as the owner.
 #[repr(C)]
 pub struct Mutex {
-    raw: RawMutex,
-    /// The holder's thread id. It stays 0 when the header's inline path takes the lock.
+    word: AtomicU32,
+    count: AtomicU32,
     owner: AtomicU32,
-    /// Cond waits that will take this mutex again.
-    waiting: AtomicU32,
+    users: AtomicU32,
     kind: AtomicI32,
-    /// How often the holder of a recursive mutex has locked it again. A default mutex keeps its
-    /// [`Requests`] here instead.
-    depth: AtomicU32,
+    spins: AtomicU32,
     reserved: Reserved,
 }
 
@@ -55,7 +60,7 @@ const _: () = assert!(core::mem::offset_of!(Mutex, kind) == 16);
 /// The default mutex already spins, so an adaptive one is the same thing.
 #[inline]
 fn is_plain(kind: c_int) -> bool {
-    matches!(kind & !KEEPS_OWNER, RLOCK_MUTEX_NORMAL | RLOCK_MUTEX_ADAPTIVE_NP)
+    matches!(kind & !NO_ELISION, RLOCK_MUTEX_NORMAL | RLOCK_MUTEX_ADAPTIVE_NP)
 }
 
 impl Mutex {
@@ -68,12 +73,44 @@ impl Mutex {
         self.kind.load(Relaxed) & (OBSERVED | LIBC_KINDS) == OBSERVED
     }
 
+    #[inline]
+    fn raw(&self) -> Parts<'_> {
+        self.raw_of(self.kind.load(Relaxed))
+    }
+
+    #[inline]
+    fn raw_of(&self, kind: c_int) -> Parts<'_> {
+        let spare = if kind & TYPE == RLOCK_MUTEX_RECURSIVE { &self.spins } else { &self.count };
+        // SAFETY: four bytes of atomics, for which any value is valid, and which have no other use.
+        Parts { word: &self.word, waiters: unsafe { &*core::ptr::from_ref(spare).cast() } }
+    }
+
     /// `None` for a kind whose holder must be the thread that asked.
     #[inline]
-    pub fn combining(&self) -> Option<(&RawMutex, &Requests)> {
+    pub fn combining(&self) -> Option<(Parts<'_>, &Requests)> {
         // SAFETY: it is a transparent `AtomicU32`, for which any value is safe.
-        let requests = unsafe { &*(&raw const self.depth).cast::<Requests>() };
-        is_plain(self.kind.load(Relaxed)).then_some((&self.raw, requests))
+        let requests = unsafe { &*(&raw const self.spins).cast::<Requests>() };
+        let kind = self.kind.load(Relaxed);
+        is_plain(kind).then(|| (self.raw_of(RLOCK_MUTEX_NORMAL), requests))
+    }
+
+    /// For a thread that has just taken the lock word.
+    #[inline]
+    pub fn own(&self) {
+        self.owner.store(thread_id(), Relaxed);
+        self.add_users(1);
+    }
+
+    /// For a thread that is about to release it.
+    #[inline]
+    pub fn disown(&self) {
+        self.owner.store(0, Relaxed);
+        self.add_users(-1);
+    }
+
+    #[inline]
+    fn add_users(&self, change: i32) {
+        self.users.store(self.users.load(Relaxed).wrapping_add_signed(change), Relaxed);
     }
 
     fn pointer(&self) -> *mut rlock_mutex_t {
@@ -82,9 +119,10 @@ impl Mutex {
 
     #[inline]
     pub fn lock(&self) -> c_int {
+        prefetch_for_write(self);
         let kind = self.kind.load(Relaxed);
-        if is_plain(kind) && self.raw.lock_fast() {
-            self.owner.store(thread_id(), Relaxed);
+        if is_plain(kind) && self.raw_of(RLOCK_MUTEX_NORMAL).lock_fast() {
+            self.own();
             return 0;
         }
         self.lock_of(kind)
@@ -115,8 +153,8 @@ impl Mutex {
         let is_default = is_plain(self.kind.load(Relaxed));
         self.acquire(EDEADLK, || {
             // A default mutex has had its one fast try.
-            if is_default || !self.raw.lock_fast() {
-                self.raw.lock_slow(None);
+            if is_default || !self.raw().lock_fast() {
+                self.raw().lock_slow(None);
             }
             0
         })
@@ -164,9 +202,9 @@ impl Mutex {
     /// Applies the type's rules around `take`. An error-checking relock gives `on_relock`.
     #[inline]
     fn acquire(&self, on_relock: c_int, take: impl FnOnce() -> c_int) -> c_int {
-        let me = thread_id();
-        if self.owner.load(Relaxed) == me {
-            match self.kind.load(Relaxed) & TYPE {
+        let kind = self.kind.load(Relaxed) & TYPE;
+        if self.owner.load(Relaxed) == thread_id() {
+            match kind {
                 RLOCK_MUTEX_RECURSIVE => return self.deepen(),
                 RLOCK_MUTEX_ERRORCHECK => return on_relock,
                 _ => {}
@@ -174,23 +212,34 @@ impl Mutex {
         }
         let error = take();
         if error == 0 {
-            self.owner.store(me, Relaxed);
+            self.own_as(kind);
         }
         error
     }
 
-    fn deepen(&self) -> c_int {
-        // glibc counts the first lock too, in 32 bits.
-        let depth = self.depth.load(Relaxed) + 1;
-        if depth == u32::MAX {
-            return EAGAIN;
+    #[inline]
+    fn own_as(&self, kind: c_int) {
+        self.own();
+        if kind & TYPE == RLOCK_MUTEX_RECURSIVE {
+            self.count.store(1, Relaxed);
         }
-        self.depth.store(depth, Relaxed);
+    }
+
+    fn deepen(&self) -> c_int {
+        let Some(count) = self.count.load(Relaxed).checked_add(1) else { return EAGAIN };
+        self.count.store(count, Relaxed);
         0
+    }
+
+    /// Whether the holder has locked it more than once.
+    #[inline]
+    fn is_nested(&self) -> bool {
+        self.kind.load(Relaxed) & TYPE == RLOCK_MUTEX_RECURSIVE && self.count.load(Relaxed) > 1
     }
 
     #[inline(always)]
     pub fn unlock(&self) -> c_int {
+        prefetch_for_write(self);
         let kind = self.kind.load(Relaxed);
         if is_plain(kind) {
             self.let_go()
@@ -207,9 +256,12 @@ impl Mutex {
         if self.owner.load(Relaxed) != thread_id() {
             return EPERM;
         }
-        if let Some(depth) = self.depth.load(Relaxed).checked_sub(1) {
-            self.depth.store(depth, Relaxed);
-            return 0;
+        if self.kind.load(Relaxed) & TYPE == RLOCK_MUTEX_RECURSIVE {
+            let count = self.count.load(Relaxed).saturating_sub(1);
+            self.count.store(count, Relaxed);
+            if count != 0 {
+                return 0;
+            }
         }
         self.let_go()
     }
@@ -221,9 +273,9 @@ impl Mutex {
 
     #[inline]
     fn let_go(&self) -> c_int {
-        self.owner.store(0, Relaxed);
+        self.disown();
         // SAFETY: the C caller is done with its data.
-        unsafe { self.raw.unlock() };
+        unsafe { self.raw().unlock() };
         0
     }
 
@@ -248,31 +300,6 @@ impl Mutex {
         in_libc!(pthread_mutex_unlock(mutex: *mut rlock_mutex_t))
     }
 
-    /// For a cond wait that releases this mutex.
-    #[inline]
-    pub fn waiter(&self) -> Waiter {
-        // A waiter that a broadcast moved to the mutex would look idle to the checker.
-        if self.is_libcs() || observe::checker().is_some() {
-            return Waiter::default();
-        }
-        // SAFETY: the program keeps its mutex until the wait has taken it again.
-        unsafe { Waiter::retaking(&self.raw) }
-    }
-
-    /// Whether this thread is the recorded holder. If the holder is unknown, later ones will not be.
-    ///
-    /// # Safety
-    /// `raw` is the mutex of a [`Self::waiter`].
-    pub unsafe fn is_known_to_be_ours(raw: &RawMutex) -> bool {
-        // SAFETY: the caller's promise. It is the first field, of an object whose address C exposed.
-        let this = unsafe { &*with_exposed_provenance::<Self>(core::ptr::from_ref(raw).addr()) };
-        let owner = this.owner.load(Relaxed);
-        if owner == 0 && raw.is_locked() && this.kind.load(Relaxed) & KEEPS_OWNER == 0 {
-            this.kind.fetch_or(KEEPS_OWNER, Relaxed);
-        }
-        owner == thread_id()
-    }
-
     /// Unlocks for a cond wait, during which `destroy` gives `EBUSY`. On success, the result is
     /// for [`Self::relock`].
     pub fn unlock_to_wait(&self, caller: Caller) -> Result<bool, c_int> {
@@ -282,7 +309,7 @@ impl Mutex {
         let counted = is_plain(kind & !OBSERVED)
             || (kind & ROBUST == 0 && self.owner.load(Relaxed) == thread_id());
         if counted {
-            self.waiting.store(self.waiting.load(Relaxed).wrapping_add(1), Relaxed);
+            self.add_users(1);
         }
         match if observe::is_on() { observe::unlock_from(self, caller) } else { self.unlock() } {
             0 => Ok(counted),
@@ -297,7 +324,7 @@ impl Mutex {
             self.lock()
         };
         if counted && error == 0 {
-            self.waiting.store(self.waiting.load(Relaxed).saturating_sub(1), Relaxed);
+            self.add_users(-1);
         }
         error
     }
@@ -310,7 +337,7 @@ impl Observed for Mutex {
         }
         self.kind.fetch_or(OBSERVED, Relaxed);
         // For a thread that read the kind just before.
-        self.raw.divert();
+        self.raw().waiters.divert();
         true
     }
 
@@ -333,20 +360,20 @@ impl Observed for Mutex {
     fn take(&self, _: bool, patience: Patience) -> c_int {
         match patience {
             _ if self.is_libcs() => self.lock_in_libc(patience),
-            Patience::None => self.acquire(EBUSY, || code(self.raw.try_lock(), EBUSY)),
+            Patience::None => self.acquire(EBUSY, || code(self.raw().try_lock(), EBUSY)),
             Patience::Forever => self.lock_forever(),
             Patience::Until(clock, deadline) => {
                 // SAFETY: as `Patience` promises.
-                self.acquire(EDEADLK, || unsafe { lock_by(&self.raw, clock, deadline) })
+                self.acquire(EDEADLK, || unsafe { lock_by(self.raw(), clock, deadline) })
             }
         }
     }
 
     #[inline(always)]
-    fn insist(&self, slow_path: impl FnOnce(&RawMutex)) -> Option<c_int> {
+    fn insist(&self, slow_path: impl FnOnce(Parts<'_>)) -> Option<c_int> {
         let take = || {
-            if !self.raw.lock_fast() {
-                slow_path(&self.raw);
+            if !self.raw().lock_fast() {
+                slow_path(self.raw());
             }
             0
         };
@@ -360,9 +387,9 @@ impl Observed for Mutex {
 
     #[inline]
     fn take_at_once(&self) -> bool {
-        let is_taken = self.owner.load(Relaxed) == 0 && self.raw.lock_fast();
+        let is_taken = self.owner.load(Relaxed) == 0 && self.raw().lock_fast();
         if is_taken {
-            self.owner.store(thread_id(), Relaxed);
+            self.own_as(self.kind.load(Relaxed));
         }
         is_taken
     }
@@ -388,7 +415,7 @@ impl Observed for Mutex {
 
     #[inline]
     fn is_free(&self) -> bool {
-        !self.is_libcs() && !self.raw.is_locked()
+        !self.is_libcs() && !self.raw().is_locked()
     }
 
     #[inline]
@@ -396,8 +423,7 @@ impl Observed for Mutex {
         if self.is_libcs() {
             return self.is_refused_by_libc();
         }
-        self.knows_its_owner()
-            && (self.owner.load(Relaxed) != thread_id() || self.depth.load(Relaxed) != 0)
+        self.knows_its_owner() && (self.owner.load(Relaxed) != thread_id() || self.is_nested())
     }
 }
 
@@ -429,14 +455,12 @@ pub unsafe extern "C" fn rlock_mutex_init(
         }
         return if error == 0 { observe::init(object!(mutex, Mutex)) } else { error };
     }
-    let [owner, waiting, depth] = [0; 3].map(AtomicU32::new);
     // SAFETY: the caller gives us the whole object.
-    unsafe {
-        mutex.write_bytes(0, 1);
-        let (raw, kind, reserved) = (RawMutex::primed(), kind.into(), Reserved::default());
-        mutex.cast::<Mutex>().write(Mutex { raw, owner, waiting, kind, depth, reserved });
-    }
-    observe::init(object!(mutex, Mutex))
+    unsafe { mutex.write_bytes(0, 1) };
+    let this = object!(mutex, Mutex);
+    this.kind.store(kind, Relaxed);
+    this.raw().waiters.open();
+    observe::init(this)
 }
 
 /// EBUSY if the mutex is held, or released only by a cond wait.
@@ -446,8 +470,8 @@ pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int
     if this.is_libcs() {
         return in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
     }
-    observe::destroy(this, this.raw.is_locked());
-    if this.raw.is_locked() || this.waiting.load(Relaxed) != 0 {
+    observe::destroy(this, this.raw().is_locked());
+    if this.raw().is_locked() || this.users.load(Relaxed) != 0 {
         return EBUSY;
     }
     crate::annotate::destroy(this);
@@ -468,9 +492,16 @@ pub unsafe extern "C" fn rlock_mutex_lock(mutex: *mut rlock_mutex_t) -> c_int {
 
 /// What the inline rlock_mutex_lock calls when it cannot finish. Use that instead.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn rlock_mutex_lock_slow2(mutex: *mut rlock_mutex_t) -> c_int {
+pub unsafe extern "C" fn rlock_mutex_lock_slow(mutex: *mut rlock_mutex_t) -> c_int {
     let this = object!(mutex, Mutex);
     this.lock_of(this.kind.load(Relaxed))
+}
+
+/// What an inline unlock calls when a thread may be asleep. The mutex may be gone by then.
+#[unsafe(no_mangle)]
+pub extern "C" fn rlock_mutex_unlock_slow(mutex: *const libc::c_void) -> c_int {
+    mutex::wake_one(Address(mutex.addr()));
+    0
 }
 
 /// EBUSY if the mutex is held.
@@ -506,14 +537,15 @@ pub unsafe extern "C" fn rlock_mutex_clocklock(
 /// # Safety
 /// `deadline` is null or valid.
 #[inline(never)]
-pub unsafe fn lock_by(mutex: &RawMutex, clock: clockid_t, deadline: *const timespec) -> c_int {
-    if mutex.try_lock() {
+pub unsafe fn lock_by(mutex: Parts<'_>, clock: clockid_t, deadline: *const timespec) -> c_int {
+    if mutex.lock_if_unreserved() {
         return 0;
     }
-    let clock = check!(args::clock(clock));
     // SAFETY: the caller's promise.
-    let deadline = check!(unsafe { args::deadline(clock, deadline) });
-    code(mutex.lock_slow(Some(deadline)), ETIMEDOUT)
+    match args::clock(clock).and_then(|clock| unsafe { args::deadline(clock, deadline) }) {
+        Ok(deadline) => code(mutex.lock_slow(Some(deadline)), ETIMEDOUT),
+        Err(error) => code(mutex.try_lock(), error),
+    }
 }
 
 /// EPERM if a recursive, error-checking or robust mutex is not this thread's. Any thread may

@@ -12,9 +12,9 @@ use crate::types::rlock_mutex_t;
 unsafe extern "C" {
     /// Returns 0 once `function(argument)` has run with the mutex held, perhaps on another thread
     /// that is inside this call, so that the guarded data stays in one cache. The function must
-    /// return, must not use this mutex, and must not depend on its thread: thread-locals, errno,
-    /// or locks that the caller holds. On an error, as from rlock_mutex_lock, it has not run; after
-    /// EOWNERDEAD the caller holds the mutex.
+    /// return, must not use this mutex, and must not depend on its thread: thread-locals, or
+    /// locks that the caller holds. It does get and set the caller's errno. On an error, as from
+    /// rlock_mutex_lock, it has not run; after EOWNERDEAD the caller holds the mutex.
     pub fn rlock_mutex_call(
         mutex: *mut rlock_mutex_t,
         function: Option<unsafe extern "C" fn(argument: *mut c_void)>,
@@ -41,8 +41,10 @@ unsafe extern "C" fn rlock_private_mutex_call(
     }
     // Under a tool nothing is combined, so that it sees each hold in the thread that asked for it.
     if let Some((raw, requests)) = mutex.combining().filter(|_| !observe::is_on()) {
+        let section = Section(rlock_private_run_function, [function, argument]);
+        let holds = |holds| if holds { mutex.own() } else { mutex.disown() };
         // SAFETY: the program's promise about its function.
-        unsafe { requests.call(raw, Section(rlock_private_run_function, [function, argument])) };
+        unsafe { requests.call(raw, section, holds) };
         return 0;
     }
     let error = if observe::is_on() {

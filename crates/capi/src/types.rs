@@ -13,10 +13,9 @@ const RLOCK_PRIVATE_ATTR_WORDS: usize = if WIDE { 2 } else { 1 };
 /// The tuned mutex alone, with no attributes, for the threads of one process.
 #[repr(C, align(8))]
 pub struct rlock_futex_mutex_t {
-    private_state: u8,
-    private_hints: [u8; 3],
+    private_word: u32,
+    private_spinners: u8,
     private_flags: u8,
-    private_parked: u8,
     private_uses: u16,
 }
 
@@ -25,9 +24,9 @@ pub struct rlock_futex_mutex_t {
 pub struct rlock_mutex_t {
     private_lock: rlock_futex_mutex_t,
     private_owner: u32,
-    private_waiting: u32,
+    private_users: u32,
     private_kind: c_int,
-    private_depth: u32,
+    private_requests: u32,
     private_reserved: [u64; RLOCK_PRIVATE_MUTEX_TAIL],
 }
 

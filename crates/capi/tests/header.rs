@@ -48,5 +48,7 @@ fn the_committed_header_is_current() {
         fs::write(&path, &header).unwrap();
     }
     assert!(fs::read_to_string(path).unwrap() == header, "include/rlock.h is stale: `make header`");
-    assert!(header.contains(&format!("#define RLOCK_PRIVATE_LOCKED {}\n", mutex::LOCKED)));
+    for (name, value) in mutex::INLINED {
+        assert!(header.contains(&format!("#define RLOCK_PRIVATE_{name} {value}\n")), "{name}");
+    }
 }

@@ -19,10 +19,10 @@
 //! has claimed another, whose caller still needs the mutex, or has unlocked. And a waiter does not
 //! touch the mutex while its request is posted, since its function may have run already.
 
-use core::ffi::c_void;
+use core::ffi::{c_int, c_void};
 use core::ptr;
 
-use crate::RawMutex;
+use crate::mutex::Parts;
 use crate::policy::settings::{CALLS_FOR_OTHERS, SPIN};
 use crate::policy::{Visit, budget, hash, poll};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -36,10 +36,8 @@ const ASLEEP: u64 = 3;
 const DONE: u64 = 4;
 const REFUSED: u64 = 5;
 
-/// Each mutex sees part of the table as a grid. A thread takes the first free row of its column.
-const COLUMNS: u32 = 24;
-const ROWS: u32 = if cfg!(loom) { 2 } else { 7 };
-const EVERY_COLUMN: u32 = (1 << COLUMNS) - 1;
+/// Each mutex sees so many slots of the table: enough to keep a holder busy.
+const PLACES: u32 = if cfg!(loom) { 2 } else { 31 };
 const IN_USE: u32 = 1 << 31;
 
 /// A function and its two arguments.
@@ -55,17 +53,12 @@ impl Section {
         // SAFETY: the caller's promise.
         unsafe { function(first, second) };
     }
+}
 
-    /// # Safety
-    /// As for [`Self::run`].
-    #[inline]
-    unsafe fn run_and_unlock(self, mutex: &RawMutex) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.run();
-            mutex.unlock();
-        }
-    }
+/// Returns this thread's `errno`, and sets it to `value`.
+fn swap_errno(value: c_int) -> c_int {
+    // SAFETY: libc gives each thread its own.
+    unsafe { libc::__errno_location().replace(value) }
 }
 
 /// Two cache lines, since processors fetch them in pairs.
@@ -75,15 +68,18 @@ struct Slot {
     state: AtomicU64,
     /// With the stamp of the process that posted it.
     request: Cell<Option<(Section, u32)>>,
+    /// The owner's, which goes to the function and comes back.
+    errno: Cell<c_int>,
 }
 
-// SAFETY: the state gives `request` to one thread at a time.
+// SAFETY: the state gives the cells to one thread at a time.
 unsafe impl Sync for Slot {}
 
-/// Shared by all mutexes. A waiter that finds no free slot takes the lock itself.
+/// Shared by all mutexes. A waiter whose slot is in use takes the lock itself.
 #[cfg(not(loom))]
 static SLOTS: [Slot; 512] =
-    [const { Slot { state: AtomicU64::new(FREE), request: Cell::new(None) } }; 512];
+    [const { Slot { state: AtomicU64::new(FREE), request: Cell::new(None), errno: Cell::new(0) } };
+        512];
 #[cfg(loom)]
 loom::lazy_static! {
     static ref SLOTS: [Slot; 2] = Default::default();
@@ -95,23 +91,25 @@ pub fn make_table() {
     let _ = SLOTS.len();
 }
 
-fn key(mutex: &RawMutex) -> u64 {
-    ptr::from_ref(mutex).addr() as u64
+fn key(mutex: Parts<'_>) -> u64 {
+    ptr::from_ref(mutex.word).addr() as u64
 }
 
 impl Slot {
-    fn at(mutex: &RawMutex, column: u32, row: u32) -> &'static Self {
-        let start = if cfg!(loom) { 0 } else { hash(mutex) };
-        &SLOTS[(start + (column * ROWS + row) as usize) % SLOTS.len()]
+    fn at(mutex: Parts<'_>, place: u32) -> &'static Self {
+        let start = if cfg!(loom) { 0 } else { hash(mutex.word) };
+        &SLOTS[(start + place as usize) % SLOTS.len()]
     }
 
     /// `announce` runs just before the request can be claimed.
-    fn post(&self, mutex: &RawMutex, section: Section, announce: impl FnOnce()) -> bool {
+    fn post(&self, mutex: Parts<'_>, section: Section, announce: impl FnOnce()) -> bool {
         // Acquire: the last owner is done with `request`.
         if self.state.compare_exchange(FREE, FILLING, Acquire, Relaxed).is_err() {
             return false;
         }
         self.request.set(Some((section, sys::process_stamp())));
+        // SAFETY: libc gives each thread its own.
+        self.errno.set(unsafe { *libc::__errno_location() });
         announce();
         // Release: publishes the request, and what its function will read.
         self.set(key(mutex), Release);
@@ -119,7 +117,7 @@ impl Slot {
     }
 
     /// For the owner. Frees the slot, and returns whether the function has run.
-    fn withdraw_or_await(&self, mutex: &RawMutex) -> bool {
+    fn withdraw_or_await(&self, mutex: Parts<'_>) -> bool {
         // Relaxed: the exchange decides. Release: for the next owner.
         if self.state.load(Relaxed) == key(mutex)
             && self.state.compare_exchange(key(mutex), FREE, Release, Relaxed).is_ok()
@@ -137,12 +135,13 @@ impl Slot {
         }
         // Relaxed: read again. Release: for the next owner.
         let has_run = self.state.load(Relaxed) == DONE;
+        swap_errno(self.errno.get());
         self.set(FREE, Release);
         has_run
     }
 
     /// For the holder of `mutex`.
-    fn claim(&self, mutex: &RawMutex) -> Option<Section> {
+    fn claim(&self, mutex: Parts<'_>) -> Option<Section> {
         // Acquire: sees the request. With no load before it, the line moves only once.
         self.state.compare_exchange(key(mutex), CLAIMED, Acquire, Relaxed).ok()?;
         // A request from before a `fork` is the parent's.
@@ -166,7 +165,7 @@ impl Slot {
     }
 }
 
-/// Where one mutex's requests may be: a bit for each column, one for each row, and `IN_USE`. While it
+/// Where one mutex's requests may be: a bit for each place, and `IN_USE`. While it
 /// is 0, a call just locks and unlocks, which C programs do inline.
 ///
 /// A hint: any value is safe, so accesses are relaxed.
@@ -178,17 +177,23 @@ impl Requests {
     sys::zeroed_new! {}
 
     /// Returns once `section` has run with `mutex` held, on this thread or on another in this call.
+    /// Either way it has this thread's `errno`. If this thread takes the lock, it calls
+    /// `holds(true)` after that, and `holds(false)` before the unlock.
     ///
     /// # Safety
     /// `section` must be safe to run on any thread that holds `mutex`, and must return with it held.
     #[inline]
-    pub unsafe fn call(&self, mutex: &RawMutex, section: Section) {
+    pub unsafe fn call(&self, mutex: Parts<'_>, section: Section, holds: impl Fn(bool)) {
+        sys::prefetch_for_write(self);
         // SAFETY: the caller's promise, and the lock is held where it must be.
         unsafe {
             if self.0.load(Relaxed) != 0 || !mutex.lock_fast() {
-                return self.call_slow(mutex, section);
+                return self.call_slow(mutex, section, holds);
             }
-            section.run_and_unlock(mutex);
+            holds(true);
+            section.run();
+            holds(false);
+            mutex.unlock();
         }
     }
 
@@ -197,23 +202,13 @@ impl Requests {
     /// # Safety
     /// As for [`Self::call`].
     #[inline(never)]
-    pub unsafe fn call_slow(&self, mutex: &RawMutex, section: Section) {
-        let Some(mut visit) = Visit::arrive(mutex) else {
-            self.close();
-            mutex.lock_slow(None);
-            // SAFETY: the caller's promise, and the lock is held.
-            return unsafe {
-                // Others may have begun to post while this thread waited.
-                match (self.most_posted() != 0).then(|| Visit::arrive(mutex)).flatten() {
-                    Some(visit) => self.combine(mutex, section, visit),
-                    None => section.run_and_unlock(mutex),
-                }
-            };
-        };
-        while !(visit.may_take() && mutex.lock_if_free()) {
-            let may_post = visit.may_post(|| self.most_posted());
-            let Some(slot) = may_post.then(|| self.post(mutex, section)).flatten() else {
-                mutex.lock_slow(None);
+    pub unsafe fn call_slow(&self, mutex: Parts<'_>, section: Section, holds: impl Fn(bool)) {
+        let mut visit = Visit::arrive();
+        while !mutex.lock_if_unreserved() {
+            let place = visit.place(self.0.load(Relaxed).count_ones());
+            let Some(slot) = place.and_then(|place| self.post(mutex, section, place % PLACES))
+            else {
+                mutex.wait(None, &mut || ());
                 break;
             };
             // Relaxed: `withdraw_or_await` decides.
@@ -222,80 +217,61 @@ impl Requests {
                 return;
             }
         }
+        holds(true);
         // SAFETY: the caller's promise, and the lock is held.
-        unsafe { self.combine(mutex, section, visit) };
-    }
-
-    /// Runs `own`, and then others' functions, and unlocks.
-    ///
-    /// # Safety
-    /// As for [`Self::call`], and the mutex is held.
-    unsafe fn combine(&self, mutex: &RawMutex, own: Section, mut visit: Visit) {
-        visit.won();
-        // SAFETY: the caller's promise.
-        unsafe { own.run() };
-        visit.ran_own(|| self.most_posted() != 0);
-
-        let (mut last, mut served): (Option<&Slot>, u64) = (None, 0);
-        while self.most_posted() != 0 {
-            let (posted, before) = (self.0.swap(IN_USE, Relaxed), served);
-            for column in bits(posted & EVERY_COLUMN) {
-                for row in bits((posted & !IN_USE) >> COLUMNS) {
-                    let slot = Slot::at(mutex, column, row);
-                    let Some(section) = slot.claim(mutex) else { continue };
-                    last.replace(slot).inspect(|earlier| earlier.end(DONE));
-                    // SAFETY: its caller made the same promise, and waits until the request ends.
-                    unsafe { section.run() };
-                    served += 1;
-                }
-            }
-            if served == before || served >= CALLS_FOR_OTHERS.get() {
-                break;
-            }
+        visit.run_own(|| unsafe { section.run() });
+        sys::prefetch_for_write(self);
+        // SAFETY: the lock is held.
+        let (served, last) = unsafe { self.serve(mutex) };
+        let combines = visit.combines_after(served);
+        if combines != (self.0.load(Relaxed) != 0) {
+            self.0.swap(if combines { IN_USE } else { 0 }, Relaxed);
         }
-        if !visit.served(served) {
-            self.close();
-        }
+        holds(false);
         // SAFETY: every function has returned.
         unsafe { mutex.unlock() };
         last.inspect(|slot| slot.end(DONE));
-        visit.leave();
     }
 
-    fn post(&self, mutex: &RawMutex, section: Section) -> Option<&'static Slot> {
-        let column = sys::thread_id() % COLUMNS;
-        (0..ROWS).find_map(|row| {
-            let slot = Slot::at(mutex, column, row);
-            let announce = || self.mark(IN_USE | 1 << column | 1 << (COLUMNS + row));
-            slot.post(mutex, section, announce).then_some(slot)
-        })
-    }
-
-    /// A request that is posted again often finds its bits still set.
-    fn mark(&self, bits: u32) {
-        if self.0.load(Relaxed) & bits != bits {
-            self.0.fetch_or(bits, Relaxed);
+    /// Runs others' functions. Returns how many, and the last request, which it has not ended.
+    ///
+    /// # Safety
+    /// This thread holds `mutex`.
+    #[inline]
+    unsafe fn serve(&self, mutex: Parts<'_>) -> (u64, Option<&'static Slot>) {
+        let (mut served, mut last) = (0, None::<&Slot>);
+        while self.0.load(Relaxed) & !IN_USE != 0 && served < CALLS_FOR_OTHERS.get() {
+            let (mut posted, before) = (self.0.swap(IN_USE, Relaxed) & !IN_USE, served);
+            while posted != 0 {
+                let slot = Slot::at(mutex, posted.trailing_zeros());
+                posted &= posted - 1;
+                let Some(section) = slot.claim(mutex) else { continue };
+                last.replace(slot).inspect(|earlier| earlier.end(DONE));
+                let theirs = slot.errno.get();
+                let ours = swap_errno(theirs);
+                // SAFETY: its caller promised as in `call`, and waits until the request ends.
+                unsafe { section.run() };
+                // A needless write would take the line from the owner, who is polling it.
+                match swap_errno(ours) {
+                    new if new != theirs => slot.errno.set(new),
+                    _ => {}
+                }
+                served += 1;
+            }
+            if served == before {
+                break;
+            }
         }
+        (served, last)
     }
 
-    /// How many requests the bits could stand for.
-    fn most_posted(&self) -> u32 {
-        let posted = self.0.load(Relaxed) & !IN_USE;
-        (posted & EVERY_COLUMN).count_ones() * (posted >> COLUMNS).count_ones()
+    fn post(&self, mutex: Parts<'_>, section: Section, place: u32) -> Option<&'static Slot> {
+        // A request that is posted again often finds its bit still set.
+        let announce = || {
+            if self.0.load(Relaxed) & 1 << place == 0 {
+                self.0.fetch_or(1 << place, Relaxed);
+            }
+        };
+        Some(Slot::at(mutex, place)).filter(|slot| slot.post(mutex, section, announce))
     }
-
-    fn close(&self) {
-        if self.0.load(Relaxed) != 0 {
-            self.0.swap(0, Relaxed);
-        }
-    }
-}
-
-/// The places of the bits that are set.
-fn bits(mut set: u32) -> impl Iterator<Item = u32> {
-    core::iter::from_fn(move || {
-        let place = (set != 0).then(|| set.trailing_zeros())?;
-        set &= set - 1;
-        Some(place)
-    })
 }

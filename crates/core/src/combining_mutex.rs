@@ -59,7 +59,7 @@ impl<T: ?Sized> CombiningMutex<T> {
         let data = || unsafe { &mut *self.mutex.data_ptr() };
         let mut job = || result = function.take().map(|function| function(data()));
         // SAFETY: the function and its result are `Send`. So is `T`, if another thread has `self`.
-        unsafe { self.requests.call(self.mutex.raw(), section(&mut job)) };
+        unsafe { self.requests.call(self.mutex.raw().parts(), section(&mut job), |_| ()) };
         result.expect("the function has run")
     }
 }

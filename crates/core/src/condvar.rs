@@ -7,19 +7,16 @@
 //! - One that timed out unlinks itself.
 //! - One that was signalled in its sleep, while others waited, may be cancelled and have to pass
 //!   the signal on. The signaller *pins* the condition variable for it.
-//!
-//! A broadcast under the waiters' mutex moves the sleepers to that mutex, whose unlock wakes them.
-//! Woken at once, each would preempt the broadcaster only to sleep again on the mutex.
 
 use core::cell::Cell;
 use core::time::Duration;
 
-use crate::policy::settings::{MANY_SLEEPERS, SIGNAL_SPINNERS};
+use crate::Deadline;
+use crate::policy::settings::SIGNAL_SPINNERS;
 use crate::policy::{SignalHints, Yields};
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::{self, Address};
 use crate::wait_queue::{Locked, Node, WaitQueue};
-use crate::{Deadline, RawMutex};
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -38,17 +35,6 @@ pub struct Waiter {
 }
 
 impl Waiter {
-    /// A wait that will lock `mutex` when it ends; see [`Condvar::notify_all_holding`].
-    ///
-    /// # Safety
-    /// `mutex` must outlive the wait.
-    #[inline]
-    pub unsafe fn retaking(mutex: &RawMutex) -> Self {
-        let waiter = Self::default();
-        waiter.node.mutex.set(mutex);
-        waiter
-    }
-
     /// Returns whether the signal came within `budget`.
     #[inline]
     pub fn spin(&self, budget: u64) -> bool {
@@ -111,19 +97,7 @@ impl Condvar {
     #[inline]
     pub fn notify_all(&self) {
         if !self.queue.is_empty() {
-            self.broadcast(|_| false);
-        }
-    }
-
-    /// [`Self::notify_all`], which may leave the wakes to this thread's unlock.
-    ///
-    /// # Safety
-    /// `holds` is given the mutex of a [`Waiter::retaking`], and may be true only if this thread
-    /// holds it.
-    #[inline]
-    pub unsafe fn notify_all_holding(&self, holds: impl Fn(&RawMutex) -> bool) {
-        if !self.queue.is_empty() {
-            self.broadcast(holds);
+            self.broadcast();
         }
     }
 
@@ -227,12 +201,11 @@ impl Condvar {
         claimed.publish(queue, pin);
     }
 
-    fn broadcast(&self, holds: impl Fn(&RawMutex) -> bool) {
+    fn broadcast(&self) {
         let mut queue = self.lock();
         let claimed = queue.claim(u32::MAX);
         self.hints.note_broadcast(claimed.woken);
-        let are_many = cfg!(loom) || u64::from(claimed.woken.asleep) >= MANY_SLEEPERS.get();
-        claimed.publish_holding(queue, false, |mutex| are_many && holds(mutex));
+        claimed.publish(queue, false);
     }
 
     fn unpin(&self) -> Locked<'_> {

@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | 0 | `SET` |
 //! | 1 | `SLEEPERS`: the next `set` must wake |
-//! | 2..64 | how many times the flag has been cleared |
+//! | 2..64 | how many times the flag has been cleared or pulsed |
 //!
 //! A waiter watches for any change to the flag or the count, so a `set` releases it even if a
 //! `clear` follows before it runs.
@@ -39,8 +39,18 @@ impl Event {
     /// Releases every waiter.
     #[inline]
     pub fn set(&self) {
+        self.release(|word| word | SET);
+    }
+
+    /// Releases every waiter, but leaves a clear event clear.
+    pub fn pulse(&self) {
+        self.release(|word| word.wrapping_add(CLEARING));
+    }
+
+    #[inline]
+    fn release(&self, change: impl Fn(u64) -> u64) {
         let address = self.0.address();
-        let set = |word| Some(word & !SLEEPERS | SET);
+        let set = |word| Some(change(word) & !SLEEPERS);
         // Release: publishes this thread's writes. The event may be freed from here on.
         let (Ok(word) | Err(word)) = self.0.fetch_update(Release, Relaxed, set);
         if word & SLEEPERS != 0 {

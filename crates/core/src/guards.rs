@@ -50,7 +50,7 @@ unsafe impl lock_api::RawMutexTimed for RawMutex {
     type Instant = Deadline;
 
     fn try_lock_for(&self, timeout: Duration) -> bool {
-        self.lock_fast() || self.lock_slow(Some(Deadline::after(timeout)))
+        self.parts().lock_fast() || self.lock_until(Some(Deadline::after(timeout)))
     }
 
     fn try_lock_until(&self, deadline: Deadline) -> bool {

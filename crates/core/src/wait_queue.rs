@@ -7,12 +7,12 @@
 use core::marker::PhantomPinned;
 use core::ptr::null;
 
+use crate::Deadline;
 use crate::fork_lock::{ForkLock, Guard};
 use crate::policy::{self, Woken, Yields, yielding};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicUsize};
-use crate::sys::{self, ANY_CHANNEL, Address, Cell, EVERYONE, FutexWord, Wait};
-use crate::{Deadline, RawMutex};
+use crate::sys::{self, ANY_CHANNEL, Address, Cell, FutexWord, Wait};
 
 /// The waiter has stopped spinning, and needs a futex wake.
 const ASLEEP: u32 = 1;
@@ -33,15 +33,13 @@ pub struct Node {
     /// A ring under the queue's lock. Once claimed, `next` is the waker's, and ends in null.
     next: Cell<*const Node>,
     previous: Cell<*const Node>,
-    /// What the waiter will lock next, or null. Set before the node is queued.
-    pub mutex: Cell<*const RawMutex>,
     _pinned: PhantomPinned,
 }
 
 impl Default for Node {
     fn default() -> Self {
-        let (next, previous, mutex) = (Cell::new(null()), Cell::new(null()), Cell::new(null()));
-        Self { state: AtomicU32::new(0), next, previous, mutex, _pinned: PhantomPinned }
+        let (next, previous) = (Cell::new(null()), Cell::new(null()));
+        Self { state: AtomicU32::new(0), next, previous, _pinned: PhantomPinned }
     }
 }
 
@@ -248,30 +246,15 @@ impl Claimed {
     /// Releases the queue, then lets the waiters go. Each can read `note` in [`Node::is_noted`].
     #[inline]
     pub fn publish(self, queue: Locked<'_>, note: bool) {
-        self.publish_holding(queue, note, |_| false);
-    }
-
-    /// [`Self::publish`], but a sleeper whose mutex this thread `holds` is woken by the unlock.
-    #[inline]
-    pub fn publish_holding(self, queue: Locked<'_>, note: bool, holds: impl Fn(&RawMutex) -> bool) {
         drop(queue);
         let mut node = self.first;
         while !node.is_null() {
             // SAFETY: a claimed waiter stays until the write below, the last use of its node.
             let (next, state) = unsafe { ((*node).next.get(), &(*node).state) };
-            // SAFETY: the mutex outlives the wait, and after that this thread's hold.
-            let held = unsafe { (*node).mutex.get().as_ref() }.filter(|mutex| holds(mutex));
             let address = state.address();
             // Release: hands the node back, with all that this thread wrote before.
             if state.fetch_or(PUBLISHED | if note { NOTED } else { 0 }, Release) & ASLEEP != 0 {
-                match held.filter(|mutex| mutex.wake_at_unlock(address)) {
-                    None => _ = sys::wake(address, 1, ANY_CHANNEL),
-                    // Another thread has unlocked it for us, perhaps without seeing the mark.
-                    Some(mutex) if !holds(mutex) => {
-                        sys::wake(mutex.moved_sleepers(), EVERYONE, ANY_CHANNEL);
-                    }
-                    Some(_) => {}
-                }
+                sys::wake(address, 1, ANY_CHANNEL);
             }
             node = next;
         }

@@ -50,7 +50,9 @@ fn call_for_place(shared: &Shared) -> u32 {
     let arguments =
         [std::ptr::from_ref(shared).cast_mut().cast(), (&raw const job).cast_mut().cast()];
     // SAFETY: the function only needs the lock.
-    unsafe { shared.requests.call_slow(&shared.data.lock, Section(count, arguments)) };
+    unsafe {
+        shared.requests.call_slow(shared.data.lock.parts(), Section(count, arguments), |_| ())
+    };
     assert_eq!(job.runs.get(), 1);
     job.place.get()
 }

@@ -6,7 +6,6 @@ use loom::cell::Cell;
 use loom::sync::Mutex;
 use model::{FROZEN, Guarded, SOMETIME, explore};
 use rlock_core::condvar::Waiter;
-use rlock_core::sys::{Script, set_script};
 use rlock_core::{Condvar, Deadline, RawMutex};
 
 /// Tokens that waiters take. loom's own mutex keeps these models small.
@@ -104,47 +103,6 @@ fn it_works_with_our_mutex() {
         unsafe { mutex.unlock() };
     }
     explore(5, FROZEN, &[await_one, announce], |shared| assert!(shared.lock.1.retire()));
-}
-
-#[test]
-fn the_unlock_after_a_broadcast_wakes_the_sleepers() {
-    type Shared = Guarded<(RawMutex, Condvar)>;
-    fn await_one(shared: &Shared) {
-        let (mutex, changed) = &shared.lock;
-        mutex.lock();
-        if shared.count.get() == 0 {
-            // SAFETY: the mutex outlives the waiter, which stays here until it is finished.
-            unsafe {
-                let waiter = Waiter::retaking(mutex);
-                changed.enqueue(&waiter);
-                mutex.unlock();
-                waiter.sleep(None);
-                assert!(Condvar::finish(changed, &waiter, true));
-            }
-            mutex.lock();
-        }
-        assert_eq!(shared.count.get(), 1);
-        // SAFETY: locked above.
-        unsafe { mutex.unlock() };
-    }
-    fn announce(shared: &Shared) {
-        let (mutex, changed) = &shared.lock;
-        loom::thread::yield_now();
-        mutex.lock();
-        shared.bump();
-        // SAFETY: locked above.
-        unsafe {
-            changed.notify_all_holding(|_| true);
-            assert!(changed.retire());
-            mutex.unlock();
-        }
-    }
-    explore(4, FROZEN, &[announce, await_one], |shared| assert!(shared.lock.0.try_lock()));
-    // Without hand-offs, and with nothing else.
-    for holders in [0, u32::MAX] {
-        set_script(Script::Holders, holders);
-        explore(1, FROZEN, &[announce, await_one, await_one], |_| ());
-    }
 }
 
 #[test]

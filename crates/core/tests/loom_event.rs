@@ -29,15 +29,21 @@ fn a_pulse_reaches_a_waiter_that_times_out_and_resumes() {
             Self(shared, watch)
         }
     }
-    fn pulse(Watched(shared, _): &Watched) {
+    fn set_and_clear(Watched(shared, _): &Watched) {
         shared.bump();
         shared.lock.set();
         shared.lock.clear();
+    }
+    fn pulse(Watched(shared, _): &Watched) {
+        shared.bump();
+        shared.lock.pulse();
     }
     fn wait(Watched(shared, watch): &Watched) {
         let early = shared.lock.was_set_since(*watch) || shared.lock.wait_since(*watch, SOMETIME);
         assert!(early || shared.lock.wait_since(*watch, None));
         assert_eq!(shared.count.get(), 1);
     }
-    explore(3, FROZEN, &[pulse, wait, wait], |watched| assert!(!watched.0.lock.is_set()));
+    let is_clear = |watched: &Watched| assert!(!watched.0.lock.is_set());
+    explore(3, FROZEN, &[set_and_clear, wait, wait], is_clear);
+    explore(2, FROZEN, &[pulse, wait, wait], is_clear);
 }

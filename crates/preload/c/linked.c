@@ -87,7 +87,7 @@ __attribute__((constructor)) static void at_start(void) {
 
 /* For librlock.so, whose calls on libc's objects must not come back to it through these names.
  * NULL if `name` passes through. It goes by name, since the caller may be of another release. */
-void *rlock_displaced(const char *name) {
+void *rlock_function_beneath(const char *name) {
     for (enum call call = 0; call < CALL_COUNT; call++) {
         if (equal(name, DESCRIPTIONS[call].name) && has_all(decide(), DESCRIPTIONS[call].family)) {
             return beneath(call);

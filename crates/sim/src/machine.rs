@@ -90,8 +90,17 @@ const VIRTUAL: Kernel = Kernel {
     ..BARE_METAL
 };
 
+/// Ends the name of a machine on which a wake to an idle core takes twice as long.
+const SLOW_WAKES: &str = "-slow-wakes";
+
 impl Machine {
     pub fn named(name: &str, cores: usize) -> Result<Self, String> {
+        if let Some(usual) = name.strip_suffix(SLOW_WAKES) {
+            let mut machine = Self::named(usual, cores)?;
+            machine.kernel.wake_idle *= 2;
+            machine.kernel.leave_idle *= 2;
+            return Ok(machine);
+        }
         let (node_size, near, far, processor, kernel) = match name {
             "one-socket" => (cores, 46, 46, SERVER, BARE_METAL),
             "two-sockets" => (cores.div_ceil(2), 51, 108, SERVER, BARE_METAL),

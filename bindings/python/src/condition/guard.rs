@@ -56,8 +56,8 @@ impl Guard {
     pub fn try_lock(&self) -> Option<bool> {
         watch::off()?;
         match self {
-            Self::Plain(lock) => Some(lock.get().try_lock()),
-            Self::Reentrant(lock) => Some(lock.get().try_lock()),
+            Self::Plain(lock) => Some(lock.get().try_lock(true)),
+            Self::Reentrant(lock) => Some(lock.get().try_lock(true)),
             Self::Foreign { .. } => None,
         }
     }

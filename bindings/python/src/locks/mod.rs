@@ -21,7 +21,8 @@ pub trait Lockable: Watched + Sized {
     /// Whether [`Self::prepare`] does anything, so that a shortcut's failure is not the last word.
     const PREPARES: bool = false;
 
-    fn try_lock(&self) -> bool;
+    /// The first attempt. A caller that `may_wait` leaves a free lock to a starving waiter.
+    fn try_lock(&self, may_wait: bool) -> bool;
     /// What follows a failed [`Self::try_lock`].
     fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool>;
     /// Returns false, and changes nothing, if the caller may not release the lock.
@@ -41,10 +42,11 @@ pub trait Lockable: Watched + Sized {
 
     fn lock(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
         self.prepare()?;
+        let try_lock = || self.try_lock(timeout != Timeout::NOW);
         if watch::is_on() {
-            return watch::lock(py, self, timeout, || self.try_lock(), || self.wait(py, timeout));
+            return watch::lock(py, self, timeout, try_lock, || self.wait(py, timeout));
         }
-        if self.try_lock() { Ok(true) } else { self.wait(py, timeout) }
+        if try_lock() { Ok(true) } else { self.wait(py, timeout) }
     }
 
     fn release_and_wake(&self, py: Python<'_>) -> PyResult<()> {
@@ -126,9 +128,9 @@ macro_rules! add_lock {
     ($module:expr, $class:ty) => {
         $crate::shortcut::shortcuts!($module, $class, |this| {
             "acquire" args @ ([] | [_]) => $crate::watch::off()
-                .and_then(|()| $crate::locks::acquire_at_once(args, |_| this.try_lock()))
+                .and_then(|()| $crate::locks::acquire_at_once(args, |waits| this.try_lock(waits)))
                 .filter(|&taken| taken || !<$class>::PREPARES),
-            "__enter__" [] => (!$crate::watch::is_on() && this.try_lock()).then_some(true),
+            "__enter__" [] => (!$crate::watch::is_on() && this.try_lock(true)).then_some(true),
             "release" [] => ($crate::locks::releases_alone() && this.unlock()).then_some(()),
             "__exit__" [_, _, _] => ($crate::locks::releases_alone() && this.unlock()).then_some(()),
         });

@@ -15,21 +15,16 @@ use crate::wait::{self, Claims, Contested};
 use crate::watch;
 
 /// The tuned mutex, with a reset for the child of a `fork`.
+#[derive(Default)]
 pub struct Mutex {
     raw: UnsafeCell<RawMutex>,
-    /// False while the lock is on its way to a waiter, when the core must not see an unlock.
+    /// Lets only one of two racing releases succeed: the core's unlock does not say whether it did.
     held: AtomicBool,
     claims: Claims,
 }
 
 // SAFETY: `RawMutex` is `Sync`, and only `reset` writes to it in any other way.
 unsafe impl Sync for Mutex {}
-
-impl Default for Mutex {
-    fn default() -> Self {
-        Self { raw: RawMutex::primed().into(), held: false.into(), claims: Claims::default() }
-    }
-}
 
 impl Mutex {
     #[inline]
@@ -68,11 +63,11 @@ impl Mutex {
         held
     }
 
-    /// Unlike an unlock, this also takes back a lock that was handed to a waiter in the parent.
+    /// Unlike an unlock, this also forgets the parent's spinners and any reservation.
     pub fn reset(&self) {
         // SAFETY: called where no other thread exists. The bytes are all atomics, and hold no
         // pointer, so a misplaced call can strand a waiter but touches no other memory.
-        unsafe { self.raw.get().write(RawMutex::primed()) };
+        unsafe { self.raw.get().write(RawMutex::new()) };
         // Relaxed: there is no other thread.
         self.held.store(false, Relaxed);
     }
@@ -90,6 +85,11 @@ impl Contested for Mutex {
 
     fn take_until(&self, deadline: Option<Deadline>) -> bool {
         self.note(self.raw().lock_until(deadline))
+    }
+
+    #[inline]
+    fn try_in_turn(&self) -> bool {
+        !self.must_give_way() && self.note(self.raw().parts().lock_if_unreserved())
     }
 
     #[inline]
@@ -163,8 +163,8 @@ macro_rules! plain_lock {
 
         impl Lockable for $class {
             #[inline]
-            fn try_lock(&self) -> bool {
-                self.0.try_in_turn()
+            fn try_lock(&self, may_wait: bool) -> bool {
+                self.0.try_first(may_wait)
             }
 
             fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
@@ -225,6 +225,6 @@ plain_lock! {
 impl Lock {
     /// Takes the lock again after a condition's wait, even if it returns an error.
     pub fn restore(&self, py: Python<'_>) -> PyResult<()> {
-        watch::retake(py, self, || self.try_lock(), || wait::insist(py, self.line(), &self.0))
+        watch::retake(py, self, || self.try_lock(true), || wait::insist(py, self.line(), &self.0))
     }
 }

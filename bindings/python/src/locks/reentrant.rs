@@ -68,13 +68,13 @@ impl Lockable for RLock {
     const NOT_HELD: &str = "cannot release un-acquired lock";
 
     #[inline(always)]
-    fn try_lock(&self) -> bool {
+    fn try_lock(&self, may_wait: bool) -> bool {
         let me = caller();
         if self.owner.load(Relaxed) == me {
             self.depth.store(self.depth.load(Relaxed) + 1, Relaxed);
             return true;
         }
-        self.mutex.try_in_turn() && {
+        self.mutex.try_first(may_wait) && {
             self.own(me, 1);
             true
         }

@@ -114,8 +114,9 @@ macro_rules! side {
             const NOT_HELD: &str = $not_held;
 
             #[inline]
-            fn try_lock(&self) -> bool {
-                self.0.side::<$writes>().try_in_turn()
+            fn try_lock(&self, may_wait: bool) -> bool {
+                let side = self.0.side::<$writes>();
+                side.try_first(may_wait || side.yields_to_writers())
             }
 
             fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {

@@ -68,7 +68,7 @@ watch::watched!(TicketLock, "TicketLock");
 
 impl Lockable for TicketLock {
     #[inline]
-    fn try_lock(&self) -> bool {
+    fn try_lock(&self, _: bool) -> bool {
         self.note(self.raw.try_lock())
     }
 

@@ -127,9 +127,9 @@ impl Lockable for Lock {
     const PREPARES: bool = true;
 
     #[inline(always)]
-    fn try_lock(&self) -> bool {
+    fn try_lock(&self, may_wait: bool) -> bool {
         let Some(lock) = self.usable() else { return false };
-        let taken = !self.claims.stand() && lock.try_take();
+        let taken = !(may_wait && self.claims.stand()) && lock.try_take();
         if taken && !green::is_known_to_be_off() {
             note_greenlet(lock);
         }

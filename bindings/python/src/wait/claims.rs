@@ -1,8 +1,8 @@
 //! How a waiter keeps its place while it is outside the lock's own queue.
 //!
 //! The main thread leaves that queue to run signal handlers, and a greenlet never joins it. Such a
-//! waiter makes a *claim*, and newcomers give way while one stands. A claim is only about who goes
-//! first: exclusion never depends on it.
+//! waiter makes a *claim*, and newcomers and later claimants give way while it stands. A claim is
+//! only about who goes first: exclusion never depends on it.
 //!
 //! | the claimant is | its own thread gives way | other threads give way |
 //! | --- | --- | --- |
@@ -18,6 +18,9 @@ use std::time::{Duration, Instant};
 
 use rlock_core::event::Event;
 use rlock_core::{Deadline, ForkLock, sys};
+
+use super::{SLICE, at_most};
+use crate::deadline::time_left;
 
 /// A claimant that is away for longer may be waiting for those who give way to it. This outlasts a
 /// greenlet's pause, and a handler's wait for the GIL among a few dozen busy threads.
@@ -68,7 +71,8 @@ fn with_table<T>(operation: impl FnOnce(&mut BTreeMap<Key, Claimant>) -> T) -> T
     }
 }
 
-/// The claims on one lock. The event is set while there is none, and changes under the table's lock.
+/// The claims on one lock. The event is set while there is none, pulses when one of several ends,
+/// and changes under the table's lock.
 pub struct Claims(Event);
 
 impl Default for Claims {
@@ -90,16 +94,28 @@ impl Claims {
     fn look(&self) -> bool {
         with_table(|table| {
             // Those of a parent process are gone.
-            self.end_if_none(table);
+            if !self.any_in(table) {
+                self.0.set();
+            }
             table.range(self.keys()).any(|(_, claimant)| claimant.goes_first())
         })
     }
 
-    /// Sleeps until the last claim ends, or the deadline.
-    pub fn wait(&self, deadline: Option<Deadline>) {
-        if let Some(watch) = self.0.watch() {
-            self.0.wait_since(watch, deadline);
+    /// Sleeps while `are_in_the_way`, which is asked again whenever a claim ends. Returns false if
+    /// the deadline passed first.
+    pub fn wait_while(
+        &self,
+        are_in_the_way: impl Fn() -> bool,
+        deadline: Option<Deadline>,
+    ) -> bool {
+        while let Some(watch) = self.0.watch().filter(|_| are_in_the_way()) {
+            if deadline.is_some_and(|end| time_left(end).is_zero()) {
+                return false;
+            }
+            // A claim that lapses wakes nobody.
+            self.0.wait_since(watch, at_most(SLICE, deadline));
         }
+        true
     }
 
     pub fn make(&self) -> Claim<'_> {
@@ -118,10 +134,8 @@ impl Claims {
         (self.address(), 0)..=(self.address(), u64::MAX)
     }
 
-    fn end_if_none(&self, table: &BTreeMap<Key, Claimant>) {
-        if table.range(self.keys()).next().is_none() {
-            self.0.set();
-        }
+    fn any_in(&self, table: &BTreeMap<Key, Claimant>) -> bool {
+        table.range(self.keys()).next().is_some()
     }
 }
 
@@ -132,6 +146,12 @@ pub struct Claim<'a> {
 }
 
 impl Claim<'_> {
+    /// Whether an earlier claim goes first.
+    pub fn is_behind(&self) -> bool {
+        let earlier = *self.claims.keys().start()..self.key;
+        with_table(|table| table.range(earlier).any(|(_, claimant)| claimant.goes_first()))
+    }
+
     pub fn renew(&self, state: State) {
         let claimant = Claimant { thread: sys::thread_id(), state, since: Instant::now() };
         with_table(|table| {
@@ -145,7 +165,7 @@ impl Drop for Claim<'_> {
     fn drop(&mut self) {
         with_table(|table| {
             table.remove(&self.key);
-            self.claims.end_if_none(table);
+            if self.claims.any_in(table) { self.claims.0.pulse() } else { self.claims.0.set() }
         });
     }
 }

@@ -7,8 +7,7 @@ use rlock_core::Deadline;
 
 use super::claims::{Claim, Claims, State};
 use super::courtesy::after_a_moment;
-use super::{SLICE, at_most, between_slices, in_slices, waits_in_slices};
-use crate::deadline::time_left;
+use super::{SLICE, between_slices, in_slices, waits_in_slices};
 use crate::green::{self, Line};
 use crate::timeout::Timeout;
 
@@ -41,6 +40,12 @@ pub trait Contested: Sync + Sized {
     fn try_in_turn(&self) -> bool {
         !self.must_give_way() && self.try_take()
     }
+
+    /// The same, but a caller that cannot wait gives way to nobody.
+    #[inline]
+    fn try_first(&self, may_wait: bool) -> bool {
+        if may_wait { self.try_in_turn() } else { self.try_take() }
+    }
 }
 
 struct Waiter<'a, L> {
@@ -65,20 +70,11 @@ impl<'a, L: Contested> Waiter<'a, L> {
         self.bar.iter().chain(self.overdue.get()).for_each(|claim| claim.renew(state));
     }
 
-    fn must_give_way(&self) -> bool {
-        self.overdue.get().is_none() && self.lock.must_give_way()
-    }
-
     /// Joins the lock's own queue once no claim is in the way. Call it without the GIL.
     fn queue(&self, deadline: Option<Deadline>) -> bool {
-        while self.must_give_way() {
-            if deadline.is_some_and(|end| time_left(end).is_zero()) {
-                return false;
-            }
-            // A claim that lapses wakes nobody.
-            self.lock.claims().wait(at_most(SLICE, deadline));
-        }
-        self.lock.take_until(deadline)
+        let are_in_the_way =
+            || self.lock.must_give_way() && self.overdue.get().is_none_or(Claim::is_behind);
+        self.lock.claims().wait_while(are_in_the_way, deadline) && self.lock.take_until(deadline)
     }
 
     /// Often the holder only lacks the GIL. A waiter that took the lock while detached would hold
@@ -125,7 +121,7 @@ impl<'a, L: Contested> Waiter<'a, L> {
                 self.fall_overdue();
             }
             self.renew_claims(State::SwitchedOut);
-            if self.must_give_way() {
+            if self.overdue.get().is_none() && self.lock.must_give_way() {
                 return Ok(false);
             }
             if self.lock.looks_free() {
@@ -136,7 +132,7 @@ impl<'a, L: Contested> Waiter<'a, L> {
     }
 }
 
-/// What follows a failed [`Contested::try_in_turn`].
+/// What follows a failed [`Contested::try_first`].
 #[cold]
 pub fn contend(
     py: Python<'_>,

@@ -101,13 +101,19 @@ pub fn for_event(py: Python<'_>, event: &Event, watch: Watch, timeout: Timeout) 
     poll_then_block(py, Line::of(event), timeout, was_set, |end| event.wait_since(watch, end))
 }
 
+/// A waiter whose slices ended just as holds did would overtake every sleeper that the unlock wakes.
+/// So their length varies, by the low bits of the clock.
+fn uneven_slice() -> Duration {
+    SLICE - Duration::from_micros(sys::ticks() % 1021 * 8)
+}
+
 fn in_slices(
     deadline: Option<Deadline>,
     mut slice: impl FnMut(Option<Deadline>) -> bool,
     run_handlers: impl Fn() -> PyResult<()>,
 ) -> PyResult<bool> {
     loop {
-        let end = at_most(SLICE, deadline);
+        let end = at_most(uneven_slice(), deadline);
         if slice(end) {
             return Ok(true);
         }

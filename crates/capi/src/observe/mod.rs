@@ -11,7 +11,7 @@ use core::ptr;
 use core::sync::atomic::AtomicU32;
 
 use libc::{EBUSY, EDEADLK, EOWNERDEAD, ETIMEDOUT, c_int, clockid_t, timespec};
-use rlock_core::RawMutex;
+use rlock_core::mutex::Parts;
 use rlock_record::format::{Access, Kind, Serial};
 use rlock_record::{BriefStack, Caller, Identity, Lock, Recorder, Site, Wait, switch};
 
@@ -41,10 +41,10 @@ pub trait Observed: Sized {
 
     fn release(&self) -> c_int;
 
-    /// For a lock that is a `RawMutex`: takes it with no time-out, with `slow_path` in place of its
+    /// For a lock that is the core's mutex: takes it with no time-out, with `slow_path` in place of its
     /// own. Any other is probed, and then waited for.
     #[inline]
-    fn insist(&self, _slow_path: impl FnOnce(&RawMutex)) -> Option<c_int> {
+    fn insist(&self, _slow_path: impl FnOnce(Parts<'_>)) -> Option<c_int> {
         None
     }
 
@@ -243,8 +243,8 @@ fn is_acquired(result: c_int) -> bool {
 
 /// Takes `raw`, which `this` is built on, after its fast path has failed.
 #[inline(never)]
-fn wait_for_mutex<T: Observed>(this: &T, raw: &RawMutex, is_retake: bool, caller: Caller) {
-    if raw.lock_if_free() {
+fn wait_for_mutex<T: Observed>(this: &T, raw: Parts<'_>, is_retake: bool, caller: Caller) {
+    if raw.lock_if_unreserved() {
         return;
     }
     match met(this, caller) {

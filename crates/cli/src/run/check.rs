@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use memchr::memmem;
 use object::elf::{ET_DYN, ET_EXEC};
 use rlock_record::format::{MAGIC, VARIABLE};
+use rlock_record::switch::MARK;
 
 use super::format::{Elf, Format, Target};
 use super::{privilege, search};
@@ -44,11 +45,11 @@ pub fn has_another_release(program: &Path) -> bool {
     fs::read(program).is_ok_and(|bytes| has_rlock_inside(&bytes) && !records_as_we_do(&bytes))
 }
 
-/// By two names that every release looks up as it loads.
+/// By two marks that every release has.
 fn has_rlock_inside(program: &[u8]) -> bool {
-    [VARIABLE, "_thread_db_pthread_tid"]
+    [VARIABLE.as_bytes(), &MARK.to_ne_bytes()]
         .iter()
-        .all(|name| memmem::find(program, name.as_bytes()).is_some())
+        .all(|mark| memmem::find(program, mark).is_some())
 }
 
 /// Checks one file, and returns its interpreter if it is a script.

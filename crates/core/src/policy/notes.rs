@@ -8,12 +8,10 @@ use crate::sys::hint::atomic::{AtomicU64, Ordering::Relaxed};
 
 #[repr(align(64))]
 pub struct Notes {
-    /// See `trial.rs`.
+    /// See `mutex/stay_away.rs`.
     pub trial: AtomicU64,
-    /// How many have parked at the front since a waiter from the back had the lock.
-    pub jumps: AtomicU64,
-    /// The lock that was last handed off, and in which process.
-    pub grant: AtomicU64,
+    /// See `mutex/turn.rs`.
+    pub turn: AtomicU64,
     /// The waker's id in the low half, and the time in the high one.
     last_wake: AtomicU64,
 }
@@ -33,6 +31,12 @@ impl Notes {
     #[inline]
     pub fn of<T>(object: &T) -> &'static Self {
         &TABLE[hash(object) % TABLE.len()]
+    }
+
+    /// Tells apart most of the objects that share an entry.
+    #[inline]
+    pub fn tag<T>(object: &T) -> u16 {
+        (hash(object) / TABLE.len()) as u16
     }
 
     pub fn note_wake(&self, now: u64) {

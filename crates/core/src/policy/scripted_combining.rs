@@ -1,6 +1,5 @@
 //! A call's policy in a model: it gives whatever answers the test has scripted.
 
-use crate::RawMutex;
 use crate::sys::{self, Script};
 
 pub struct Visit {
@@ -8,19 +7,15 @@ pub struct Visit {
 }
 
 impl Visit {
-    pub fn arrive(_: &RawMutex) -> Option<Self> {
-        (sys::answer(Script::Holders, 2) == 0).then_some(Self { has_waited: false })
+    pub fn arrive() -> Self {
+        Self { has_waited: false }
     }
 
-    pub fn may_take(&self) -> bool {
-        self.has_waited || sys::answer(Script::Waiters, 2) == 1
+    pub fn place(&mut self, _: u32) -> Option<u32> {
+        (!self.has_waited && sys::answer(Script::Waiters, 2) == 0).then(|| sys::shard_hint() as u32)
     }
 
-    pub fn may_post(&mut self, _: impl FnOnce() -> u32) -> bool {
-        !self.has_waited
-    }
-
-    /// The yield lets a holder come by without spending a preemption.
+    /// The yields let another thread come by without spending a preemption.
     pub fn wait(&mut self, _: impl FnMut() -> bool) {
         self.has_waited = true;
         if sys::answer(Script::Waiters, 2) == 0 {
@@ -28,11 +23,14 @@ impl Visit {
         }
     }
 
-    pub fn served(&self, _: u64) -> bool {
-        sys::answer(Script::Holders, 2) == 0
+    pub fn run_own(&mut self, function: impl FnOnce()) {
+        function();
+        if sys::answer(Script::Holders, 2) == 0 {
+            sys::yield_now();
+        }
     }
 
-    pub fn leave(self) {}
-    pub fn won(&mut self) {}
-    pub fn ran_own(&mut self, _: impl FnMut() -> bool) {}
+    pub fn combines_after(&self, _: u64) -> bool {
+        sys::answer(Script::Holders, 2) == 0
+    }
 }

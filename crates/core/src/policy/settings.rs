@@ -20,24 +20,30 @@ settings! {
     /// The limit of both.
     LONGEST_GAP = 8_000;
 
-    /// For each spinner ahead, how often one in a mutex's line checks that it moves. Off, there is
-    /// no line: 0.23x on 64 simulated cores.
-    LINE_CHECK = 2_000;
-    /// How long running threads may barge past a parked one. Off: 6.8x the longest wait in
-    /// `tail-128-200ns-200ns`.
+    SPINNERS = 3;
+    LINE_GAP = 400;
+    HOLD_SPIN = 8_000;
+    VISITORS_SPIN = 8_000;
+    RETIRE = 100_000;
+    ROTATION = 1 << 14;
+    PATIENCE = 24_000;
+    REGULAR = 50_000;
+    BARGER = 1_000_000;
+    ROUND = 10_000_000;
+    LIFETIME = 32_000;
+    MARGIN = 18;
+    ALWAYS = 0;
     TURN = 300_000;
-    /// How many newcomers in a row may park at the front. Off: 2.2x the p99 in `victim-2-100us-0`.
-    JUMPS = 8;
-    /// How soon such a one ends the turn. Off, at `TURN`: 2.2x that p99.
-    PATIENCE = 100_000;
-    /// How long a woken waiter may go without a CPU before the next thread to lock yields. Off: 8.6x
-    /// the p99 in `victim-4-10us-0`.
-    WAKE_UP = 100_000;
-    /// The shortest time over which a trial counts a mutex's uses. Off, at `REST`, nobody stays
-    /// away: 0.31x in `list64-2-0-500ns`.
+    VISITORS_TURN = 100_000;
+    USES_PER_LOOK = 8;
+    VAIN_WAKES = 4;
+    NAPS = 4;
+    LONGEST_NAP = 2_000_000;
+    LATE_NAP = 32;
     SAMPLE = 8_000;
-    /// The time between trials that fail.
+    GRACE = 2;
     REST = 500_000;
+    AWAY = 150_000;
 
     /// How long a waiter for a signal or a barrier spins. Off: 0.17x in `barrier-2-0-0`.
     SIGNAL_SPIN = 8_000;
@@ -48,9 +54,6 @@ settings! {
     /// After this many signals in a row, two threads are a pair, and may yield. Off, at 8: 0.8x in
     /// `queue-4-0-0`.
     PAIR_SIGNALS = 64;
-    /// A broadcast leaves this many sleepers or more to the unlock. Off, at 10,000: 0.9x in
-    /// `broadcast-64-0-0`, and 0.57x on far cores.
-    MANY_SLEEPERS = 3;
 
     /// A rwlock's waiter spins on while writers come and go. Off: 0.46x with one write in ten on 64
     /// simulated cores.
@@ -72,16 +75,12 @@ settings! {
     /// How many of a barrier's sleepers one call wakes. Off, all: 0.33x on 64 simulated cores.
     BARRIER_BATCH = if cfg!(loom) { 1 } else { 16 };
 
-    /// A combiner starts no pass after so many functions. At 8: 0.8x on 128 simulated cores.
+    /// A combiner starts no pass after so many functions. At 8: 0.55x with 64 lines, simulated.
     CALLS_FOR_OTHERS = 256;
-    /// For each request, how long a poster leaves the mutex's line alone. Off: 0.9x, simulated.
+    /// For each request, how long a poster leaves the mutex's line alone. Off: 0.8x, simulated.
     CALL_GAP = 100;
-    /// How long calls just lock and unlock, where combining did not pay. Off: 0.8x with one line.
-    CALL_REST = 2_000_000;
-    /// The visits that it takes to decide so. At 8: 0.94x in `call64-2-0-5us`.
-    DOUBTS = 16;
-    /// How many functions one thread runs as the home. Never ending: 0.54x in a simulated tight loop.
-    TENURE = 1_024;
-    /// How long the home waits for a request that it expects. Off: 0.89x in `call64-2-0-5us`.
-    LINGER = 500;
+    /// A quicker function moves too little data to combine. Off: 0.2x with none, simulated.
+    SLOW_CALL = 300;
+    /// Nor do calls combine for fewer waiters than this. At 3: 0.87x on four simulated cores.
+    CALL_CROWD = 4;
 }

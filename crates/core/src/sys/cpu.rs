@@ -30,7 +30,7 @@ fn without_rseq() -> usize {
 }
 
 #[inline]
-fn thread_pointer() -> *const u8 {
+pub(super) fn thread_pointer() -> *const u8 {
     let pointer;
     // SAFETY: each is how the ABI reads it.
     unsafe {

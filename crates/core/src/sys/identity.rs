@@ -2,9 +2,9 @@
 //!
 //! A constructor sets up the short cuts. Locks taken before it get the same answers more slowly.
 
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicIsize, AtomicU32, Ordering::Relaxed};
 
-use super::{PID_BITS, linux};
+use super::{PID_BITS, linux, thread_pointer};
 
 /// The process id, or 0 before the constructor, plus [`FORKING`] for each `fork` under way.
 /// Relaxed throughout: the one reader that must see a change is the forking thread itself.
@@ -14,9 +14,10 @@ const FORKING: u32 = 1 << PID_BITS;
 /// the value that readers work out meanwhile.
 static STAMP: AtomicU32 = AtomicU32::new(0);
 
-/// Where glibc keeps a thread's id, counted from `pthread_self()`; 0 if unknown.
-/// Relaxed throughout: either value leads to the right id.
-static TID_OFFSET: AtomicUsize = AtomicUsize::new(0);
+/// Where libc keeps a thread's id, counted from the thread pointer; 0 if unknown. `rlock.h` reads it
+/// too. Relaxed throughout: either value leads to the right id.
+#[unsafe(export_name = "rlock_thread_id_offset")]
+static TID_OFFSET: AtomicIsize = AtomicIsize::new(0);
 
 /// The process id.
 #[inline]
@@ -56,7 +57,7 @@ pub fn thread_id() -> u32 {
     match TID_OFFSET.load(Relaxed) {
         0 => thread_id_from_libc(),
         // SAFETY: `find_tid_offset` checked that the id is there.
-        offset => unsafe { this_thread().add(offset).cast::<u32>().read() },
+        offset => unsafe { thread_pointer().offset(offset).cast::<u32>().read() },
     }
 }
 
@@ -117,25 +118,30 @@ pub fn this_thread() -> *const u8 {
 
 #[cold]
 fn thread_id_from_libc() -> u32 {
-    let mut clock = 0;
-    // SAFETY: a live thread, and a place for the answer.
-    unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
+    // SAFETY: a live thread.
+    unsafe { id_in(this_thread()) }
+}
+
+/// The id that libc finds in a thread's block.
+///
+/// # Safety
+/// `block` is as long as a thread's.
+unsafe fn id_in(block: *const u8) -> u32 {
+    let mut clock = -1;
+    // SAFETY: the caller's promise. glibc and musl only read the id.
+    unsafe { libc::pthread_getcpuclockid(block as libc::pthread_t, &mut clock) };
     // The kernel names a thread's CPU clock by its id, inverted, above three bits of type.
     !(clock >> 3) as u32
 }
 
-/// glibc describes the field to debuggers as its width in bits, a count and an offset.
-fn find_tid_offset() -> Option<usize> {
-    // SAFETY: the symbol, where it exists, is those three words, and describes `this_thread()`.
+/// Shows libc a block in which each word holds its own offset.
+fn find_tid_offset() -> Option<isize> {
+    let ruler: [u32; 1024] = core::array::from_fn(|word| 4 * word as u32);
+    // SAFETY: the ruler is longer than any libc's block, so the offset that comes back is in both.
     unsafe {
-        let field = libc::dlsym(libc::RTLD_DEFAULT, c"_thread_db_pthread_tid".as_ptr());
-        let Some(&[32, 1, offset]) = field.cast::<[u32; 3]>().as_ref() else {
-            // Leave no error behind for the program's own `dlerror`.
-            libc::dlerror();
-            return None;
-        };
-        let found = this_thread().add(offset as usize).cast::<u32>().read();
-        (found == thread_id_from_libc()).then_some(offset as usize)
+        let field = this_thread().add(id_in(ruler.as_ptr().cast()) as usize);
+        let offset = field.addr().wrapping_sub(thread_pointer().addr()) as isize;
+        (field.cast::<u32>().read() == thread_id_from_libc()).then_some(offset)
     }
 }
 

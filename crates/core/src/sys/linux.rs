@@ -28,7 +28,10 @@ impl Call {
         channels: u32,
         timeout: Option<(Clock, &libc::timespec)>,
     ) -> Self {
-        let mut op = libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG;
+        // A sandbox may allow only the form that glibc uses: for a mutex, the plain one.
+        let is_plain = timeout.is_none() && channels == ANY_CHANNEL;
+        let mut op = if is_plain { libc::FUTEX_WAIT } else { libc::FUTEX_WAIT_BITSET };
+        op |= libc::FUTEX_PRIVATE_FLAG;
         if matches!(timeout, Some((Clock::Realtime, _))) {
             op |= libc::FUTEX_CLOCK_REALTIME;
         }
@@ -44,11 +47,12 @@ impl Call {
     /// rather than the result, because a cond wait makes its call from C.
     #[cfg(soak)]
     fn or_spurious(mut self) -> Self {
+        static ZERO: u32 = 0;
         match faults::futex_fault() {
             // Does nothing and returns 0, like a wake that was meant for an earlier object.
             faults::WOKEN => self = Self { number: libc::SYS_munlockall, args: [0; 6] },
-            // A wait on no channels: an error, which waiters treat as they do EINTR.
-            faults::INTERRUPTED => (self.args[1], self.args[5]) = (libc::FUTEX_WAIT_BITSET as _, 0),
+            // A wait for a value that the word does not have, which waiters treat as they do EINTR.
+            faults::INTERRUPTED => (self.args[0], self.args[2]) = ((&raw const ZERO).addr(), 1),
             _ => {}
         }
         self
@@ -93,7 +97,7 @@ pub fn wait(
 }
 
 /// [`wait`] for a period, which spares a look at the clock.
-fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     let time = Deadline { clock: Clock::Monotonic, time: period }.to_timespec();
     let op = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
     let time_at = ptr::from_ref(&time).expose_provenance();
@@ -106,10 +110,14 @@ fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
 }
 
 fn outcome(result: isize) -> Wait {
-    match result {
+    match -result as libc::c_int {
         0 => Wait::Woken,
-        error if error == -libc::ETIMEDOUT as isize => Wait::TimedOut,
-        _ => Wait::Retry,
+        libc::ETIMEDOUT => Wait::TimedOut,
+        libc::EAGAIN | libc::EINTR => Wait::Retry,
+        libc::EINVAL => {
+            super::abort("rlock: a lock is not aligned to 4 bytes, so it cannot sleep\n")
+        }
+        _ => super::abort("rlock: the kernel refused a futex wait\n"),
     }
 }
 
@@ -153,14 +161,6 @@ pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
         wake(libc::FUTEX_WAKE_BITSET, count).or_else(|_| wake(libc::FUTEX_WAKE, EVERYONE))
     };
     woken.unwrap_or(0)
-}
-
-/// Moves one thread that sleeps at `from`, if there is one, to sleep at `to`. False if refused.
-pub fn requeue(from: Address, to: Address) -> bool {
-    let op = libc::FUTEX_REQUEUE | libc::FUTEX_PRIVATE_FLAG;
-    let args = [from.0, op as usize, 0, 1, to.0, 0];
-    // SAFETY: as for a wake, the addresses are only keys.
-    unsafe { Call { number: libc::SYS_futex, args }.make() >= 0 }
 }
 
 /// The time on `clock`, at the price of a system call: for paths that sleep anyway.
@@ -242,14 +242,22 @@ impl Stopwatch {
     }
 }
 
-/// Idles for about `nanoseconds` without touching memory. `pause` itself takes from 3 to 50 ns,
-/// depending on the processor, so it is timed rather than counted.
-#[inline]
-pub fn relax(nanoseconds: u64) {
-    // Reading the clock twice would take longer than this.
-    if nanoseconds < 48 {
-        return core::hint::spin_loop();
+/// Asks for a cache line in a state that allows writing. A load and then an exchange would fetch it
+/// twice.
+#[inline(always)]
+pub fn prefetch_for_write<T>(place: &T) {
+    // SAFETY: a hint, which reads and writes nothing.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        asm!("prefetchw [{}]", in(reg) place, options(readonly, nostack, preserves_flags));
+        #[cfg(target_arch = "aarch64")]
+        asm!("prfm pstl1keep, [{}]", in(reg) place, options(readonly, nostack, preserves_flags));
     }
+}
+
+/// `pause` takes from 3 to 50 ns, depending on the processor, so it is timed rather than counted.
+#[inline]
+pub(super) fn pause_for(nanoseconds: u64) {
     let start = ticks();
     loop {
         core::hint::spin_loop();

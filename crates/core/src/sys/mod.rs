@@ -86,6 +86,13 @@ impl FutexWord for AtomicU64 {
     }
 }
 
+/// Idles for about `nanoseconds` without touching memory.
+#[inline]
+pub fn relax(nanoseconds: u64) {
+    // Reading the clock twice would take longer than this.
+    if nanoseconds < 48 { hint::spin_loop() } else { pause_for(nanoseconds) }
+}
+
 /// Process ids fit in this many bits (the kernel's `PID_MAX_LIMIT`).
 pub const PID_BITS: u32 = 22;
 

@@ -2,13 +2,14 @@
 //!
 //! What the model leaves out:
 //! - Spins make one attempt, nobody yields in place of sleeping, and hints are not modelled. The
-//!   mutex's policy answers from a script, which its tests vary.
+//!   policies answer from scripts, which the tests vary.
 //! - There are no signals and no `fork`, and no wakes meant for earlier objects unless a test
 //!   makes one.
 //! - A deadline may pass at any moment, whatever its value.
 
 use core::time::Duration;
-use std::cell::Cell as Plain;
+use std::cell::{Cell as Plain, RefCell};
+use std::rc::Rc;
 
 pub use loom::cell::Cell;
 use loom::sync::Mutex;
@@ -21,6 +22,8 @@ pub mod atomic {
     pub use core::sync::atomic::compiler_fence;
 
     pub use loom::sync::atomic::*;
+
+    use super::{Access, report};
 
     /// An atomic whose `store` is a swap: loom does not order a plain store with a concurrent
     /// exchange, as hardware does.
@@ -44,12 +47,95 @@ pub mod atomic {
             &self.0
         }
     }
+
+    /// An atomic that tells the [`watch`](super::watch)er of the operations that the mutex uses.
+    macro_rules! watched {
+        ($name:ident, $int:ty) => {
+            #[derive(Debug, Default)]
+            pub struct $name(loom::sync::atomic::$name);
+
+            impl $name {
+                pub fn new(value: $int) -> Self {
+                    Self(loom::sync::atomic::$name::new(value))
+                }
+
+                pub fn load(&self, order: Ordering) -> $int {
+                    let value = self.0.load(order);
+                    report(self, Access::Read);
+                    value
+                }
+
+                pub fn swap(&self, value: $int, order: Ordering) -> $int {
+                    let old = self.0.swap(value, order);
+                    report(self, Access::Replaced(old.into()));
+                    old
+                }
+
+                pub fn compare_exchange(
+                    &self,
+                    old: $int,
+                    new: $int,
+                    success: Ordering,
+                    failure: Ordering,
+                ) -> Result<$int, $int> {
+                    self.reported(self.0.compare_exchange(old, new, success, failure))
+                }
+
+                pub fn fetch_update(
+                    &self,
+                    success: Ordering,
+                    failure: Ordering,
+                    change: impl FnMut($int) -> Option<$int>,
+                ) -> Result<$int, $int> {
+                    self.reported(self.0.fetch_update(success, failure, change))
+                }
+
+                fn reported(&self, result: Result<$int, $int>) -> Result<$int, $int> {
+                    report(self, result.map_or(Access::Read, |old| Access::Replaced(old.into())));
+                    result
+                }
+            }
+
+            impl core::ops::Deref for $name {
+                type Target = loom::sync::atomic::$name;
+
+                fn deref(&self) -> &Self::Target {
+                    &self.0
+                }
+            }
+        };
+    }
+    watched!(AtomicU8, u8);
+    watched!(AtomicU32, u32);
+}
+
+/// What a thread has just done at an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// It wrote over this value.
+    Replaced(u32),
+    /// It consumed a wake.
+    Woken,
+}
+
+type Watcher = Rc<dyn Fn(Address, Access)>;
+
+/// Calls `watcher` after each access in the rest of this execution, on the thread that made it.
+pub fn watch(watcher: impl Fn(Address, Access) + 'static) {
+    WATCHER.set(Some(Rc::new(watcher)));
+}
+
+fn report<T>(object: &T, access: Access) {
+    if let Some(watcher) = WATCHER.with_borrow(Clone::clone) {
+        watcher(Address(core::ptr::from_ref(object).addr()), access);
+    }
 }
 
 struct Sleeper {
     address: Address,
     channels: u32,
-    outcome: std::rc::Rc<(Plain<Option<Wait>>, loom::sync::Condvar)>,
+    outcome: Rc<(Plain<Option<Wait>>, loom::sync::Condvar)>,
 }
 
 loom::lazy_static! {
@@ -61,18 +147,18 @@ loom::lazy_static! {
 std::thread_local! {
     static TIME: Plain<Duration> = const { Plain::new(Duration::ZERO) };
     static STEP: Plain<Duration> = const { Plain::new(Duration::ZERO) };
-    static SCRIPTS: [Plain<u32>; 2] = const { [Plain::new(0), Plain::new(0)] };
+    static SCRIPTS: RefCell<[u32; 4]> = const { RefCell::new([0; 4]) };
     /// What is left of the scripts in this execution.
-    static ANSWERS: [Plain<u32>; 2] = const { [Plain::new(0), Plain::new(0)] };
+    static ANSWERS: RefCell<[u32; 4]> = const { RefCell::new([0; 4]) };
+    static WATCHER: RefCell<Option<Watcher>> = const { RefCell::new(None) };
     static TICKS: Plain<u64> = const { Plain::new(0) };
 }
 
 /// Starts an execution, in which each look at the clock finds it `step` later.
 pub fn boot(step: Duration) {
     STEP.set(step);
-    for script in 0..2 {
-        ANSWERS.with(|answers| answers[script].set(SCRIPTS.with(|scripts| scripts[script].get())));
-    }
+    ANSWERS.set(SCRIPTS.with_borrow(|scripts| *scripts));
+    WATCHER.set(None);
     // Created here, so that its creation orders no two threads of the model.
     drop(SLEEPERS.lock());
 }
@@ -82,13 +168,13 @@ fn sleep(word: &impl FutexWord, expected: u32, channels: u32, timed: bool) -> Wa
     if word.bits() != expected {
         return Wait::Retry;
     }
-    let outcome = std::rc::Rc::new((Plain::new(None), loom::sync::Condvar::new()));
+    let outcome = Rc::new((Plain::new(None), loom::sync::Condvar::new()));
     let address = word.address();
     sleepers.push(Sleeper { address, channels, outcome: outcome.clone() });
     if timed {
         // loom tries every other thread's steps in this gap.
         drop(sleepers);
-        SLEEPERS.lock().unwrap().retain(|other| !std::rc::Rc::ptr_eq(&other.outcome, &outcome));
+        SLEEPERS.lock().unwrap().retain(|other| !Rc::ptr_eq(&other.outcome, &outcome));
         return outcome.0.get().unwrap_or(Wait::TimedOut);
     }
     loop {
@@ -114,19 +200,15 @@ fn rouse(mut count: u32, matches: impl Fn(&Sleeper) -> bool) -> u32 {
 }
 
 pub fn wait(word: &impl FutexWord, expected: u32, channels: u32, until: Option<Deadline>) -> Wait {
-    sleep(word, expected, channels, until.is_some())
+    let outcome = sleep(word, expected, channels, until.is_some());
+    if outcome == Wait::Woken {
+        report(word, Access::Woken);
+    }
+    outcome
 }
 
 pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     rouse(count, |sleeper| sleeper.address == address && sleeper.channels & channels != 0)
-}
-
-pub fn requeue(from: Address, to: Address) -> bool {
-    let mut sleepers = SLEEPERS.lock().unwrap();
-    if let Some(sleeper) = sleepers.iter_mut().find(|sleeper| sleeper.address == from) {
-        sleeper.address = to;
-    }
-    true
 }
 
 pub fn nap(period: Duration) {
@@ -143,7 +225,9 @@ pub fn ticks() -> u64 {
     TICKS.replace(TICKS.get().wrapping_add(1 << 32))
 }
 
-pub fn relax(_nanoseconds: u64) {}
+pub fn prefetch_for_write<T>(_: &T) {}
+
+pub(super) fn pause_for(_nanoseconds: u64) {}
 
 pub use process_id as process_stamp;
 
@@ -175,20 +259,23 @@ pub fn is_real_time() -> bool {
 pub enum Script {
     Holders,
     Waiters,
+    /// The mutex, for a waiter's next step, of four.
+    MutexSteps,
+    /// The mutex, for every other answer, of two.
+    MutexChoices,
 }
 
 /// Sets the policy's answers for the executions from now on, as the digits of a number.
 pub fn set_script(script: Script, digits: u32) {
-    SCRIPTS.with(|scripts| scripts[script as usize].set(digits));
+    SCRIPTS.with_borrow_mut(|scripts| scripts[script as usize] = digits);
 }
 
 /// The next digit in base `choices`. A script ends in zeros.
 pub fn answer(script: Script, choices: u32) -> u32 {
-    let left = |answers: &[Plain<u32>; 2]| {
-        let left = &answers[script as usize];
-        left.replace(left.get() / choices)
-    };
-    ANSWERS.with(left) % choices
+    ANSWERS.with_borrow_mut(|answers| {
+        let left = &mut answers[script as usize];
+        core::mem::replace(left, *left / choices) % choices
+    })
 }
 
 pub fn may_spin() -> bool {

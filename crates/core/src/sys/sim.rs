@@ -28,7 +28,6 @@ pub trait Machine: Sync {
     fn now(&self) -> Duration;
     fn wait(&self, word: Address, expected: u32, channels: u32, timeout: Option<Timeout>) -> Wait;
     fn wake(&self, address: Address, count: u32, channels: u32) -> u32;
-    fn requeue(&self, from: Address, to: Address);
     fn yield_now(&self);
     fn membarrier(&self);
     /// One that only asks the kernel a question.
@@ -182,7 +181,7 @@ pub(crate) mod hint {
     pub use super::atomic;
 
     pub fn spin_loop() {
-        super::relax(0);
+        super::machine().relax(0);
     }
 }
 
@@ -236,17 +235,16 @@ pub fn wait_at_most(
     }
 }
 
+pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+    machine().wait(word.address(), expected, ANY_CHANNEL, Some(Timeout::After(period)))
+}
+
 pub fn nap(period: Duration) {
     wait_at_most(&atomic::AtomicU32::new(0), 0, period, None);
 }
 
 pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     machine().wake(address, count, channels)
-}
-
-pub fn requeue(from: Address, to: Address) -> bool {
-    machine().requeue(from, to);
-    true
 }
 
 pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Deadline) -> Wait {
@@ -295,7 +293,12 @@ impl Stopwatch {
     }
 }
 
-pub fn relax(nanoseconds: u64) {
+/// The load that follows waits for the line, so the thread waits here.
+pub fn prefetch_for_write<T>(place: &T) {
+    charged(place, Access::Store);
+}
+
+pub(super) fn pause_for(nanoseconds: u64) {
     machine().relax(nanoseconds);
 }
 

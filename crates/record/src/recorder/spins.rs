@@ -4,7 +4,7 @@
 //! beforehand as a sample, and recorded in full. The samples say which waiters and holders the rest
 //! belong to. A wait that outlasts its spin is always recorded in full, from its start.
 
-use rlock_core::RawMutex;
+use rlock_core::mutex::Parts;
 use rlock_core::sys::{thread_id, ticks};
 
 use super::{Caller, Lock, Recorder, Start};
@@ -75,7 +75,7 @@ impl Spins {
 
 impl Recorder {
     /// Takes `mutex`, which is `lock`, exactly as its own slow path would.
-    pub fn wait_for_mutex(self, mutex: &RawMutex, lock: Lock<'_>, is_retake: bool, caller: Caller) {
+    pub fn wait_for_mutex(self, mutex: Parts<'_>, lock: Lock<'_>, is_retake: bool, caller: Caller) {
         let (since, profiled) = (ticks(), !is_retake && self.profiles());
         let spins = profiled.then(|| self.spins(lock)).flatten();
         let skipped = match spins {

@@ -89,10 +89,6 @@ impl sys::Machine for Calls {
         system_call(|| futex::wake(address.0, count, channels))
     }
 
-    fn requeue(&self, from: Address, to: Address) {
-        system_call(|| futex::requeue(from.0, to.0));
-    }
-
     fn yield_now(&self) {
         system_call(scheduler::yield_now);
     }

@@ -162,15 +162,3 @@ pub fn wake(address: usize, count: u32, channels: u32) -> u32 {
     }
     woken.len() as u32
 }
-
-/// Moves the first sleeper.
-pub fn requeue(from: usize, to: usize) {
-    with_bucket_locked(from, || {
-        touch_bucket(to, Access::Exchange);
-        let mut w = world();
-        if let Some(thread) = w.bucket(from).sleepers.pop_front() {
-            w.sleeper(thread).address = to;
-            w.bucket(to).sleepers.push_back(thread);
-        }
-    });
-}

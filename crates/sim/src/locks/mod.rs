@@ -69,7 +69,7 @@ macro_rules! entries {
 pub fn catalogue() -> Vec<Entry> {
     let mut entries = entries! {
         mutex:
-            "rlock" => rlock_core::RawMutex,
+            "rlock" => ours::Mutex,
             "rlock-call" => ours::Calls,
             "glibc" => glibc::Mutex,
             "mcs" => mcs::Mcs,
@@ -94,6 +94,7 @@ pub fn catalogue() -> Vec<Entry> {
     let (workload, run) = ("mutex", workloads::mutex::<ours::Classic>);
     let classic = |lock| Entry { workload, lock, run, counted_turns: 128 };
     entries.extend(ours::classic_names().map(classic));
+    entries.push(Entry { workload: "add", lock: "atomic", run: workloads::add, counted_turns: 0 });
     let run = workloads::kernel;
     entries.push(Entry { workload: "kernel", lock: "test-kernel", run, counted_turns: 0 });
     entries

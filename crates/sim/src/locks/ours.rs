@@ -1,12 +1,36 @@
 //! rlock's shipped locks, called in the way that `crates/capi` calls them.
 
 use rlock_core::classic::{ALGORITHMS, Algorithm, AnyLock, Caller, Tuning};
-use rlock_core::condvar::Waiter;
-use rlock_core::{Barrier, CombiningMutex, Condvar, Preference, RawMutex, SlottedRwLock};
+use rlock_core::{Barrier, CombiningMutex, Condvar, Preference, RawMutex, SlottedRwLock, sys};
 
 use crate::workloads::Plan;
 
-impl super::Mutex for RawMutex {
+/// `rlock_mutex_t`, with the bookkeeping that shares its cache line, as in the reference for glibc.
+#[derive(Default)]
+pub struct Mutex {
+    raw: RawMutex,
+    owner: sys::Cell<u32>,
+    kind: sys::Cell<u32>,
+}
+
+impl Mutex {
+    fn lock(&self) {
+        sys::prefetch_for_write(self);
+        self.kind.get();
+        self.raw.lock();
+        self.owner.set(sys::thread_id());
+    }
+
+    fn unlock(&self) {
+        sys::prefetch_for_write(self);
+        self.kind.get();
+        self.owner.set(0);
+        // SAFETY: the workload holds it.
+        unsafe { self.raw.unlock() };
+    }
+}
+
+impl super::Mutex for Mutex {
     fn new(_: &Plan) -> Self {
         Self::default()
     }
@@ -14,8 +38,7 @@ impl super::Mutex for RawMutex {
     fn call(&self, section: impl FnOnce()) {
         self.lock();
         section();
-        // SAFETY: locked above.
-        unsafe { self.unlock() };
+        self.unlock();
     }
 }
 
@@ -38,36 +61,27 @@ impl super::Mutex for Calls {
 }
 
 impl super::Cond for Condvar {
-    type Mutex = RawMutex;
+    type Mutex = Mutex;
 
-    fn lock(mutex: &RawMutex) {
+    fn lock(mutex: &Mutex) {
         mutex.lock();
     }
 
-    fn unlock(mutex: &RawMutex) {
-        // SAFETY: the workload holds it.
-        unsafe { mutex.unlock() };
+    fn unlock(mutex: &Mutex) {
+        mutex.unlock();
     }
 
-    fn wait(&self, mutex: &RawMutex) {
-        // SAFETY: the mutex is held and outlives the wait, and the waiter stays until `finish`.
-        unsafe {
-            let waiter = Waiter::retaking(mutex);
-            let budget = self.enqueue(&waiter);
-            mutex.unlock();
-            let woken = waiter.spin(budget) || waiter.give_way(None) || waiter.sleep(None);
-            Self::finish(self, &waiter, woken);
-        }
+    fn wait(&self, mutex: &Mutex) {
+        self.wait_with(|| mutex.unlock(), None);
         mutex.lock();
     }
 
-    fn signal(&self, _: &RawMutex) {
+    fn signal(&self, _: &Mutex) {
         self.notify_one();
     }
 
-    fn broadcast(&self, held: &RawMutex) {
-        // SAFETY: true only for the mutex that the workload holds.
-        unsafe { self.notify_all_holding(|mutex| std::ptr::eq(mutex, held)) };
+    fn broadcast(&self, _: &Mutex) {
+        self.notify_all();
     }
 }
 

@@ -14,7 +14,7 @@ const PERIOD: Duration = Duration::from_millis(1);
 
 /// Three threads sleep on channels 2, 4 and 8, in that order, and the first thread wakes them.
 pub fn kernel(_: &'static Plan) -> Outcome {
-    let [word, other] = engine::place([AtomicU32::new(0), AtomicU32::new(0)])?;
+    let word = engine::place(AtomicU32::new(0))?;
     engine::run(4, move |thread| {
         if thread != 0 {
             sys::nap(PERIOD / 10 * thread as u32);
@@ -31,10 +31,9 @@ pub fn kernel(_: &'static Plan) -> Outcome {
 
         assert_eq!(sys::wake(word.address(), EVERYONE, 16), 0);
         assert_eq!(sys::wake(word.address(), EVERYONE, 4), 1);
-        assert!(sys::requeue(word.address(), other.address()));
-        assert_eq!(sys::wake(word.address(), EVERYONE, 2), 0);
-        assert_eq!(sys::wake(other.address(), EVERYONE, ANY_CHANNEL), 1);
         assert_eq!(sys::wake(word.address(), 1, ANY_CHANNEL), 1);
+        assert_eq!(sys::wake(word.address(), EVERYONE, 2), 0);
+        assert_eq!(sys::wake(word.address(), EVERYONE, ANY_CHANNEL), 1);
 
         engine::work(MS);
         let start = engine::now();

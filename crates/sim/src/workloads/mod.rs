@@ -1,5 +1,6 @@
 //! What the threads do. Each workload checks exclusion as it goes, and its data at the end.
 
+mod add;
 mod barrier;
 mod cond;
 mod guarded;
@@ -7,6 +8,7 @@ mod kernel;
 mod mutex;
 mod rwlock;
 
+pub use add::add;
 pub use barrier::barrier;
 pub use cond::{broadcast, queue};
 pub use guarded::MOST_LINES;

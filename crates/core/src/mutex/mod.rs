@@ -1,0 +1,295 @@
+//! The mutex: glibc's lock word, with a few spinners that make wakes needless.
+//!
+//! | bytes | field | holds |
+//! | --- | --- | --- |
+//! | 0 to 3 | `word` | the state, below. Waiters sleep on it, in the kernel's queue |
+//! | 4 | `spinners` | a line of the threads that spin, and whether they owe a wake (`spinners.rs`) |
+//! | 5 | `flags` | the fast path's switch, a reservation, and failed spins (`hints.rs`) |
+//! | 6 and 7 | `uses` | a count of acquisitions, from which a waiter learns the lock's pace |
+//!
+//! | word | meaning | glibc's unlock | this unlock |
+//! | --- | --- | --- | --- |
+//! | `FREE` | | | |
+//! | `HELD` | | | |
+//! | `CONTENDED` | held, and a thread may sleep | wakes one | wakes one |
+//! | `COVERED` | the same, but a spinner will see to the wake | wakes one | |
+//!
+//! Without `COVERED` this is glibc's algorithm, so any call may be glibc's own. With it, a busy lock
+//! keeps only as many threads awake as it can serve, and makes no system call.
+//!
+//! **No wake is lost.** A thread that is woken, or writes `COVERED`, owes the sleepers a later write
+//! of `CONTENDED`. It may leave that debt only to a spinner that came after it. Nobody parks on
+//! `HELD`, because that value can come back after the debt is paid.
+//!
+//! **No waiter is indispensable.** The lock is never handed to anyone, so a free lock can always be
+//! taken. If a waiter stops for good while it has the debt, the next thread to park pays it, as in
+//! glibc.
+//!
+//! This file and `spinners.rs` are the protocol. `policy.rs` chooses each [`Step`], and any choice is
+//! safe.
+
+mod hints;
+#[cfg_attr(loom, path = "scripted.rs")]
+mod policy;
+mod spinners;
+#[cfg(not(loom))]
+mod stay_away;
+#[cfg(not(loom))]
+mod turn;
+
+use self::policy::Waiter;
+use self::spinners::{Spinners, Ticket};
+use crate::Deadline;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicU32, compiler_fence};
+use crate::sys::{self, ANY_CHANNEL, FutexWord, Wait, hint};
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const CONTENDED: u32 = 2;
+const COVERED: u32 = 3;
+
+/// The values that are compiled into C programs, by their names in `rlock.h`.
+#[doc(hidden)]
+pub const INLINED: [(&str, u32); 4] = [
+    ("HELD", HELD),
+    ("CONTENDED", CONTENDED),
+    ("OPEN", hints::OPEN as u32),
+    ("RESERVED", hints::RESERVED as u32),
+];
+
+/// What a waiter does next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    /// Take the lock if it is free.
+    Take,
+    /// Go to the end of the line of spinners, which is then cut to this length.
+    Join(u8),
+    /// Sleep, and leave the wake to later spinners if there are any.
+    Retire,
+    /// Sleep until an unlock, or take the lock if it is free.
+    Park,
+}
+
+/// The half of a mutex that glibc does not have.
+#[derive(Debug, Default)]
+#[repr(C, align(4))]
+pub struct Waiters {
+    spinners: Spinners,
+    flags: hint::atomic::AtomicU8,
+    uses: hint::atomic::AtomicU16,
+}
+
+/// A mutex of 8 bytes, for the threads of one process.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct RawMutex {
+    word: AtomicU32,
+    waiters: Waiters,
+}
+
+impl RawMutex {
+    sys::zeroed_new! {
+        /// An unlocked mutex.
+    }
+
+    #[inline]
+    pub fn parts(&self) -> Parts<'_> {
+        Parts { word: &self.word, waiters: &self.waiters }
+    }
+
+    #[inline]
+    pub fn lock(&self) {
+        self.lock_until(None);
+    }
+
+    /// Returns false if the deadline passed first.
+    #[inline]
+    pub fn lock_until(&self, deadline: Option<Deadline>) -> bool {
+        self.parts().lock_fast() || self.parts().lock_slow(deadline)
+    }
+
+    /// Fails only if the lock is held.
+    #[inline]
+    pub fn try_lock(&self) -> bool {
+        self.parts().try_lock()
+    }
+
+    /// # Safety
+    /// As for [`Parts::unlock`].
+    #[inline]
+    pub unsafe fn unlock(&self) {
+        // SAFETY: the caller's promise.
+        unsafe { self.parts().unlock() };
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.parts().is_locked()
+    }
+}
+
+/// A mutex by its two halves, which lie apart in a recursive `pthread_mutex_t`.
+#[derive(Clone, Copy)]
+pub struct Parts<'a> {
+    pub word: &'a AtomicU32,
+    pub waiters: &'a Waiters,
+}
+
+impl Parts<'_> {
+    /// One try at the uncontended case, as `rlock.h` makes it. It fails on a free lock that is new,
+    /// diverted or reserved.
+    #[inline]
+    pub fn lock_fast(self) -> bool {
+        sys::prefetch_for_write(self.word);
+        if !self.waiters.is_open() {
+            return false;
+        }
+        // Relaxed: there is no other thread, and starting one synchronises.
+        if sys::single_threaded() && self.word.load(Relaxed) == FREE {
+            self.word.store(HELD, Relaxed);
+            // A signal handler that tries the lock must find it held.
+            compiler_fence(Acquire);
+            return true;
+        }
+        self.take(HELD)
+    }
+
+    /// Takes a free lock, unless it is reserved for a starving waiter.
+    #[inline]
+    pub fn lock_if_unreserved(self) -> bool {
+        !self.is_locked() && policy::may_barge(self) && self.take(HELD)
+    }
+
+    /// Fails only if the lock is held.
+    #[inline]
+    pub fn try_lock(self) -> bool {
+        !self.is_locked() && self.take(HELD)
+    }
+
+    /// What follows a failed [`Self::lock_fast`]. Returns false if the deadline passed first.
+    #[cold]
+    pub fn lock_slow(self, deadline: Option<Deadline>) -> bool {
+        self.lock_if_unreserved() || self.wait(deadline, &mut || ())
+    }
+
+    /// Waits for the lock, and takes it. `on_long_wait` is called before the thread sleeps, or has
+    /// been kept waiting for longer than one spin, and perhaps again after that.
+    #[inline(never)]
+    pub fn wait(self, deadline: Option<Deadline>, on_long_wait: &mut dyn FnMut()) -> bool {
+        let spinners = &self.waiters.spinners;
+        let mut waiter = Waiter::arrive(self, deadline.is_some(), on_long_wait);
+        let mut ticket = spinners.join(Waiter::most_spinners(), false);
+        loop {
+            let sleep = match waiter.next(ticket) {
+                Step::Join(length) => {
+                    ticket = spinners.join(length, false);
+                    continue;
+                }
+                Step::Take if self.take_in_line(ticket, || waiter.wakes_another()) => break,
+                Step::Take => continue,
+                step @ (Step::Retire | Step::Park) => {
+                    match self.prepare_to_park(ticket, step == Step::Park) {
+                        Some(FREE) => break,
+                        Some(value) => sys::wait(self.word, value, ANY_CHANNEL, deadline),
+                        None if step == Step::Park && self.take_in_line(ticket, || true) => break,
+                        None => continue,
+                    }
+                }
+            };
+            match sleep {
+                Wait::Woken => {
+                    ticket = spinners.join(Waiter::most_spinners(), true);
+                    waiter.woken();
+                }
+                Wait::Retry => {}
+                Wait::TimedOut => {
+                    waiter.gave_up();
+                    return self.try_lock();
+                }
+            }
+        }
+        waiter.won();
+        true
+    }
+
+    /// Any thread may unlock, and unlocking a free mutex does nothing.
+    ///
+    /// # Safety
+    /// The holder must be done with the data that the lock protects.
+    #[inline]
+    pub unsafe fn unlock(self) {
+        // Relaxed: there is no other thread.
+        if sys::single_threaded() && self.word.load(Relaxed) == HELD {
+            // Release: keeps the section before it, for a signal handler's sake.
+            return self.word.store(FREE, Release);
+        }
+        let address = self.word.address();
+        // Release: publishes the critical section. The mutex may be freed from here on.
+        if self.word.swap(FREE, Release) == CONTENDED {
+            wake_one(address);
+        }
+    }
+
+    #[inline]
+    pub fn is_locked(self) -> bool {
+        // Relaxed: a snapshot that guards nothing.
+        self.word.load(Relaxed) != FREE
+    }
+
+    #[inline]
+    fn take(self, value: u32) -> bool {
+        // Acquire: sees the last critical section.
+        let is_taken = self.word.compare_exchange(FREE, value, Acquire, Relaxed).is_ok();
+        if is_taken {
+            self.waiters.count_use();
+        }
+        is_taken
+    }
+
+    /// Takes a free lock, and leaves the line. With `wakes`, the unlock wakes a sleeper even if other
+    /// threads spin.
+    #[inline]
+    fn take_in_line(self, ticket: Ticket, wakes: impl FnOnce() -> bool) -> bool {
+        let spinners = &self.waiters.spinners;
+        // `HELD` would be safe too, but a thread that is about to sleep on `COVERED` would fail to.
+        let covers = spinners.owe_a_wake();
+        if !self.take(if covers { COVERED } else { HELD }) {
+            return false;
+        }
+        if spinners.leave(ticket, covers, wakes()) {
+            // Any thread may have unlocked it by now, and then the wake is due at once.
+            let mark = |word| (word != FREE).then_some(CONTENDED);
+            // Relaxed: `leave` orders this after the write that caused the debt.
+            if self.word.fetch_update(Relaxed, Relaxed, mark).is_err() {
+                wake_one(self.word.address());
+            }
+        }
+        true
+    }
+
+    /// Leaves the line, and returns the value to sleep on, or `FREE` if that took the lock. Does
+    /// nothing if the lock is free at the start.
+    fn prepare_to_park(self, ticket: Ticket, wakes: bool) -> Option<u32> {
+        // Relaxed: `leave` orders this before the write that pays the debt.
+        let seen = match self.word.compare_exchange(HELD, COVERED, Relaxed, Relaxed) {
+            Ok(_) => COVERED,
+            Err(FREE) => return None,
+            Err(seen) => seen,
+        };
+        if !self.waiters.spinners.leave(ticket, seen != CONTENDED, wakes) {
+            return Some(seen);
+        }
+        // Acquire: as in `take`.
+        if self.word.swap(CONTENDED, Acquire) != FREE {
+            return Some(CONTENDED);
+        }
+        self.waiters.count_use();
+        Some(FREE)
+    }
+}
+
+/// The end of an unlock that found the word `CONTENDED`. The mutex may be gone.
+#[cold]
+pub fn wake_one(word: sys::Address) {
+    sys::wake(word, 1, ANY_CHANNEL);
+}
