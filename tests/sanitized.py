@@ -15,7 +15,10 @@ SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1"]
 # What cannot run so, with parts of the cases' names.
 LEFT_OUT = {
     "it replaces malloc, as AddressSanitizer does": ["allocator-"],
-    "it forbids system calls, which AddressSanitizer makes": ["system_calls-no_system_call"],
+    "it forbids system calls, which AddressSanitizer makes": [
+        "system_calls-no_system_call",
+        "only_glibcs_system_calls",
+    ],
     "it limits the address space, which AddressSanitizer needs": ["first_store_without_memory"],
     "it traps the cycle counter, which AddressSanitizer's allocator reads": ["spinning-"],
     "LeakSanitizer fails after a new pid namespace, with glibc's locks too": ["parents_process_id"],

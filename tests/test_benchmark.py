@@ -49,7 +49,10 @@ def bench(*arguments, env=None):
 def samples(line_ns=None, **figures):
     """One round for each lock, in which the figure is every metric."""
     where = {"line_ns": line_ns} if line_ns else {}
-    return {lock: [dict.fromkeys(groups.METRICS, it) | where] for lock, it in figures.items()}
+    return {
+        lock: [dict.fromkeys([*groups.METRICS, "cores"], it) | where]
+        for lock, it in figures.items()
+    }
 
 
 def measure(lock, binary, cell):
@@ -165,7 +168,7 @@ def test_one_cpu_holds_for_children_and_then_ends():
 
 def test_another_build_runs_on_its_own_libraries_and_environment(tmp_path):
     shutil.copytree(build.INCLUDE, tmp_path / "include")
-    shutil.copytree(build.LIB, tmp_path / "lib")
+    shutil.copytree(build.LIB, tmp_path / "lib", symlinks=True)
     options = ["--cell", "mutex:1:0:0", "--locks", "rlock", "--also", f"copy={tmp_path}", *QUICK]
     assert bench(*options, "--json", tmp_path / "run.json").returncode == 0
     [row] = saved.load([tmp_path]).sections["empty"].results.samples.values()
@@ -236,14 +239,16 @@ def test_a_summary_leaves_out_a_distance_with_few_rounds():
     [
         ("hash-4-0-200ns", dict(rlock=91, glibc=1, tbb=100), "0.9× the best", "met"),
         ("hash-4-0-200ns", dict(rlock=89, glibc=1, tbb=100), "0.9× the best", "**MISSED**"),
-        ("hash-4-0-200ns", dict(rlock=98, glibc=100, tbb=200), "0.97× glibc", "met"),
-        ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "1.05×", "met (not all cells, not all p"),
-        ("mutex-2-0-0", dict(rlock=95, glibc=100), "mean", "**MISSED**"),
-        ("mutex-2-0-0", {"new-preload": 95, "glibc": 100}, "mean", "met"),
-        ("victim-2-100us-0", dict(rlock=2, glibc=3, std=4), "p99", "met"),
-        ("victim-2-100us-0", dict(rlock=2, glibc=3, std=1), "p99", "**MISSED**"),
+        ("queue-2-0-0", dict(rlock=98, glibc=100, tbb=200), "0.97× glibc", "met"),
+        ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "mean", "met (not all cells, not all p"),
+        ("mutex-2-0-0", dict(rlock=69, glibc=1, tbb=100), "mean", "**MISSED**"),
+        ("mutex-2-0-0", {"new-preload": 71, "glibc": 1, "tbb": 100}, "mean", "met"),
+        ("unthreaded-1-0-0", dict(preload=99, glibc=100), "glibc", "**MISSED**"),
+        ("victim-2-100us-0", dict(rlock=19, glibc=30, std=40), "p99", "met"),
+        ("victim-2-100us-0", dict(rlock=21, glibc=40, std=30), "p99", "**MISSED**"),
         ("tail-16-2us-0", dict(rlock=2, glibc=3, nsync=2), "0.5× glibc", "**MISSED**"),
-        ("tail-16-2us-0", dict(rlock=2, glibc=3, nsync=2), "nsync", "met"),
+        ("waiters-10000-50ns-100ns", dict(rlock=109, glibc=100), "CPU", "met"),
+        ("call8-2-0-200ns", dict(call=94, rlock=100, glibc=1), "0.95× rlock", "**MISSED**"),
         ("pool-5-3us-15us", dict(rlock=12, glibc=10), "CPU", "**MISSED**"),
     ],
 )
@@ -270,13 +275,41 @@ def test_a_score_is_a_geometric_mean_without_the_unthreaded_cell():
     assert (view.score("rlock"), view.best_single_peer()) == (pytest.approx(2), "tbb")
 
 
+@pytest.mark.parametrize(("last", "lead"), [(99, "**0.99**"), (101, " 0.99 ")])
+def test_a_small_loss_is_marked_where_its_interval_excludes_one(last, lead):
+    rates = {"glibc": [100] * 6, "rlock": [99] * 5 + [last]}
+    row = {lock: [{"mops": it, "cores": 1.5} for it in rates[lock]] for lock in rates}
+    main = tables.of_group(GROUPS["work"], Results({"hash-4-0-200ns": row}))[1]
+    assert lead in main and "99.0 (1.5)" in main
+
+
 @pytest.mark.parametrize(
-    ("ours", "again", "verdict"), [(98, 100, "met"), (94, 95, "the noise"), (94, 99, "MISSED")]
+    ("rates", "cpu", "verdict"),
+    [
+        ([90] * 8 + [101] * 3, 124, "met"),
+        ([99] * 10 + [200], 100, "**MISSED**: slower"),
+        ([200] * 11, 126, "**MISSED**: CPU"),
+    ],
 )
-def test_a_program_misses_only_beyond_the_noise(ours, again, verdict):
-    rates = {"plain": 100, "plain again": again, "preload": ours}
-    results = Results({"sqlite": {who: [{"kops": it}] * 11 for who, it in rates.items()}})
-    assert verdict in programs.tables(results)[0]
+def test_a_program_misses_by_its_interval_or_its_cpu(rates, cpu, verdict):
+    plain = [{"kops": 100, "cpu_ms": 100}] * 11
+    ours = [{"kops": it, "cpu_ms": cpu} for it in rates]
+    results = Results({"sqlite": {"plain": plain, "plain again": plain, "preload": ours}})
+    assert programs.tables(results)[0].split("|")[-2].strip() == verdict
+    assert f"at {cpu / 100:.2f}x the CPU" in programs.in_brief(results)
+
+
+def test_a_programs_cpu_leaves_out_its_sleep_and_its_checks():
+    def busy_for(seconds):
+        loop = f"import time\nwhile time.process_time() < {seconds}: pass\ntime.sleep(0.3)"
+        return [sys.executable, "-c", loop]
+
+    def client(launch):
+        launch(busy_for(0.2))
+        process.run(busy_for(0.3), 30)
+        return 1
+
+    assert 190 < programs._sample(client, programs._plain)["cpu_ms"] < 450
 
 
 @pytest.mark.parametrize(
@@ -287,6 +320,7 @@ def test_a_program_misses_only_beyond_the_noise(ours, again, verdict):
         ([99, 160], [95, 105], "Within the noise"),
         ([101, 102], [100, 100], "Within the noise"),
         ([80, 90], [95, 105], "Slower"),
+        ([98, 99], [70, 140], "Slower"),
     ],
 )
 def test_a_program_is_level_unless_it_is_beyond_the_noise(ours, again, kind):
@@ -374,6 +408,7 @@ def test_publishing_fills_the_pages_from_a_whole_run_and_from_no_other(tmp_path)
     sections |= {name: report({"sqlite": rates}) for name in publish.SECTIONS[len(GROUPS) :]}
     (tmp_path / "docs").mkdir()
     page = "above\n<!-- bench: scores -->\nstale\n<!-- end -->\n"
+    page += "<!-- bench: headline -->\nstale\n<!-- end -->\n"
     page += "<!-- bench: simulated-folly -->\nkept\n<!-- end -->\nbelow\n"
     for name in pages.PAGES:
         (tmp_path / name).write_text(page)
@@ -385,7 +420,7 @@ def test_publishing_fills_the_pages_from_a_whole_run_and_from_no_other(tmp_path)
     publish.write(saved.Run("a machine", "", sections), tmp_path)
     text = (tmp_path / "README.md").read_text()
     assert text.startswith("above") and text.endswith("below\n") and "stale" not in text
-    assert "11.00" in text and "**0.091**" in text and "kept" in text
+    assert "11.00 at 11.00x the CPU" in text and "**0.091**" in text and "kept" in text
     assert "## longest" in (tmp_path / "docs/results.md").read_text()
     assert "a machine" in (tmp_path / "docs/chart.svg").read_text()
 

@@ -65,7 +65,8 @@ def test_both_headers_go_together_and_leave_gnu_source_to_the_program(tmp_path):
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock.a"])
 def test_library_exports_what_the_header_declares(library):
-    assert exported_symbols(LIB / library) == declared_functions(INCLUDE / "rlock.h")
+    others = {"rlock_thread_id_offset", "rlock_displaced"}  # data, and the trap for release 0.1
+    assert exported_symbols(LIB / library) == declared_functions(INCLUDE / "rlock.h") | others
 
 
 def test_preload_library_adds_only_libcs_names_and_has_no_short_ones():

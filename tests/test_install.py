@@ -60,7 +60,7 @@ def test_pkg_config(prefix, tmp_path, static):
     flags = run(query, env={"PKG_CONFIG_PATH": prefix / "lib" / "pkgconfig"}).split()
     run([*CC, *["-static"] * static, EXAMPLE, *flags, "-pthread", "-o", tmp_path / "queue"])
     run([tmp_path / "queue"], env={"LD_LIBRARY_PATH": prefix / "lib"})
-    assert ("[librlock.so.0]" in run(["readelf", "-d", tmp_path / "queue"])) != static
+    assert ("[librlock.so.1]" in run(["readelf", "-d", tmp_path / "queue"])) != static
 
 
 def test_cmake(prefix, tmp_path):
@@ -99,7 +99,8 @@ def test_uninstall_removes_a_staged_install_and_nothing_else(archive, tmp_path, 
     prefix = tmp_path / "opt" / "my tools"
     libraries = tmp_path / libdir[1:] if libdir.startswith("/") else prefix / libdir
     make("install", *variables, cwd=archive)
-    assert (libraries / "librlock.so").resolve().name.startswith("librlock.so.0.")
+    assert (libraries / "librlock.so").resolve().name == "librlock.so.1"
+    assert (libraries / "librlock_pthread.so.1").is_file()
     assert (prefix / "lib" / "librlock_preload.so").samefile(libraries / "librlock_preload.so")
 
     bystander = libraries / "libother.so"

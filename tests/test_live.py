@@ -185,6 +185,15 @@ def test_threads_that_blocked_before_the_recording_are_listed(program):
         assert "waits that began before the recording" in text
 
 
+@pytest.mark.parametrize("way", ["header_shared", "header_static"])
+def test_a_holder_that_locked_inline_is_named(program, way):
+    with serving(program("linked", way), "held_inline") as process:
+        report, text = observe(process.pid, "--seconds", "0.1")
+        [blocked] = report["blocked"]
+        assert (blocked["kind"], blocked["waits_for"][0]["thread"]) == ("mutex", process.pid)
+        assert f"held by thread {process.pid}" in text
+
+
 @pytest.fixture
 def unprivileged(program) -> Iterator[tuple[Path, dict]]:
     """A folder with rlock and the program, and the options that run them without root."""

@@ -123,7 +123,7 @@ def test_linking_without_the_header_leaves_pthread_to_libc(tmp_path: Path) -> No
 
 
 def test_librlock_copied_without_its_filter_is_still_safe(tmp_path: Path) -> None:
-    copy = shutil.copy(LIB / "librlock.so.0", tmp_path)
+    copy = shutil.copy(LIB / "librlock.so.1", tmp_path)
     linking = [copy, f"-Wl,-rpath,{tmp_path}"]
     assert rlocks(program(tmp_path, "rebuilt object", "plain library", linking)) == set()
 

@@ -8,17 +8,17 @@ import pytest
 from support import LIB, RLOCK, ROOT
 
 sys.path.insert(0, str(ROOT))
-from bench import pages  # noqa: E402
-from bench.process import RunError  # noqa: E402
-from bench.simulated import publish, published, targets  # noqa: E402
-from bench.simulated.cells import MACHINES, WORKLOADS, parse_workload  # noqa: E402
-from bench.simulated.simulator import (  # noqa: E402
+from bench import pages
+from bench.process import RunError
+from bench.simulated import publish, published, targets
+from bench.simulated.cells import EVERY_MACHINE, MACHINES, WORKLOADS, draw_cells, parse_workload
+from bench.simulated.simulator import (
     BINARY,
     Cell,
     Workload,
     build,
     simulate,
-    simulate_all,  # noqa: E402
+    simulate_all,
 )
 
 MUTEX = Workload("mutex", 100, 1000)
@@ -82,7 +82,7 @@ def test_a_broken_lock_is_caught(workload, lock, complaint):
 
 
 @pytest.mark.parametrize("cores", [1, 4])
-def test_the_futex_has_channels_time_outs_and_requeueing(cores):
+def test_the_futex_has_channels_and_time_outs(cores):
     figures = raw(f"workload=kernel lock=test-kernel machine=one-socket cores={cores}")
     assert figures["operations"] == 1
 
@@ -113,7 +113,8 @@ def test_work_takes_its_time_and_threads_share_a_core():
 
 
 def test_the_model_keeps_what_is_published():
-    rates = published.shapes(length=0.5)
+    shapes = published.shapes(length=0.5)
+    rates = {lock: [it["mops"] for it in found] for lock, found in shapes.items()}
     assert rates["classic-tas"][2] < rates["classic-tas"][0] / 5
     assert rates["mcs"][2] > 0.8 * rates["mcs"][0]
     assert rates["mcs"][3] < rates["glibc"][3] / 10
@@ -121,29 +122,74 @@ def test_the_model_keeps_what_is_published():
         assert max(map(abs, row.errors())) <= published.TOLERANCE, row
 
 
-def test_a_target_is_judged_on_the_cells_that_ran():
-    def verdicts(rate):
-        locks = {"rlock": {"mops": rate}, "bravo": {"mops": 10}, "counting": {"mops": 20}}
-        return targets.summary({Cell(Workload("rwlock"), "chiplets", 64, 64): locks})
+def verdicts(cell, **locks):
+    """Each lock has its rate, its CPU and its longest wait. Gives each goal's verdict."""
+    names = ("mops", "cpu_us", "longest_ms")
+    found = {lock: dict(zip(names, it, strict=True)) for lock, it in locks.items()}
+    lines = targets.summary({cell: found}, 7).splitlines()
+    rows = [[word.strip() for word in line.split("|")] for line in lines[2:] if "|" in line]
+    return {f"{row[1]}: {row[4]}": row[8] for row in rows}, lines[-1]
 
-    assert "met in 1" in verdicts(17) and "MISSED" not in verdicts(17)
-    assert "MISSED in 1 of 1" in verdicts(16)
-    assert "barrier" in verdicts(17).partition("Not run:")[2]
+
+def test_a_target_is_judged_on_the_cells_that_ran():
+    cell, others = Cell(Workload("rwlock"), "chiplets", 64, 64), {"bravo": (10, 1, 1)}
+    for rate, verdict in ((17, "met in 1"), (16, "MISSED in 1 of 1")):
+        found, not_run = verdicts(cell, rlock=(rate, 1, 1), counting=(20, 1, 1), **others)
+        assert list(found.values()) == [verdict] and "barrier" in not_run
+
+
+def test_the_mutex_is_judged_on_rate_cpu_and_waits():
+    def judged(machine, ours, workload=MUTEX, **kind):
+        return verdicts(Cell(workload, machine, 4, 16, **kind), rlock=ours, glibc=(1, 1, 1))[0]
+
+    assert judged("chiplets", (1.31, 0.81, 0.9)) == {
+        "mutex, chiplets: mean rate ≥ 1.3": "met",
+        "mutex, chiplets: each rate ≥ 0.97": "met in 1",
+        "mutex, chiplets: mean CPU ≤ 0.8": "MISSED",
+        "mutex, chiplets: mean longest wait ≤ 1": "met",
+        "mutex, two sockets and chiplets: mean rate ≥ 1.6": "MISSED",
+    }
+    assert judged("chiplets-slow-wakes", (0.94, 1, 1), is_drawn=True) == {
+        "mutex, drawn, slow wakes: each rate ≥ 0.95": "MISSED in 1 of 1"
+    }
+    assert list(judged("one-socket", (9, 1, 1), Workload("mutex"))) == [
+        "mutex, one-socket: each rate ≥ 0.97"
+    ]
+
+
+def test_slow_wakes_double_two_costs_and_change_nothing_else():
+    doubled = (("wake-idle", 1400), ("leave-idle", 6000))
+    usual, slow, same = (
+        simulate(Cell(MUTEX, machine, 16, 16, costs), "glibc", length=0.1)
+        for machine, costs in (("chiplets", ()), ("chiplets-slow-wakes", ()), ("chiplets", doubled))
+    )
+    assert usual != slow == same
+
+
+def test_a_seed_fixes_the_drawn_cells_and_they_cover_every_machine():
+    first, again, other = (list(draw_cells(seed, 200, EVERY_MACHINE)) for seed in (1, 1, 2))
+    assert first == again != other
+    assert {cell.machine for cell in first} == set(EVERY_MACHINE)
+    assert all(4 <= it.cores <= 128 and it.threads / it.cores in (1, 4) for it in first)
 
 
 def test_publishing_fills_every_simulated_block(catalogue, tmp_path, monkeypatch):
     workloads = {parse_workload(name) for _, name, _ in publish.HEADLINE}
     assert workloads <= set(WORKLOADS)
     monkeypatch.setattr(publish, "WORKLOADS", workloads)
-    monkeypatch.setattr(publish, "MACHINES", ["two-sockets"])
+    monkeypatch.setattr(publish, "EVERY_MACHINE", ["two-sockets", "two-sockets-slow-wakes"])
     (tmp_path / "docs").mkdir()
     for page in pages.PAGES:
         (tmp_path / page).write_text(pages.BLOCK.sub(r"\1stale\3", (ROOT / page).read_text()))
-    publish.write({kind: ["rlock", "glibc"] for kind in catalogue}, tmp_path, length=0.02)
+    publish.write({kind: ["rlock", "glibc"] for kind in catalogue}, 7, tmp_path, length=0.02)
     for page in pages.PAGES:
         for block in pages.BLOCK.finditer((tmp_path / page).read_text()):
             assert ("simulated" in block[0].partition("-->")[2]) == block[2].startswith("simulated")
-    assert "## mutex-100ns-1us" in (tmp_path / "docs/simulated_results.md").read_text()
+    results = (tmp_path / "docs/simulated_results.md").read_text()
+    assert (
+        "## mutex-100ns-1us" in results and "slow-wakes" in results.partition("## mutex-drawn")[2]
+    )
+    assert "--draw-seed 7" in (tmp_path / "docs/simulation.md").read_text()
     assert "two-sockets,glibc,64,256," in (tmp_path / "docs/simulated_curves.csv").read_text()
 
 
@@ -155,7 +201,7 @@ def test_the_command_runs_what_is_chosen(tmp_path):
     options = "--only 8lines --machines chiplets --cores 16 --per-core 1 --locks rlock,mcs"
     done = bench(*options.split(), "--length", "0.1", "--json", tmp_path / "runs.json")
     assert done.returncode == 0, done.stderr
-    assert "Simulated Mops/s" in done.stdout and "mutex with work, chiplets: MCS" in done.stdout
+    assert "Simulated Mops/s" in done.stdout and "on as many cores | rlock | mcs" in done.stdout
     runs = json.loads((tmp_path / "runs.json").read_text())["runs"]
     found = [
         (run["lock"], run["machine"], run["threads"], run["workload"]["lines"]) for run in runs
@@ -171,6 +217,7 @@ def test_the_command_runs_what_is_chosen(tmp_path):
         ("--machines nope", "the machines are"),
         ("--only nope", "choose no run"),
         ("--length nan", "--length must be"),
+        ("--draws -1", "--draws must be"),
         ("--workload mutex-1", "expected KIND"),
         ("--workload mutex-0-0-129lines --cores 2", "lines must be from 0 to 128"),
         ("--only queue --cores 1 --per-core 1", "needs two threads"),

@@ -146,6 +146,56 @@ def test_the_main_thread_is_not_starved_by_its_slices(kind):
     assert max(passed_by) <= 3 * len(hogs)
 
 
+@pytest.fixture(params=["the main thread", "every thread"])
+def in_slices(request):
+    """Every thread waits in slices under a check that ends hangs, as the pytest plugin's does."""
+    if request.param == "every thread":
+        options = {"profile": False, "check": True, "loud": False, "suppress": []}
+        recording = rlock._rlock.Recording(**options, hang_timeout=PATIENCE)
+        request.addfinalizer(lambda: recording.stop([], False))
+
+
+@pytest.mark.parametrize("kind", ["Lock", "RLock"])
+def test_no_wait_passes_ten_long_holds(kind, in_slices):
+    lock, holders, waits = LOCKS[kind](), [], []
+
+    def work():
+        while len(holders) < 40:
+            before = len(holders)
+            with lock:
+                waits.append(len(holders) - before)
+                if len(holders) < 40:
+                    holders.append(threading.get_ident())
+                    time.sleep(0.04)
+
+    others = [Task(work) for _ in range(3)]
+    with alarm(lambda: pytest.fail("the main thread is stuck"), PATIENCE):
+        work()
+    for task in others:
+        task.result()
+    assert len(set(holders)) == 4
+    assert max(waits) <= 10
+
+
+@pytest.mark.parametrize("kind", sorted(set(EXCLUSIVE) - {"TicketLock"}))
+def test_an_acquire_that_cannot_wait_takes_a_lock_that_is_kept_for_a_waiter(kind):
+    lock, taken = EXCLUSIVE[kind](), []
+    let_go = hold_elsewhere(lock)
+
+    def try_once():
+        taken.append(lock.acquire(False) and not lock.release())
+        taken.append(lock.acquire(blocking=False) and not lock.release())
+
+    def handler():
+        let_go()
+        Task(try_once).result()
+
+    with alarm(handler, A_WHILE):
+        assert lock.acquire(timeout=PATIENCE)
+    lock.release()
+    assert taken == [True, True]
+
+
 def test_a_handler_can_wait_for_a_thread_that_stands_aside_for_the_main_one():
     lock = rlock.Lock()
     lock.acquire()

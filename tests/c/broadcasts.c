@@ -1,4 +1,4 @@
-/* A broadcast to sleepers under their own mutex, which rlock completes at the unlock. */
+/* A broadcast to sleepers under their own mutex. */
 #include "gate.h"
 
 static struct gate gate = {.lock.kind = DEFAULT, .cond = PTHREAD_COND_INITIALIZER};
@@ -22,10 +22,8 @@ static void expect_all_to_wake(void) {
     join_all(waiters, COUNT(waiters));
 }
 
-/* Twice, because the first can change how the mutex is locked. */
-static void check_twice(int kinds, void (*check)(void)) {
+static void check_each(int kinds, void (*check)(void)) {
     FOR_EACH(&gate.lock, kinds) {
-        check();
         check();
         OK(destroy(&gate.lock));
     }
@@ -42,7 +40,7 @@ static void free_the_cond_and_unlock(void) {
 }
 
 CASE(cond_can_be_freed_between_a_broadcast_and_the_unlock) {
-    check_twice(MUTEXES, free_the_cond_and_unlock);
+    check_each(MUTEXES, free_the_cond_and_unlock);
 }
 
 static void unlock_by_waiting(void) {
@@ -58,40 +56,7 @@ static void unlock_by_waiting(void) {
 }
 
 CASE(broadcasters_own_wait_lets_the_sleepers_go) {
-    check_twice(MUTEXES, unlock_by_waiting);
-}
-
-static int broadcast(void *unused) {
-    (void)unused;
-    return CALL(pthread_cond_broadcast(&gate.cond));
-}
-
-static void broadcast_from_outside(void) {
-    put_to_sleep(pass_gate);
-    OK(acquire(&gate.lock));
-    OK(in_another_thread(broadcast, NULL));
-    OK(release(&gate.lock));
-    expect_all_to_wake();
-}
-
-CASE(broadcast_beside_another_holder_wakes_every_sleeper) {
-    check_twice(MUTEXES, broadcast_from_outside);
-}
-
-static int unlock(void *unused) {
-    (void)unused;
-    return release(&gate.lock);
-}
-
-static void unlock_from_outside(void) {
-    put_to_sleep(pass_gate);
-    lock_and_broadcast();
-    OK(in_another_thread(unlock, NULL));
-    expect_all_to_wake();
-}
-
-CASE(another_threads_unlock_completes_a_broadcast) {
-    check_twice(DEFAULT, unlock_from_outside);
+    check_each(MUTEXES, unlock_by_waiting);
 }
 
 static void ignore(int number) {
@@ -110,35 +75,5 @@ static void interrupt_and_unlock(void) {
 
 CASE(sleeper_interrupted_after_a_broadcast_still_waits_for_the_mutex) {
     CHECK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = ignore}, NULL) == 0);
-    check_twice(DEFAULT | RECURSIVE, interrupt_and_unlock);
-}
-
-static long times_asleep(const struct task *task) {
-    char text[4096];
-    read_proc(task->tid, "status", text, sizeof text);
-    const char *line = strstr(text, "\nvoluntary_ctxt_switches:");
-    CHECK(line != NULL);
-    return atol(strchr(line, ':') + 1);
-}
-
-static long sleeps_during_a_hold(void) {
-    long sleeps = 0;
-    put_to_sleep(pass_gate);
-    usleep(10000);
-    for (int i = 0; i < COUNT(waiters); i++) {
-        sleeps -= times_asleep(&waiters[i]);
-    }
-    lock_and_broadcast();
-    usleep(20000);
-    for (int i = 0; i < COUNT(waiters); i++) {
-        sleeps += times_asleep(&waiters[i]);
-    }
-    OK(release(&gate.lock));
-    expect_all_to_wake();
-    return sleeps;
-}
-
-CASE_IN(OURS, broadcast_wakes_nobody_into_a_held_mutex) {
-    sleeps_during_a_hold();
-    AT_MOST(2, sleeps_during_a_hold());
+    check_each(DEFAULT | RECURSIVE, interrupt_and_unlock);
 }

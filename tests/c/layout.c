@@ -5,7 +5,7 @@ static int int_at(const volatile void *object, size_t offset) {
     return *(const volatile int *)((const volatile char *)object + offset);
 }
 
-enum { OWNER_OFFSET = 8, TYPE_OFFSET = 16, RWLOCK_KIND_OFFSET = 48 };
+enum { OWNER_OFFSET = 8, USERS_OFFSET = 12, TYPE_OFFSET = 16, RWLOCK_KIND_OFFSET = 48 };
 
 static int check_owner_id(void *argument) {
     struct gate *gate = argument;
@@ -18,13 +18,15 @@ static int check_owner_id(void *argument) {
             EXPECT(ETIMEDOUT, pthread_cond_timedwait(&gate->cond, mutex, &LONG_AGO));
         }
         EXPECT(gettid(), int_at(mutex, OWNER_OFFSET));
+        EXPECT(1, int_at(mutex, USERS_OFFSET));
         OK(release(&gate->lock));
         EXPECT(0, int_at(mutex, OWNER_OFFSET));
+        EXPECT(0, int_at(mutex, USERS_OFFSET));
     }
     return 0;
 }
 
-CASE_IN(GLIBC | PRELOAD, owners_thread_id_is_at_offset_8) {
+CASE(owner_and_users_are_kept_as_glibc_keeps_them) {
     static struct gate gate;
     struct task waiter;
     FOR_EACH(&gate.lock, MUTEXES) {
@@ -35,6 +37,15 @@ CASE_IN(GLIBC | PRELOAD, owners_thread_id_is_at_offset_8) {
         EXPECT(gettid(), int_at(&gate.lock.mutex, OWNER_OFFSET));
         OK(release(&gate.lock));
         OK(join(&waiter));
+
+        start_waiter(&waiter, pass_gate, &gate);
+        EXPECT(1, int_at(&gate.lock.mutex, USERS_OFFSET));
+        OK(acquire(&gate.lock));
+        EXPECT(2, int_at(&gate.lock.mutex, USERS_OFFSET));
+        OK(pthread_cond_signal(&gate.cond));
+        OK(release(&gate.lock));
+        OK(join(&waiter));
+        EXPECT(0, int_at(&gate.lock.mutex, USERS_OFFSET));
     }
 }
 

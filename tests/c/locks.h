@@ -173,6 +173,16 @@ static inline int wait_by(pthread_cond_t *cond, pthread_mutex_t *mutex, clockid_
                                     : pthread_cond_clockwait(cond, mutex, clock, deadline));
 }
 
+#ifdef RENAMED_SOURCE
+/* The bit of a mutex's requests that has calls combined. The others stand for posted requests. */
+#define COMBINING (UINT32_C(1) << 31)
+
+/* As a crowd would, on more cores than a test can count on. It lasts until the next call ends. */
+static inline void start_combining(rlock_mutex_t *mutex) {
+    __atomic_fetch_or(&mutex->private_requests, COMBINING, __ATOMIC_RELAXED);
+}
+#endif
+
 /* A visit takes the lock and gives it back. */
 
 static inline int visit(void *lock) {

@@ -224,3 +224,22 @@ CASE(idle_lock_works_at_a_new_address) {
         OK(release(&lock));
     }
 }
+
+/* In parentheses the name is the exported function, which no sanitizer has instrumented. */
+static int lock_misaligned(void *unused) {
+    static _Alignas(64) char bytes[64];
+    pthread_mutex_t *volatile mutex = (void *)(bytes + 1);
+    return (pthread_mutex_lock)(mutex) || unused != NULL;
+}
+
+static int wait_for_misaligned(void *unused) {
+    OK(lock_misaligned(unused));
+    return in_another_thread(lock_misaligned, unused);
+}
+
+CASE_IN(OURS, misaligned_mutex_ends_the_program_with_a_message) {
+#ifndef __x86_64__
+    skip("the processor refuses such an address itself");
+#endif
+    expect_abort(wait_for_misaligned, "not aligned");
+}

@@ -1,8 +1,6 @@
 /* rlock_mutex_call. */
+#include "locks.h"
 #include "stepping.h"
-#include "tasks.h"
-
-#include <sys/resource.h>
 
 enum { LINES = 64, THREADS = 6, CALLS = 20000 };
 
@@ -27,7 +25,13 @@ static void work(int steps) {
     }
 }
 
+/* Takes the caller's errno in `place`, and gives back another. */
 static void count_and_signal(void *place) {
+    static _Thread_local pid_t self;
+    int callers_errno = errno;
+    CHECK(callers_errno == *(long *)place);
+    CHECK(mutex.private_owner == (uint32_t)(self = self ? self : gettid()));
+    start_combining(&mutex);
     count(place);
     if (*(long *)place % 64 == 0) {
         OK(pthread_cond_broadcast(&cond));
@@ -36,23 +40,24 @@ static void count_and_signal(void *place) {
     if (*(long *)place % 4096 == 0) {
         usleep(200);
     }
-    errno = ERANGE;
+    errno = callers_errno + 1;
 }
 
 static int call_and_lock(void *unused) {
     (void)unused;
+    int mine = 2 * gettid();
     for (long i = 0, last = 0; i < CALLS; i++) {
-        long place = 0;
+        long place = errno = mine;
         if (i % 50 == 0) {
-            OK(pthread_mutex_lock(&mutex));
+            CHECK(pthread_mutex_lock(&mutex) == 0);
             count_and_signal(&place);
-            OK(pthread_mutex_unlock(&mutex));
+            CHECK(pthread_mutex_unlock(&mutex) == 0);
         } else if (i % 2 == 0) {
-            OK((rlock_mutex_call)(&mutex, count_and_signal, &place));
+            CHECK((rlock_mutex_call)(&mutex, count_and_signal, &place) == 0);
         } else {
             CHECK(rlock_mutex_call(&mutex, count_and_signal, &place) == 0);
         }
-        CHECK(place > last);
+        CHECK(place > last && errno == mine + 1);
         last = place;
         work(i / 1000 % 4 * 500);
     }
@@ -68,7 +73,7 @@ static int await_the_total(void *unused) {
     return pthread_mutex_unlock(&mutex);
 }
 
-CASE_IN(RENAMED | RENAMED_AND_PRELOAD, calls_mix_with_locks_and_cond_waits) {
+CASE_IN(RENAMED | RENAMED_AND_PRELOAD, calls_keep_errno_and_mix_with_locks_and_cond_waits) {
     struct task waiters[3];
     start_all(waiters, COUNT(waiters), await_the_total, NULL);
     in_threads(THREADS, call_and_lock, NULL);
@@ -130,13 +135,21 @@ static pid_t runner;
 
 static void note_runner(void *place) {
     runner = gettid();
-    count_and_signal(place);
+    CHECK(errno == EDOM);
+    count(place);
+    errno = ERANGE;
+}
+
+static long call_noting_runner(pthread_mutex_t *target, long *place) {
+    errno = EDOM;
+    CHECK((rlock_mutex_call)(target, note_runner, place) == 0 && errno == ERANGE);
+    return *place;
 }
 
 /* Runs after each instruction of a call. A request is posted just after the mutex announces it. */
 static void interrupt_when_posted(void) {
     static int steps;
-    if (mutex.private_depth != 0 && ++steps == 12) {
+    if (mutex.private_requests > COMBINING && ++steps == 12) {
         end_stepping();
         OK(pthread_mutex_unlock(&mutex));
         OK(interruption(NULL));
@@ -151,9 +164,9 @@ static long call_with_interruption(int (*then)(void *)) {
 #endif
     interruption = then;
     OK(pthread_mutex_lock(&mutex));
+    start_combining(&mutex);
     begin_stepping(100000, interrupt_when_posted);
-    OK((rlock_mutex_call)(&mutex, note_runner, &place));
-    return place;
+    return call_noting_runner(&mutex, &place);
 }
 
 static int call_first(void *unused) {
@@ -167,7 +180,7 @@ static int call_in_another_thread(void *unused) {
     return in_another_thread(call_first, unused);
 }
 
-CASE_IN(RENAMED, another_caller_runs_a_posted_function_and_keeps_its_errno) {
+CASE_IN(RENAMED, another_caller_runs_a_stopped_callers_function_and_each_has_its_errno) {
     CHECK(call_with_interruption(call_in_another_thread) == 2 && runner != gettid());
     OK(pthread_mutex_destroy(&mutex));
 }
@@ -182,12 +195,11 @@ static int call_on_doomed(void *place) {
 
 /* A caller that has marked the mutex in order to sleep is past its last request. */
 static void serve_and_unmap(void) {
-    enum { WAKE = 4 };
     long place = 0;
-    if (*(atomic_uchar *)doomed & WAKE) {
+    if (doomed->private_lock.private_word > RLOCK_PRIVATE_HELD) {
         _exit(2);
     }
-    if (doomed->private_depth != 0 && steps_to_go-- == 0) {
+    if (doomed->private_requests > COMBINING && steps_to_go-- == 0) {
         end_stepping();
         OK(pthread_mutex_unlock(doomed));
         OK(in_another_thread(call_on_doomed, &place));
@@ -200,8 +212,9 @@ static int call_while_the_mutex_goes(void *unused) {
     (void)unused;
     doomed = map(sizeof *doomed, MAP_PRIVATE);
     OK(pthread_mutex_lock(doomed));
+    start_combining(doomed);
     begin_stepping(100000, serve_and_unmap);
-    OK((rlock_mutex_call)(doomed, note_runner, &doomed_place));
+    call_noting_runner(doomed, &doomed_place);
     return runner == gettid() ? 3 : 0;
 }
 
@@ -248,16 +261,10 @@ static int call_and_exit(void *unused) {
     return (rlock_mutex_call)(&mutex, exit_thread, unused);
 }
 
-static int exit_in_a_thread(void *errors) {
-    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
-    dup2(*(int *)errors, STDERR_FILENO);
-    return in_another_thread(call_and_exit, NULL);
+static int exit_in_a_thread(void *unused) {
+    return in_another_thread(call_and_exit, unused);
 }
 
 CASE_IN(RENAMED, function_that_does_not_return_ends_the_process_with_a_message) {
-    int ends[2];
-    char message[256] = "";
-    CHECK(pipe(ends) == 0);
-    EXPECT(-SIGABRT, join_process(start_process(exit_in_a_thread, &ends[1])));
-    CHECK(read(ends[0], message, sizeof message - 1) > 0 && strstr(message, "rlock_mutex_call"));
+    expect_abort(exit_in_a_thread, "rlock_mutex_call");
 }

@@ -2,7 +2,6 @@
 #include "locks.h"
 
 #include <dlfcn.h>
-#include <sys/resource.h>
 
 static struct lock lock;
 
@@ -18,10 +17,14 @@ static void *find_in(void *library, const char *name) {
 typedef int mutex_call(void *);
 
 /* The name comes without its "pthread", so that the renamed build leaves it alone. */
-static mutex_call *glibcs(const char *rest) {
+static void *glibcs_function(const char *rest) {
     char name[64];
     snprintf(name, sizeof name, "pthread%s", rest);
-    return (mutex_call *)find_in(dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD), name);
+    return find_in(dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD), name);
+}
+
+static mutex_call *glibcs(const char *rest) {
+    return (mutex_call *)glibcs_function(rest);
 }
 
 static int trylock_in_glibc(void *unused) {
@@ -49,28 +52,66 @@ CASE(glibcs_own_trylock_agrees_on_who_holds_a_mutex) {
     }
 }
 
-static int release_to_a_waiter_in_glibc(void *unused) {
-    struct task waiter;
-    CHECK(setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) == 0);
-    OK(acquire(&lock));
-    start_blocked(&waiter, lock_in_glibc, unused);
-    return release(&lock);
+static int visit_in_glibc(void *unused) {
+    OK(lock_in_glibc(unused));
+    return glibcs("_mutex_unlock")(&lock.mutex);
 }
 
-CASE_IN(PRELOAD | RENAMED, waiter_in_glibcs_own_lock_ends_the_program_with_a_message) {
-    int ends[2];
-    char message[512] = "";
-    init_lock(&lock, DEFAULT);
-    glibcs("_mutex_lock");
-    CHECK(pipe(ends) == 0);
-    pid_t child = fork_child();
-    if (child == 0) {
-        dup2(ends[1], STDERR_FILENO);
-        _exit(release_to_a_waiter_in_glibc(NULL));
+CASE(glibcs_sleepers_and_ours_wake_each_other) {
+    struct task waiters[4];
+    FOR_EACH(&lock, MUTEXES) {
+        for (int round = 0; round < 4; round++) {
+            OK(acquire(&lock));
+            for (int i = 0; i < COUNT(waiters); i++) {
+                start_blocked(&waiters[i], (i + round) % 2 ? visit : visit_in_glibc, &lock);
+            }
+            OK(round < 2 ? release(&lock) : glibcs("_mutex_unlock")(&lock.mutex));
+            join_all(waiters, COUNT(waiters));
+        }
+        OK(glibcs("_mutex_destroy")(&lock.mutex));
     }
-    EXPECT(-SIGABRT, join_process(child));
-    CHECK(read(ends[0], message, sizeof message - 1) > 0);
-    CHECK(strstr(message, "rlock: a mutex is shared") != NULL);
+}
+
+enum { THREADS = 6, ROUNDS = 10000 };
+
+/* Only glibc's functions use the first cond, and only ours the second. */
+static pthread_cond_t conds[2];
+static atomic_uint next_seed;
+
+static int count_by_either(void *unused) {
+    mutex_call *take = glibcs("_mutex_lock"), *try = glibcs("_mutex_trylock");
+    mutex_call *give = glibcs("_mutex_unlock"), *signal_theirs = glibcs("_cond_signal");
+    int (*wait)(void *, void *, const void *) = glibcs_function("_cond_timedwait");
+    unsigned seed = next_seed++;
+    for (int i = 0; i < ROUNDS; i++) {
+        int how = rand_r(&seed) % 8;
+        if (how != 0 || try(&lock.mutex) != 0) {
+            OK(how < 3 ? take(&lock.mutex) : acquire(&lock));
+        }
+        int extra = rand_r(&seed) % 256;
+        if (extra < 2) {
+            struct timespec soon = after(CLOCK_REALTIME, 100 * MICROSECOND);
+            int result = extra == 0 ? wait(&conds[0], &lock.mutex, &soon)
+                                    : wait_by(&conds[1], &lock.mutex, TIMED_CALL, &soon);
+            CHECK(result == 0 || result == ETIMEDOUT);
+        } else if (extra < 4) {
+            OK(signal_theirs(&conds[0]));
+            OK(pthread_cond_signal(&conds[1]));
+        } else if (extra == 4) {
+            usleep(1);
+        }
+        increment_slowly(&lock.guarded);
+        OK(rand_r(&seed) % 3 == 0 ? give(&lock.mutex) : release(&lock));
+    }
+    return unused != NULL;
+}
+
+CASE(any_call_on_a_mutex_may_be_glibcs_own) {
+    FOR_EACH(&lock, MUTEXES) {
+        in_threads(THREADS, count_by_either, NULL);
+        EXPECT(THREADS * ROUNDS, lock.guarded);
+        OK(glibcs("_mutex_destroy")(&lock.mutex));
+    }
 }
 
 #ifdef __GLIBC__

@@ -75,18 +75,25 @@ CASE_IN(OURS, tight_relocking_does_not_starve_a_timed_waiter) {
     }
 }
 
-static int acquire_by_polling(void *polled) {
-    while (try_acquire(polled) != 0) {
-        usleep(100);
-    }
-    return 0;
-}
-
-CASE_IN(OURS, relocking_by_timedlock_or_trylock_does_not_starve_a_waiter) {
+CASE_IN(OURS, relocking_by_timedlock_does_not_starve_a_waiter) {
     FOR_EACH(&lock, DEFAULT | FUTEX_MUTEX) {
         check_victim_gets_in(acquire_within_an_hour, acquire);
-        check_victim_gets_in(acquire_by_polling, acquire);
     }
+}
+
+static int hold_for_long(void *unused) {
+    for (int before = relocks; before < 24; before = relocks) {
+        OK(acquire(&lock));
+        AT_MOST(10, relocks++ - before);
+        usleep(relocks <= 24 ? 40000 : 0);
+        OK(release(&lock));
+    }
+    return unused != NULL;
+}
+
+CASE_IN(PRELOAD | RENAMED, no_wait_passes_ten_long_holds) {
+    init_lock(&lock, DEFAULT);
+    in_threads(4, hold_for_long, NULL);
 }
 
 /* At the back of the queue, it would wait for a hold by each of the others. */

@@ -143,9 +143,8 @@ static void refuse_futex_operation(int operation) {
 }
 
 CASE(locks_work_without_the_calls_that_glibcs_never_make) {
-    enum { FUTEX_REQUEUE_PRIVATE = 128 + 3, FUTEX_WAKE_BITSET_PRIVATE = 128 + 10 };
+    enum { FUTEX_WAKE_BITSET_PRIVATE = 128 + 10 };
     struct task waiters[4];
-    refuse_futex_operation(FUTEX_REQUEUE_PRIVATE);
     refuse_futex_operation(FUTEX_WAKE_BITSET_PRIVATE);
     filter(SYS_sched_yield, SYS_sched_getscheduler, SECCOMP_RET_ERRNO | EPERM, SECCOMP_RET_ALLOW);
     contend_for_everything();
@@ -158,4 +157,84 @@ CASE(locks_work_without_the_calls_that_glibcs_never_make) {
         OK(release(&gate.lock));
         join_all(waiters, COUNT(waiters));
     }
+}
+
+/* Any other system call of this thread fails the case. */
+static void allow_only_glibcs_futex_operations(void) {
+    enum { WAIT = 0, WAKE = 1, WAIT_BITSET = 9, PRIVATE = 128, REALTIME = 256 };
+    struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_write, 8, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_exit_group, 7, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_futex, 0, 5),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),
+        BPF_STMT(BPF_ALU | BPF_AND | BPF_K, ~(PRIVATE | REALTIME)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, WAIT, 3, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, WAKE, 2, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, WAIT_BITSET, 1, 0),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRAP),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    install((struct sock_fprog){.len = COUNT(code), .filter = code});
+}
+
+enum { SANDBOXED = 6, SANDBOXED_ROUNDS = 3000 };
+static atomic_int finished;
+
+/* Sleeps on a futex that nobody wakes. */
+static void doze(const struct timespec *period) {
+    syscall(SYS_futex, &(int){0}, 0, 0, period);
+}
+
+static void count_and_doze(void *argument) {
+    struct lock *lock = argument;
+    int saved_errno = errno;
+#ifdef RENAMED_SOURCE
+    if (lock->kind == DEFAULT) {
+        start_combining(&lock->mutex);
+    }
+#endif
+    increment_slowly(&lock->guarded);
+    if (lock->guarded % 200 == 0) {
+        doze(&(struct timespec){.tv_nsec = lock->guarded % 2000 == 0 ? 3 * MILLISECOND : 1000});
+    }
+    errno = saved_errno;
+}
+
+static int contend_in_a_sandbox(void *argument) {
+    struct lock *lock = argument;
+    struct timespec later = after(CLOCK_REALTIME, HOUR);
+    allow_only_glibcs_futex_operations();
+    for (int i = 0; i < SANDBOXED_ROUNDS; i++) {
+#ifdef RENAMED_SOURCE
+        if (lock->kind == DEFAULT && i > SANDBOXED_ROUNDS / 2) {
+            OK(rlock_mutex_call(&lock->mutex, count_and_doze, lock));
+            continue;
+        }
+#endif
+        if (i % 16 != 0 || acquire_by(lock, TIMED_CALL, i % 32 ? &later : &LONG_AGO) != 0) {
+            OK(acquire(lock));
+        }
+        count_and_doze(lock);
+        OK(release(lock));
+    }
+    /* A thread's end takes other calls. */
+    for (finished++;;) {
+        doze(NULL);
+    }
+    return 0;
+}
+
+CASE(contended_mutex_makes_only_glibcs_system_calls) {
+    static struct task tasks[COUNT(locks)][SANDBOXED];
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    for (int left = AVAILABLE_KINDS & (DEFAULT | RECURSIVE | FUTEX_MUTEX); left != 0;) {
+        struct lock *lock = &locks[lock_count];
+        init_next(lock, &left);
+        start_all(tasks[lock_count++], SANDBOXED, contend_in_a_sandbox, lock);
+        AWAIT(finished == lock_count * SANDBOXED);
+        EXPECT(SANDBOXED * SANDBOXED_ROUNDS, lock->guarded);
+    }
+    _exit(0);
 }

@@ -7,6 +7,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 struct task {
@@ -121,6 +122,22 @@ static inline int join_process(pid_t child) {
     int status;
     CHECK(waitpid(child, &status, 0) == child);
     return WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status);
+}
+
+/* Runs `body` in a child, which must abort with a message that has `words` in it. */
+static inline void expect_abort(int (*body)(void *), const char *words) {
+    int ends[2];
+    char message[256] = "";
+    CHECK(pipe(ends) == 0);
+    pid_t child = fork_child();
+    if (child == 0) {
+        setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+        dup2(ends[1], STDERR_FILENO);
+        _exit(body(NULL));
+    }
+    close(ends[1]);
+    EXPECT(-SIGABRT, join_process(child));
+    CHECK(read(ends[0], message, sizeof message - 1) > 0 && strstr(message, words));
 }
 
 static inline void kill_process(pid_t child) {

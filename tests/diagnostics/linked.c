@@ -135,6 +135,20 @@ static void two_copies(void) {
     take(3);
 }
 
+/* The holder takes the inline path, which a lock's first use opens. It ends with its input. */
+static void held_inline(void) {
+    static int which = 3;
+    visit(&which);
+    take(which);
+    start(visit, &which);
+    await(&arrived, 2);
+    sleep_ms(100);
+    puts("ready");
+    fflush(stdout);
+    while (getchar() != EOF) {
+    }
+}
+
 int main(int argc, char **argv) {
     (void)argc;
     rlock_spin_init(&spin, 0);
@@ -146,6 +160,7 @@ int main(int argc, char **argv) {
         SCENARIO(lock_all),
         SCENARIO(calls),
         SCENARIO(two_copies),
+        SCENARIO(held_inline),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -48,7 +48,7 @@ void sleep_for(long nanoseconds) {
     errno = saved;
 }
 
-/* From a few instructions to beyond the time after which a waiter asks for a hand-off. */
+/* From a few instructions to beyond the time after which a waiter reserves the lock. */
 void delay(void) {
     if (one_in(4)) {
         sleep_for(below(one_in(8) ? 1500000 : 60000));

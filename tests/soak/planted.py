@@ -16,11 +16,16 @@ SECONDS = "30"
 
 # Name: scenario, file, the text to find, and what replaces it.
 BUGS = {
-    "wake-mutex": ("lock", "mutex.rs", "= (marks, true);", "= (0, true);"),
+    "wake-mutex": ("lock", "mutex/mod.rs", "most_spinners(), true)", "most_spinners(), false)"),
     "wake-writer": ("rwlock", "rwlock/mod.rs", "owed = mark & WRITERS_ASLEEP", "owed = 0"),
     "wake-semaphore": ("semaphore", "toolkit/semaphore.rs", "wake(address, shared, 1);", ""),
-    "withdrawal": ("lock", "mutex.rs", "has_taker && state & OFFERED != 0", "has_taker"),
-    "blind-grant": ("fork", "mutex.rs", "if has_taker && state", "if state"),
+    "dropped-debt": ("lock", "mutex/spinners.rs", "owes || line & OWED != 0", "owes"),
+    "lost-spinner": (
+        "fork",
+        "mutex/spinners.rs",
+        "ticket.later(line).min(line & LENGTH)",
+        "(line & LENGTH).max(1) - 1",
+    ),
     "fork-cond": ("fork", "wait_queue.rs", "if guard.inherited {", "if false {"),
     "cancelled-signal": (
         "cancel",
@@ -36,9 +41,9 @@ BUGS = {
     ),
     "late-touch": (
         "lifetimes",
-        "mutex.rs",
-        "if state & MOVED != 0 {",
-        "core::hint::black_box(self.is_locked()); if state & MOVED != 0 {",
+        "mutex/mod.rs",
+        "wake_one(address);",
+        "wake_one(address); core::hint::black_box(self.is_locked());",
     ),
 }
 

@@ -61,7 +61,7 @@ static void burst(int index) {
     if (index == 0) {
         dawdle();
         lock_hold(&lock);
-        /* Often long enough for a waiter to ask for a hand-off. */
+        /* Often long enough for a waiter to reserve the lock. */
         sleep_for(below(1200000));
         pid_t child = start_process();
         if (child == 0) {
