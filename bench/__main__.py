@@ -44,7 +44,7 @@ SECTIONS: dict[str, Callable[[Options], Report | None]] = {
 USUAL = [*GROUPS, "programs"]
 ALIASES = {
     "grid": ["work", "empty", "victim", "queues"],
-    "wide": ["longest", "bursts", "pools", "crowded", "rwlock", "barrier"],
+    "wide": ["longest", "bursts", "pools", "waiters", "crowded", "rwlock", "barrier"],
     "primitives": ["sem-c11", "toolkit"],
     # These two add the cells of `cells.sweep`.
     "sweep": [],
@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     many("--env", metavar="NAME:VARIABLE=VALUE", help="for a contender, and its NAME-preload")
     add("--rounds", type=int, help="rounds to take the median of (cells: 5, programs: 9)")
-    add("--seconds", type=float, help="length of one run of a cell (0.04 to 0.5, by group)")
+    add("--seconds", type=float, help="length of one run of a cell (0.04 to 1, by group)")
     add("--seed", type=int, help="of the cells that are drawn at random (default: a new one)")
     add("--draws", type=int, metavar="N", help="cells to draw in each group that draws any")
     add(

@@ -21,6 +21,7 @@ WORKLOADS = {
     "tail": Workload("tail", "longest"),
     "burst": Workload("burst", "bursts"),
     "pool": Workload("pool", "pools", "cond", 2),
+    "waiters": Workload("waiters", "waiters", "crowd", 2),
     "queue": Workload("queue", "queues", "cond", 2),
     "unlock": Workload("unlock", "crowded"),
     "read": Workload("read", "rwlock", "rwlock", size=99),

@@ -12,7 +12,7 @@ from .locks import OURS
 from .markdown import ratio
 from .process import RunError
 from .saved import Run
-from .scores import LOST, Scores, well_measured
+from .scores import Scores, well_measured
 
 # A heading, or a cell with the views that it is drawn in: near above far.
 Line = str | tuple[Cell, Sequence[Scores]]
@@ -70,7 +70,7 @@ def _arrow(parent: Element, x: float, y: float, length: float, style: str) -> No
 
 def _bar(group: Element, y: float, view: Scores, cell: Cell) -> None:
     if lead := view.lead(cell, "rlock"):
-        lost, x = " lost" if lead < LOST else "", position(lead)
+        lost, x = " lost" if view.is_lost(cell, "rlock") else "", position(lead)
         left, width = min(x, position(1)), max(abs(x - position(1)), 1)
         _add(group, "rect", f"bar{lost}", x=left, y=y - 2.5, width=width, height=5)
         if _is_clipped(lead):
@@ -93,7 +93,7 @@ def _row(panel: Element, y: float, cell: Cell, views: Sequence[Scores]) -> None:
         # A figure that holds at any distance stands between the two columns.
         column = {"near": 1, "far": 2}.get(view.distance if cell.spans_cpus else "", 1.5)
         if lead := view.lead(cell, "rlock"):
-            style = "lost bold" if lead < LOST else ""
+            style = "lost bold" if view.is_lost(cell, "rlock") else ""
             _text(group, LABEL + PLOT + column * FIGURE, y, ratio(lead), style, "end")
 
 
@@ -123,7 +123,7 @@ def _lines(run: Run) -> list[Line]:
 def _heading(svg: Element) -> None:
     _text(svg, MARGIN, 22, "rlock against the best peer in each cell", "title")
     notes = [
-        "Right of 1× is better, for waits and CPU too; red is lost by over 3%. "
+        "Right of 1× is better, for waits and CPU too; red is lost. "
         "A cell is workload-threads-inside-outside.",
         "Bars and figures are linked, and dots preloaded. The upper of two bars is for near cores. "
         "An arrow marks a clipped bar or dot.",

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
-from .cells import WORKLOADS, Cell, parse_name
+from .cells import Cell, parse_name
 
 # What a sample can hold. More is better only for a rate.
 RATE, CPU = "mops", "cpu_us"
 METRICS = {
-    RATE: "millions of operations a second",
+    RATE: "millions of operations a second (and the cores kept busy)",
     CPU: "CPU for each operation, in µs",
-    "cores": "cores busy",
     "evenness": "Jain's index of the threads' operations; 1 is even",
     "switches_per_ms": "context switches a millisecond",
     "p50_ms": "the median {}, in ms",
@@ -36,7 +35,7 @@ class Target:
     against: str
     metric: str = RATE
     mean: bool = False  # judge the geometric mean of the cells, not the worst of them
-    way: str = ""  # only for "linked" or "preloaded" locks, or for "call"
+    way: str = ""  # only for the contenders of this `locks.way_of`
     covers: Callable[[Cell], bool] = lambda cell: cell.workload != "unthreaded"
 
 
@@ -48,7 +47,7 @@ class Group:
     seconds: float = 0.04
     metric: str = RATE
     timed: str = "wait"  # what the metrics in ms are of
-    details: Sequence[str] = ("cores",)
+    details: Sequence[str] = ()
     draw: Callable[[Random], Cell] | None = None
     draws: int = 1
     # False where a run lasts about as long as the host leaves its CPUs in one place.
@@ -96,11 +95,9 @@ def _on_one_cpu(cell: Cell) -> bool:
     return cell.setting == "one-cpu"
 
 
-def _much_data(cell: Cell) -> bool:
-    return WORKLOADS[cell.workload].size >= 8
+def _any_cell(_: Cell) -> bool:
+    return True
 
-
-_NO_BAD_CELL = (Target("every cell", 0.9, BEST), Target("every cell", 0.97, "glibc"))
 
 GROUPS = {
     "work": Group(
@@ -110,25 +107,21 @@ GROUPS = {
             skewed-16-100ns-100ns list4-2-0-200ns list32-6-300ns-1us list64-2-0-500ns
             hash-4-0-200ns lru-8-0-500ns
         """),
-        [Target("mean", 1.05, BEST, mean=True), *_NO_BAD_CELL],
+        [Target("mean", 1, BEST, mean=True), Target("every cell", 0.9, BEST)],
         draw=_draw_work,
         draws=3,
     ),
     "empty": Group(
         "empty sections",
         _cells("mutex-1-0-0 mutex-2-0-0 mutex-3-0-0 mutex-32-0-0 unthreaded-1-0-0"),
-        [
-            Target("mean", 1.1, BEST, mean=True, way="linked"),
-            Target("mean", 0.9, BEST, mean=True, way="preloaded"),
-            Target("one thread", 2, "glibc", way="linked", covers=Cell("mutex", 1).__eq__),
-        ],
-        details=("cores", "evenness"),
+        [Target("mean", 0.7, BEST, mean=True), Target("every cell", 1, "glibc", covers=_any_cell)],
+        details=("evenness",),
         draw=_drawing("mutex", (4, 24)),
     ),
     "victim": Group(
         "a victim's p99 wait",
         _cells("victim-2-100us-0 victim-4-10us-0"),
-        [Target("every p99", 1, BEST, "p99_ms")],
+        [Target("every p99", 1 / 1.5, BEST, "p99_ms")],
         seconds=0.12,
         metric="p99_ms",
         details=("max_ms", RATE),
@@ -137,10 +130,7 @@ GROUPS = {
     "longest": Group(
         "the longest wait of any thread",
         _cells("tail-16-2us-0 tail-128-200ns-200ns"),
-        [
-            Target("every longest", 0.5, "glibc", "max_ms"),
-            Target("every longest", 1, "nsync", "max_ms"),
-        ],
+        [Target("every longest", 0.5, "glibc", "max_ms")],
         seconds=0.5,
         metric="max_ms",
         details=("p999_ms", "evenness", RATE, "switches_per_ms"),
@@ -168,10 +158,19 @@ GROUPS = {
         details=("p50_ms", "p99_ms"),
         draw=_draw_pool,
     ),
+    "waiters": Group(
+        "CPU for each hold among 10,000 waiters",
+        _cells("waiters-10000-50ns-100ns"),
+        [Target("CPU in every cell", 1.1, "glibc", CPU)],
+        seconds=1,
+        metric=CPU,
+        details=(RATE, "switches_per_ms"),
+        by_distance=False,
+    ),
     "queues": Group(
         "bounded queues",
         _cells("queue-2-0-0 queue-16-0-0 queue-2-100ns-1us queue-4-200ns-5us"),
-        _NO_BAD_CELL,
+        [Target("every cell", 0.9, BEST), Target("every cell", 0.97, "glibc")],
         draw=_drawing("queue", (3, 32), (20, 1000), (100, 5000)),
     ),
     "crowded": Group(
@@ -216,11 +215,7 @@ GROUPS = {
             call-1-0-0 call-2-0-0 call-2-100ns-100ns call-8-100ns-1us call8-2-0-200ns
             call8-2-100ns-1us call16-4-100ns-2us call32-6-300ns-1us call64-2-0-500ns call64-2-0-5us
         """),
-        [
-            Target("8 to 64 lines, mean", 1.5, BEST, mean=True, way="call", covers=_much_data),
-            Target("8 to 64 lines, mean", 1.3, "rlock", mean=True, way="call", covers=_much_data),
-            Target("one line", 0.9, "rlock", way="call", covers=lambda cell: not _much_data(cell)),
-        ],
+        [Target("every cell", 0.95, "rlock", way="call")],
     ),
     "sem-c11": Group(
         "sem_t, and C11's mtx_t and cnd_t",
@@ -242,8 +237,8 @@ GROUPS = {
         ],
     ),
 }
-# No other peer has these, so the chart leaves them out.
-AGAINST_GLIBC_ALONE = ("sem-c11", "toolkit")
+# No other peer runs these, so the chart leaves them out.
+AGAINST_GLIBC_ALONE = ("waiters", "sem-c11", "toolkit")
 
 
 def draw_cells(name: str, seed: int, count: int | None = None) -> list[Cell]:

@@ -40,12 +40,12 @@ class Lock:
         return self.build(needs) if needs in VARIANTS else self.build()
 
 
-_TWINS = "mutex cond rwlock barrier kinds sem spin"
+_TWINS = "mutex cond rwlock barrier kinds sem spin crowd"
 
 
 def _linked(include: Path, lib: Path) -> Lock:
     return Lock(
-        partial(build.linked, include, lib), f"{_TWINS} atomics", library=lib / "librlock.so.0"
+        partial(build.linked, include, lib), f"{_TWINS} atomics", library=lib / "librlock.so"
     )
 
 

@@ -27,6 +27,11 @@ def ratio(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}" if value >= 0.1 else f"{value:.3f}"
 
 
+def at_cpu(multiple: float | None) -> str:
+    """Follows a ratio."""
+    return f" at {ratio(multiple)}x the CPU" if multiple else ""
+
+
 def error_text(error: float, tolerance: float) -> str:
     """A prediction's relative error, in bold if it is a miss."""
     return f"{error:+.0%}" if abs(error) <= tolerance else f"**{error:+.0%}**"

@@ -1,25 +1,23 @@
 """The `programs` section: unmodified programs, plain, plain again, and under `rlock run`."""
 
 import re
+import resource
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from math import comb
 from pathlib import Path
-from statistics import median
 
 from . import build
 from .clients import CLIENTS, MORE_CLIENTS, TIMEOUT, Client, Launch, scratch_folder
 from .locks import Lock, Sample
-from .markdown import figure, table
+from .markdown import at_cpu, figure, table
 from .process import Command, RunError
 from .process import run as run_command
 from .rounds import take_rounds
-from .section import Options, Report, Results
+from .section import Options, Ratio, Report, Results
 
 ROUNDS = 9
-TARGET = 0.97
+MOST_CPU = 1.25
+LEAST_GAIN = 1.03
 PLAIN, AGAIN = "plain", "plain again"
 
 
@@ -43,8 +41,23 @@ def _on_rlock_traced(lock: Lock, command: Command) -> str:
     return output
 
 
+def _cpu_of_children() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def _sample(client: Client, launch: Launch) -> Sample:
-    return {"kops": client(launch) / 1e3}
+    """The CPU is that of the whole program, without the commands that check its results."""
+    sample = {"cpu_ms": 0.0}
+
+    def counted(command: Command) -> str:
+        before = _cpu_of_children()
+        output = launch(command)
+        sample["cpu_ms"] += (_cpu_of_children() - before) * 1e3
+        return output
+
+    sample["kops"] = client(counted) / 1e3
+    return sample
 
 
 def run(options: Options) -> Report | None:
@@ -78,70 +91,49 @@ def run(options: Options) -> Report | None:
 
     spread = "its 95% interval" if rounds >= 6 else "its whole range"
     method = (
-        f"Thousands of operations a second, and the median ratio to plain in {rounds} rounds,\n"
-        f"with {spread}. That of plain against plain is the noise.\n"
+        "Thousands of operations a second, and the CPU for the whole of a fixed job. A ratio is\n"
+        f"the median of {rounds} rounds' ratios to plain, with {spread}. That of plain\n"
+        "against plain is the noise. A program is slower if all of that lies under 1.\n"
         "sysbench's `mutex` and `threads` are microtests of locking, not its database tests."
     )
     return Report([method, *tables(results)], results, missing)
 
 
-@dataclass(frozen=True)
-class Ratio:
-    """The median of some ratios, and the sign test's 95% interval, which assumes no distribution.
-
-    Under six values have no such interval, so their whole range stands for it.
-    """
-
-    middle: float
-    low: float
-    high: float
-
-    @staticmethod
-    def of(ordered: Sequence[float]) -> "Ratio":
-        count, rank = len(ordered), 1
-        while sum(comb(count, below) for below in range(rank + 1)) / 2**count <= 0.025:
-            rank += 1
-        return Ratio(median(ordered), ordered[rank - 1], ordered[-rank])
-
-    def __str__(self) -> str:
-        return f"{self.middle:.2f} ({self.low:.2f}-{self.high:.2f})"
+def _ratios(results: Results, name: str, contender: str) -> list[Ratio | None]:
+    """Of the rate, and of the CPU."""
+    return [results.ratio(name, contender, PLAIN, metric) for metric in ("kops", "cpu_ms")]
 
 
-def ratio(results: Results, name: str, contender: str) -> Ratio | None:
-    ratios = results.ratios(name, contender, PLAIN, "kops")
-    return Ratio.of(ratios) if ratios else None
-
-
-def _verdict(ours: Ratio | None, noise: Ratio | None) -> str:
-    if ours is None:
+def _verdict(rate: Ratio | None, cpu: Ratio | None) -> str:
+    if rate is None:
         return "**FAILED**"
-    if ours.middle >= TARGET:
-        return "met"
-    slack = max(1 - noise.low, noise.high - 1) if noise else 0
-    return "under, within the noise" if ours.middle + slack >= TARGET else "**MISSED**"
+    misses = ["slower"] * (rate.high < 1) + ["CPU"] * (cpu is not None and cpu.middle > MOST_CPU)
+    return f"**MISSED**: {', '.join(misses)}" if misses else "met"
 
 
 def in_brief(results: Results) -> str:
-    """A program is level unless its interval leaves out 1, and its median is beyond the noise."""
+    """A program is slower if its interval lies under 1. A gain must also be beyond the noise."""
     kinds: dict[str, list[str]] = {"Faster": [], "Within the noise": [], "Slower": []}
     faster, level, slower = kinds.values()
     for name in results.samples:
-        ours, noise = ratio(results, name, "preload"), ratio(results, name, AGAIN)
+        (ours, cpu), (noise, _) = (_ratios(results, name, who) for who in ("preload", AGAIN))
         if ours and noise:
-            is_faster = ours.low > 1 and ours.middle > max(noise.high, 1 / TARGET)
-            is_slower = ours.high < 1 and ours.middle < min(noise.low, TARGET)
-            kind = faster if is_faster else slower if is_slower else level
-            kind.append(f"{name} {ours.middle:.2f}x")
+            is_faster = ours.low > 1 and ours.middle > max(noise.high, LEAST_GAIN)
+            kind = faster if is_faster else slower if ours.high < 1 else level
+            kind.append(f"{name} {ours.middle:.2f}x{at_cpu(cpu.middle if cpu else None)}")
     return "\n".join(f"- {kind}: {', '.join(names)}." for kind, names in kinds.items() if names)
 
 
 def tables(results: Results) -> list[str]:
     rows = []
     for name, contenders in results.samples.items():
-        rate, noise = results.median(name, PLAIN, "kops"), ratio(results, name, AGAIN)
+        plain = (results.median(name, PLAIN, metric) for metric in ("kops", "cpu_ms"))
+        base = [figure(it) if it else "-" for it in plain]
+        noise, _ = _ratios(results, name, AGAIN)
         for lock in sorted(set(contenders) - {PLAIN, AGAIN}):
-            ours = ratio(results, name, lock)
-            figures = [figure(rate) if rate else "-", str(noise or "-"), lock, str(ours or "-")]
-            rows.append([name, *figures, _verdict(ours, noise)])
-    header = ["program", PLAIN, AGAIN, "lock", "ratio", f"at least {TARGET}×"]
-    return [table(header, rows, left=(0, 3, 5))] if rows else []
+            rate, cpu = _ratios(results, name, lock)
+            figures = [str(noise or "-"), lock, str(rate or "-"), str(cpu or "-")]
+            rows.append([name, *base, *figures, _verdict(rate, cpu)])
+    header = ["program", PLAIN, "its CPU, ms", AGAIN, "lock", "rate", "CPU"]
+    goal = f"not slower, CPU ≤ {MOST_CPU}×"
+    return [table([*header, goal], rows, left=(0, 4, 7))] if rows else []

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from . import build, calibration, chart, pages, programs
 from .cells import Cell
-from .groups import GROUPS
+from .groups import GROUPS, RATE
 from .locks import OURS
-from .markdown import figure, ratio, table
+from .markdown import ratio, table
 from .process import RunError
 from .saved import Run
 from .scores import Scores, well_measured
-from .tables import best_single, each_cell, marked
+from .tables import best_single, each_cell, entry, lead_text, marked, over_glibc
 
 SECTIONS = [*GROUPS, "programs", "footprint", "calibration", "diagnostics"]
 HEADLINE = ("work", "queues", "rwlock", "victim", "longest", "pools", "empty")
@@ -34,7 +34,7 @@ def _headline(run: Run) -> str:
         [
             views[0].group.title,
             line(views, lambda view: view.distance or "any"),
-            line(views, lambda view: marked(view.score("rlock", "glibc"))),
+            line(views, lambda view: over_glibc(view, "rlock")),
             line(views, lambda view: marked(view.score("rlock"))),
             line(views, lambda view: marked(view.score("preload"))),
         ]
@@ -47,14 +47,14 @@ def _headline(run: Run) -> str:
 def _work(run: Run) -> str:
     def row(view: Scores, cell: Cell, distance: str) -> list[str]:
         best = view.best(cell) or ""
-        glibc, peer, ours = (figure(view.value(cell, it) or 0) for it in ("glibc", best, "rlock"))
-        leads = (marked(view.lead(cell, lock)) for lock in OURS)
+        glibc, peer, ours = (entry(view, cell, it, RATE) for it in ("glibc", best, "rlock"))
+        leads = (lead_text(view, cell, lock) for lock in OURS)
         return [cell.name, distance, glibc, f"{peer} {best}", ours, *leads]
 
     [views] = _views(run, ["work"])
     rows = [row(view, cell, distance) for cell, view, distance in each_cell(views)]
-    header = ["cell", "cores", "glibc", "the best peer", "rlock", "lead", "lead, preloaded"]
-    return table(header, rows, left=(0, 1, 3))
+    header = ["Mops/s (cores kept busy)", "cores", "glibc", "the best peer", "rlock", "lead"]
+    return table([*header, "lead, preloaded"], rows, left=(0, 1, 3))
 
 
 def _score_row(view: Scores) -> list[str]:
@@ -64,7 +64,8 @@ def _score_row(view: Scores) -> list[str]:
         *(view.group.title, view.distance or "any", str(view.fewest_rounds)),
         *(ratio(view.score("glibc")), best_single(view)),
         *(marked(view.score(lock)) for lock in OURS),
-        f"{marked(leads[worst])} {worst.name}",
+        ratio(view.cpu("rlock")),
+        f"{lead_text(view, worst, 'rlock')} {worst.name}",
         f"{sum(it.met and not it.gaps for it in verdicts)} of {len(verdicts)}",
     ]
 
@@ -72,7 +73,8 @@ def _score_row(view: Scores) -> list[str]:
 def _scores(run: Run) -> str:
     rows = [_score_row(view) for views in _views(run, GROUPS) for view in views]
     header = ["group", "cores", "rounds", "glibc", "the best single peer", "rlock", "preloaded"]
-    return table([*header, "rlock's worst cell", "targets met"], rows, left=(0, 1, 4, 7))
+    header += ["rlock's CPU, × glibc's", "rlock's worst cell", "targets met"]
+    return table(header, rows, left=(0, 1, 4, 8))
 
 
 def _text(run: Run, section: str, count: int | None = None) -> str:

@@ -83,8 +83,9 @@ def demo(options: Options) -> Report | None:
         for line in tables.against_glibc(GROUPS[parse_name(row).group], Results({row: samples}))
     ]
     paragraphs = [
-        "Millions of operations a second; for `victim`, the p99 wait in ms. A lead (×) is over\n"
-        "glibc, and above 1 is better. A cell is workload-threads-inside-outside.",
+        "Millions of operations a second (and the cores kept busy); for `victim`, the p99 wait\n"
+        "in ms. A lead (×) is over glibc, and above 1 is better. A cell is\n"
+        "workload-threads-inside-outside.",
         table(["cell", "glibc", "rlock", "preload", "rlock ×", "preload ×"], rows),
     ]
     return Report(paragraphs, results, missing) if cells else None

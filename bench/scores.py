@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import geometric_mean
 
 from .cells import Cell, parse_name
-from .groups import BEST, ITSELF, RATE, Group, Target
+from .groups import BEST, CPU, ITSELF, RATE, Group, Target
 from .host import DISTANCES, distance
 from .locks import LOCKS, PEERS, REFERENCES, Sample, way_of
 from .section import Results
@@ -83,6 +83,15 @@ class Scores:
         ratio = self.ratio(cell, lock, against)
         return 1 / ratio if ratio and self.group.metric != RATE else ratio
 
+    def is_lost(self, cell: Cell, lock: str) -> bool:
+        """To the best peer: by more than a tie, or with an interval that excludes 1."""
+        lead, best = self.lead(cell, lock), self.best(cell)
+        if not (lead and best):
+            return False
+        pair = (lock, best) if self.group.metric == RATE else (best, lock)
+        rounds = self.results.ratio(cell.name, *pair, self.group.metric)
+        return lead < LOST or (rounds is not None and rounds.high < 1)
+
     def leads(self, lock: str, against: str = BEST) -> dict[Cell, float]:
         """In the cells that count. Few programs with locks never start a thread."""
         counted = (cell for cell in self.cells if cell.workload != "unthreaded")
@@ -91,6 +100,11 @@ class Scores:
     def score(self, lock: str, against: str = BEST) -> float | None:
         leads = self.leads(lock, against)
         return geometric_mean(leads.values()) if leads else None
+
+    def cpu(self, lock: str) -> float | None:
+        """For each operation, as a multiple of glibc's: the mean over the cells that count."""
+        found = [it for cell in self.leads(lock) if (it := self.ratio(cell, lock, "glibc", CPU))]
+        return geometric_mean(found) if found else None
 
     def best_single_peer(self) -> str | None:
         """Of those that ran in the most cells."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from math import comb
 from statistics import median
 
 from .cells import Cell
@@ -35,6 +36,28 @@ class Options:
         return self.standard and matches(name, self.only or ["*"])
 
 
+@dataclass(frozen=True)
+class Ratio:
+    """The median of some ratios, and the sign test's 95% interval, which assumes no distribution.
+
+    Under six values have no such interval, so their whole range stands for it.
+    """
+
+    middle: float
+    low: float
+    high: float
+
+    @staticmethod
+    def of(ordered: Sequence[float]) -> "Ratio":
+        count, rank = len(ordered), 1
+        while sum(comb(count, below) for below in range(rank + 1)) / 2**count <= 0.025:
+            rank += 1
+        return Ratio(median(ordered), ordered[rank - 1], ordered[-rank])
+
+    def __str__(self) -> str:
+        return f"{self.middle:.2f} ({self.low:.2f}-{self.high:.2f})"
+
+
 @dataclass
 class Results:
     """Samples by row and contender, in the order of the rounds."""
@@ -55,7 +78,11 @@ class Results:
     def ratios(self, row: str, contender: str, base: str, metric: str) -> list[float]:
         """The quotient in each round, in ascending order."""
         ours, theirs = (self.values(row, who, metric) for who in (contender, base))
-        return sorted(a / b for a, b in zip(ours, theirs, strict=False))
+        return sorted(a / b for a, b in zip(ours, theirs, strict=False) if b)
+
+    def ratio(self, row: str, contender: str, base: str, metric: str) -> Ratio | None:
+        ratios = self.ratios(row, contender, base, metric)
+        return Ratio.of(ratios) if ratios else None
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,17 @@ from collections.abc import Iterator, Sequence
 
 from .cells import Cell
 from .groups import METRICS, RATE, Group, Target
-from .markdown import figure, ratio, table
+from .markdown import at_cpu, figure, ratio, table
 from .scores import LOST, Scores, Verdict, by_distance
 from .section import Results
 
 LEGEND = """\
 A cell is workload-threads-inside-outside, and `cores` says whether the two were near or far.
 `rlock` is linked, and `preload` is glibc's binary on the preload library. A lead (×) is over the
-best peer in the cell: above 1 is better, for waits and CPU too, and **bold** is lost by more than
-3%. A score is the geometric mean of the leads, without `unthreaded`. A wait marked `>` lasted for
-the whole run. Spread is half the range of rlock's rounds over their median."""
+best peer in the cell: above 1 is better, for waits and CPU too. **Bold** is lost: by more than 3%,
+or with a 95% interval (under six rounds, the whole range) that lies under 1. A score is the
+geometric mean of the leads, without `unthreaded`. A wait marked `>` lasted for the whole run.
+Spread is half the range of rlock's rounds over their median."""
 
 
 def each_cell(views: Sequence[Scores]) -> Iterator[tuple[Cell, Scores, str]]:
@@ -23,15 +24,28 @@ def each_cell(views: Sequence[Scores]) -> Iterator[tuple[Cell, Scores, str]]:
             yield cell, view, (cell.spans_cpus and view.distance) or "-"
 
 
-def _figure(view: Scores, cell: Cell, lock: str, metric: str) -> str:
+def entry(view: Scores, cell: Cell, lock: str, metric: str) -> str:
     if (cell.name, lock) in view.results.failures:
         return "**FAILED**"
     value = view.value(cell, lock, metric)
-    return "-" if value is None else ">" * view.is_cut_short(cell, lock, metric) + figure(value)
+    if value is None:
+        return "-"
+    cores = view.value(cell, lock, "cores") if metric == RATE else None
+    text = ">" * view.is_cut_short(cell, lock, metric) + figure(value)
+    return f"{text} ({cores:.1f})" if cores else text
 
 
 def marked(lead: float | None) -> str:
     return f"**{ratio(lead)}**" if lead and lead < LOST else ratio(lead)
+
+
+def lead_text(view: Scores, cell: Cell, lock: str) -> str:
+    text = ratio(view.lead(cell, lock))
+    return f"**{text}**" if view.is_lost(cell, lock) else text
+
+
+def over_glibc(view: Scores, lock: str) -> str:
+    return marked(view.score(lock, "glibc")) + at_cpu(view.cpu(lock))
 
 
 def _spread(view: Scores, cell: Cell) -> str:
@@ -46,9 +60,9 @@ def _main_table(views: Sequence[Scores]) -> str:
     rows = [
         [
             *(cell.name, distance, str(view.rounds(cell))),
-            *(_figure(view, cell, lock, view.group.metric) for lock in locks),
+            *(entry(view, cell, lock, view.group.metric) for lock in locks),
             view.best(cell) or "-",
-            *(marked(view.lead(cell, lock)) for lock in challengers),
+            *(lead_text(view, cell, lock) for lock in challengers),
             _spread(view, cell),
         ]
         for cell, view, distance in each_cell(views)
@@ -59,7 +73,7 @@ def _main_table(views: Sequence[Scores]) -> str:
 def _detail(views: Sequence[Scores], metric: str) -> list[str]:
     locks = views[0].locks
     rows = [
-        [cell.name, distance, *(_figure(view, cell, lock, metric) for lock in locks)]
+        [cell.name, distance, *(entry(view, cell, lock, metric) for lock in locks)]
         for cell, view, distance in each_cell(views)
         if any(view.value(cell, lock, metric) is not None for lock in locks)
     ]
@@ -86,16 +100,17 @@ def _score_table(views: Sequence[Scores]) -> str:
         [
             *(view.distance or "-", ratio(view.score("glibc")), best_single(view)),
             *(marked(view.score(lock)) for lock in challengers),
+            *(over_glibc(view, lock) for lock in challengers),
         ]
         for view in views
     ]
-    return table(["score", "glibc", "the best single peer", *challengers], rows)
+    header = ["score", "glibc", "the best single peer", *challengers]
+    return table([*header, *(f"{lock} against glibc" for lock in challengers)], rows)
 
 
 def _goal(target: Target) -> str:
-    return (
-        f"{target.case} {'≥' if target.metric == RATE else '≤'} {target.bound:g}× {target.against}"
-    )
+    sign = "≥" if target.metric == RATE else "≤"
+    return f"{target.case} {sign} {target.bound:.3g}× {target.against}"
 
 
 def _verdict_row(it: Verdict) -> tuple[str, ...]:
@@ -125,7 +140,7 @@ def against_glibc(group: Group, results: Results) -> list[list[str]]:
     return [
         [
             cell.name,
-            *(_figure(view, cell, lock, group.metric) for lock in ("glibc", "rlock", "preload")),
+            *(entry(view, cell, lock, group.metric) for lock in ("glibc", "rlock", "preload")),
             *(ratio(view.lead(cell, lock, "glibc")) for lock in ("rlock", "preload")),
         ]
         for cell in view.cells

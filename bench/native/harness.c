@@ -18,6 +18,7 @@
 #define MULTIPLIER UINT64_C(0x9e3779b97f4a7c15)
 
 struct stop_flag stop_flag;
+unsigned latecomers;
 
 static int gate[2];
 static unsigned id_modulus;
@@ -169,9 +170,14 @@ static pthread_t *start_behind_gate(struct worker *workers, unsigned count) {
     return threads;
 }
 
+void await_latecomers(void) {
+    while (__atomic_load_n(&latecomers, __ATOMIC_RELAXED) != 0) {
+        sleep_ns(1000000);
+    }
+}
+
 /* The sleeping main thread is the idle second thread of the one-thread case. */
 static void run_threaded(const struct config *config, pthread_t *threads) {
-    close(gate[1]);
     sleep_ns(config->millis * 1000000);
     raise_stop_flag(0);
     for (unsigned i = 0; i < config->threads; i++) {
@@ -210,6 +216,12 @@ void run_workers(const struct config *config, struct worker *workers) {
     getrusage(RUSAGE_SELF, &before);
     uint64_t start = now_ns();
     if (threads) {
+        bool gathers = latecomers != 0;
+        close(gate[1]);
+        if (gathers) {
+            await_latecomers();
+            start = now_ns();
+        }
         run_threaded(config, threads);
     } else {
         run_unthreaded(config, workers);

@@ -57,6 +57,10 @@ uint64_t work(uint64_t value, uint64_t steps);
 uint64_t work_result(uint64_t steps);
 
 uint64_t now_ns(void);
+/* How many threads a workload waits for before its time starts. Relaxed: it guards nothing. */
+extern unsigned latecomers;
+void await_latecomers(void);
+
 void sleep_ns(uint64_t ns);
 /* For when a sleep is too coarse. Returns the CPU time that it took. */
 uint64_t spin_until(uint64_t due_ns);

@@ -19,6 +19,7 @@
 #include "workloads/skewed.h"
 #include "workloads/table.h"
 #include "workloads/timed.h"
+#include "workloads/waiters.h"
 #ifdef cond_wait
 #include "workloads/broadcast.h"
 #include "workloads/queue.h"
@@ -46,7 +47,7 @@ static const struct workload {
     {"mutex", mutex_workload},     {"random", random_workload}, {"skewed", skewed_workload},
     {"list", list_workload},       {"hash", hash_workload},     {"lru", lru_workload},
     {"victim", victim_workload},   {"tail", tail_workload},     {"burst", burst_workload},
-    {"unlock", unlock_workload},
+    {"unlock", unlock_workload},   {"waiters", waiters_workload},
 #ifdef cond_wait
     {"queue", queue_workload},     {"pool", pool_workload},     {"broadcast", broadcast_workload},
 #endif

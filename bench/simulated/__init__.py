@@ -3,12 +3,23 @@
 import argparse
 import json
 import os
+import random
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from . import curves, publish, published, tables, targets
-from .cells import MACHINES, SYNTAX, WORKLOADS, cells, is_usual, parse_workload
+from .cells import (
+    DRAWN,
+    DRAWS,
+    EVERY_MACHINE,
+    SYNTAX,
+    WORKLOADS,
+    cells,
+    draw_cells,
+    parse_workload,
+    usual_runs,
+)
 from .simulator import ROOT, Results, build, simulate_all
 
 
@@ -27,11 +38,19 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--only", action="append", metavar="SUBSTRING", help="of a workload's name; repeatable")
     add("--workload", action="append", type=parse_workload, metavar=SYNTAX, help="repeatable")
-    add("--machines", type=_names, default=MACHINES, metavar="A,B", help=", ".join(MACHINES))
+    add(
+        "--machines",
+        type=_names,
+        default=EVERY_MACHINE,
+        metavar="A,B",
+        help=", ".join(EVERY_MACHINE),
+    )
     add("--cores", type=_counts, default=[], metavar="N,M")
     add("--per-core", type=_counts, default=[], metavar="N,M", help="threads for each core")
     add("--locks", type=_names, metavar="A,B", help="default: all but classic-* and folly-*")
     add("--seed", type=int, default=1)
+    add("--draws", type=int, default=DRAWS, metavar="N", help=f"random cells in {DRAWN}")
+    add("--draw-seed", type=int, default=random.randrange(100_000), help="default: a new one")
     add("--length", type=float, default=1, metavar="FACTOR", help="scales every run")
     add("--details", action="store_true", help=f"also show {', '.join(tables.DETAILS.values())}")
     add("--summary", action="store_true", help="show only the targets")
@@ -55,34 +74,42 @@ def _save(path: Path, seed: int, results: Results) -> None:
 def _compare(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     if not 0.01 <= args.length <= 1000:
         parser.error("--length must be from 0.01 to 1000")
+    if not 0 <= args.draws <= 1000:
+        parser.error("--draws must be from 0 to 1000")
     if not 0 <= args.seed < 2**64:
         parser.error("--seed must be from 0 to 2^64 - 1")
-    if not set(args.machines) <= set(MACHINES):
-        parser.error(f"the machines are {', '.join(MACHINES)}")
+    if not set(args.machines) <= set(EVERY_MACHINE):
+        parser.error(f"the machines are {', '.join(EVERY_MACHINE)}")
     if args.json and (args.json.is_dir() or not os.access(args.json.parent, os.W_OK)):
         parser.error(f"cannot write {args.json}")
     catalogue = build()
     known = dict.fromkeys(lock for locks in catalogue.values() for lock in locks)
-    chosen = args.locks or list(filter(is_usual, known))
-    if not set(chosen) <= set(known):
+    if not set(args.locks or []) <= set(known):
         parser.error(f"the locks are {', '.join(known)}")
 
+    sections = {
+        workload.name: list(cells(workload, args.machines, args.cores, args.per_core))
+        for workload in args.workload or WORKLOADS
+    }
+    if not (args.workload or args.cores or args.per_core):
+        sections[DRAWN] = list(draw_cells(args.draw_seed, args.draws, args.machines))
     results: Results = {}
-    for workload in args.workload or WORKLOADS:
-        locks = [lock for lock in catalogue[workload.kind] if lock in chosen]
-        if not locks or not any(part in workload.name for part in args.only or [""]):
+    for name, grid in sections.items():
+        if not grid or not any(part in name for part in args.only or [""]):
             continue
-        grid = cells(workload, args.machines, args.cores, args.per_core)
-        found = simulate_all(((c, lock) for c in grid for lock in locks), args.seed, args.length)
+        locks = catalogue[grid[0].workload.kind]
+        named = [(cell, lock) for cell in grid for lock in locks if lock in (args.locks or [])]
+        found = simulate_all(
+            named if args.locks else usual_runs(grid, locks), args.seed, args.length
+        )
         results |= found
-        if not args.summary:
-            print(f"## {workload.name}\n")
-            print(tables.of_workload(found, tables.FIGURES), end="\n\n", flush=True)
-        if args.details:
-            print(tables.of_workload(found, tables.DETAILS), end="\n\n", flush=True)
+        if found and not args.summary:
+            print(f"## {name}\n\n{tables.of_cells(found, tables.FIGURES)}\n", flush=True)
+        if found and args.details:
+            print(tables.of_cells(found, tables.DETAILS), end="\n\n", flush=True)
     if not results:
         parser.error(f"the options choose no run; workloads look like {WORKLOADS[1].name}")
-    print(f"## Simulated targets, seed {args.seed}\n\n{targets.summary(results)}")
+    print(f"## Simulated targets, seed {args.seed}\n\n{targets.summary(results, args.draw_seed)}")
     if args.json:
         _save(args.json, args.seed, results)
 
@@ -95,11 +122,12 @@ def main(arguments: Sequence[str]) -> int:
     if args.job == "published":
         build()
         print(f"## folly's table\n\n{published.folly_table()}\n")
+        print(f"## Travis Downs's figures\n\n{published.downs_table()}\n")
         print(f"## Collapses\n\n{published.collapses_table()}")
     elif args.job == "curves":
         (ROOT / curves.FILE).write_text(curves.as_csv(build()))
     elif args.job == "publish":
-        publish.write(build())
+        publish.write(build(), args.draw_seed)
     else:
         _compare(parser, args)
     return 0

@@ -2,11 +2,17 @@
 
 import argparse
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from random import Random
 
+from ..groups import between
 from .simulator import Cell, Workload
 
 MACHINES = ("one-socket", "two-sockets", "chiplets")
+# The same, but a wake to an idle core takes twice as long. Only the mutex runs on them.
+SLOW_MACHINES = tuple(f"{machine}-slow-wakes" for machine in MACHINES)
+EVERY_MACHINE = MACHINES + SLOW_MACHINES
+DRAWN, DRAWS = "mutex-drawn", 24
 KINDS = ("mutex", "rwlock", "queue", "broadcast", "barrier")
 SYNTAX = "KIND-INSIDE-OUTSIDE[-Nlines][-1inN][-writers]"
 
@@ -15,6 +21,7 @@ WORKLOADS = (
     Workload("mutex", 100, 1_000),
     Workload("mutex", 100, 10_000),
     Workload("mutex", 1_000, 10_000),
+    Workload("mutex", 5_000, 20_000),
     Workload("mutex", 100, 2_000, lines=8),
     Workload("mutex", 0, 10_000, lines=64),
     Workload("rwlock", 100, 200),
@@ -30,15 +37,26 @@ WORKLOADS = (
 
 # Cores, and threads for each core.
 _SIZES = {
-    "mutex": [(2, 1), (16, 1), (64, 1), (128, 1), (2, 4), (16, 4), (64, 4), (128, 4)],
+    "mutex": [(cores, each) for each in (1, 4) for cores in (4, 16, 64, 128)],
     "rwlock": [(16, 1), (64, 1), (128, 1)],
 }
 _OTHER_SIZES = [(2, 1), (16, 1), (64, 1), (128, 1), (16, 4)]
 
 
-def is_usual(lock: str) -> bool:
-    """Whether it runs without being named."""
-    return not lock.startswith(("classic-", "folly-"))
+def usual_runs(cells: Iterable[Cell], locks: Sequence[str]) -> list[tuple[Cell, str]]:
+    """What runs if no lock is named. Drawn cells and slow wakes are only judged against glibc."""
+
+    def is_usual(cell: Cell, lock: str) -> bool:
+        if cell.is_drawn or cell.machine in SLOW_MACHINES:
+            return lock == "glibc" or is_subject(lock)
+        return not lock.startswith(("classic-", "folly-"))
+
+    return [(cell, lock) for cell in cells for lock in locks if is_usual(cell, lock)]
+
+
+def is_subject(lock: str) -> bool:
+    """Whether it is rlock's lock and unlock, or a trial of them."""
+    return lock.startswith("rlock") and not lock.startswith("rlock-call")
 
 
 def parse_workload(name: str) -> Workload:
@@ -70,5 +88,18 @@ def cells(
         per_core = per_core or sorted({each for _, each in sizes})
         sizes = [(count, each) for each in per_core for count in cores]
     for machine in machines:
-        for count, each in sizes:
-            yield Cell(workload, machine, count, count * each)
+        if workload.kind == "mutex" or machine not in SLOW_MACHINES:
+            yield from (Cell(workload, machine, count, count * each) for count, each in sizes)
+
+
+def draw_cells(seed: int, count: int, machines: Sequence[str]) -> Iterator[Cell]:
+    """Cells of the mutex, on the machines in turn, each also with slow wakes."""
+    random = Random(seed)
+    for index in range(count):
+        inside, outside = between(random, 50, 5_000), between(random, 100, 20_000)
+        workload = Workload("mutex", inside, outside, random.choice([1, between(random, 2, 64)]))
+        cores = min(between(random, 4, 128), 128)
+        threads = cores * random.choice([1, 4])
+        for machine in EVERY_MACHINE[index % len(MACHINES) :: len(MACHINES)]:
+            if machine in machines:
+                yield Cell(workload, machine, cores, threads, is_drawn=True)

@@ -1,4 +1,4 @@
-"""Each lock's simulated rate against the number of cores, for plotting."""
+"""Each lock's simulated rate and CPU against the number of cores, for plotting."""
 
 from collections.abc import Mapping, Sequence
 
@@ -27,8 +27,8 @@ def as_csv(catalogue: Mapping[str, Sequence[str]], length: float = 1) -> str:
         if lock not in _LEFT_OUT
     ]
     results = simulate_all(runs, length=length)
-    lines = ["workload,machine,lock,cores,threads,simulated_mops"]
+    lines = ["workload,machine,lock,cores,threads,simulated_mops,simulated_busy_cores"]
     for cell, lock in runs:
-        rate = results[cell][lock]["mops"]
-        lines += [f"{cell.workload.name},{_MACHINE},{lock},{cell.cores},{cell.threads},{rate:.3g}"]
+        figures = ",".join(f"{results[cell][lock][name]:.3g}" for name in ("mops", "cpus"))
+        lines += [f"{cell.workload.name},{_MACHINE},{lock},{cell.cores},{cell.threads},{figures}"]
     return "\n".join(lines) + "\n"

@@ -4,9 +4,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .. import pages
-from ..markdown import figure, table
+from ..markdown import table
 from . import curves, published, tables, targets
-from .cells import MACHINES, WORKLOADS, cells, is_usual, parse_workload
+from .cells import (
+    DRAWN,
+    DRAWS,
+    EVERY_MACHINE,
+    WORKLOADS,
+    cells,
+    draw_cells,
+    parse_workload,
+    usual_runs,
+)
 from .simulator import ROOT, Cell, Results, simulate_all
 
 INTRODUCTION = """# Simulated results
@@ -27,27 +36,30 @@ def _headline(results: Results) -> str:
     rows = []
     for title, workload, threads in HEADLINE:
         found = results[Cell(parse_workload(workload), "two-sockets", 64, threads)]
-        rates = {lock: figure(figures["mops"]) for lock, figures in found.items()}
+        rates = {lock: tables.rate_text(figures) for lock, figures in found.items()}
         others = [it for it in rates if it != "glibc" and not it.startswith("rlock")]
         references = ", ".join(f"{lock} {rates[lock]}" for lock in others)
         rows.append([title, rates["rlock"], rates["glibc"], references])
-    header = ["simulated Mops/s, 64 cores in two sockets", "rlock", "glibc", "other references"]
-    return table(header, rows, left=(0, 3))
+    header = ["simulated Mops/s (cores kept busy), 64 cores in two sockets", "rlock", "glibc"]
+    return table([*header, "other references"], rows, left=(0, 3))
 
 
-def write(catalogue: Mapping[str, Sequence[str]], root: Path = ROOT, length: float = 1) -> None:
+def write(
+    catalogue: Mapping[str, Sequence[str]], draw_seed: int, root: Path = ROOT, length: float = 1
+) -> None:
+    grids = {it.name: list(cells(it, EVERY_MACHINE, [], [])) for it in WORKLOADS}
+    grids[DRAWN] = list(draw_cells(draw_seed, DRAWS, EVERY_MACHINE))
     results: Results = {}
     sections = []
-    for workload in WORKLOADS:
-        locks = list(filter(is_usual, catalogue[workload.kind]))
-        runs = ((cell, lock) for cell in cells(workload, MACHINES, [], []) for lock in locks)
-        found = simulate_all(runs, length=length)
+    for name, grid in grids.items():
+        found = simulate_all(usual_runs(grid, catalogue[grid[0].workload.kind]), length=length)
         results |= found
-        sections.append(f"## {workload.name}\n\n{tables.of_workload(found, tables.FIGURES)}\n")
+        sections.append(f"## {name}\n\n{tables.of_cells(found, tables.FIGURES)}\n")
     blocks = {
         "simulated-headline": _headline(results),
-        "simulated-targets": targets.summary(results),
+        "simulated-targets": targets.summary(results, draw_seed),
         "simulated-folly": published.folly_table(length),
+        "simulated-downs": published.downs_table(length),
         "simulated-collapses": published.collapses_table(length),
     }
     files = {

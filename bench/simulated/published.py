@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from ..markdown import error_text, figure, table
-from .simulator import Cell, Workload, simulate_all
+from .simulator import Cell, Figures, Workload, simulate_all
+from .tables import rate_text
 
 TOLERANCE = 0.4
 
@@ -73,18 +74,62 @@ def folly_table(length: float = 1) -> str:
     )
 
 
+# Travis Downs's measurements on a Graviton2 of 16 cores, in Mops/s: medians of
+# results/g2-16/combined.csv in github.com/travisdowns/concurrency-hierarchy-bench.
+_DOWNS_THREADS = (1, 2, 4, 8, 16)
+_DOWNS = (
+    ("std::mutex", "glibc", (50.3, 6.5, 7.0, 8.0, 7.9)),
+    ("a spin lock that pauses", "classic-tas", (71.9, 15.7, 12.1, 7.4, 4.9)),
+    ("a ticket lock", "classic-ticket-spin", (82.0, 7.5, 5.9, 4.0, 2.3)),
+    ("an atomic add", "atomic", (189, 118, 115, 106, 106)),
+)
+# Where his counter lies is not known, so a lock is tried with it in its own line, and in another.
+_DOWNS_LAYOUTS = {"no line of data": 0, "one line": 1}
+
+
+def downs_table(length: float = 1) -> str:
+    length /= 4  # with no work, a short run has operations enough
+    rows, errors = [], []
+    for title, lock, measured in _DOWNS:
+        rows.append([title, "measured", *map(figure, measured)])
+        layouts = {
+            f"`{lock}`, {name}": Workload("mutex", lines=n) for name, n in _DOWNS_LAYOUTS.items()
+        }
+        for name, workload in (
+            {"one word": Workload("add")} if lock == "atomic" else layouts
+        ).items():
+            cells = [Cell(workload, "one-socket", 16, threads) for threads in _DOWNS_THREADS]
+            found = simulate_all([(cell, lock) for cell in cells], length=length)
+            rates = [found[cell][lock]["mops"] for cell in cells]
+            row = [ours / theirs - 1 for ours, theirs in zip(rates, measured, strict=True)]
+            texts = (
+                f"{figure(a)} ({error_text(b, TOLERANCE)})" for a, b in zip(rates, row, strict=True)
+            )
+            rows.append(["", f"simulated: {name}", *texts])
+            errors += row
+    close = sum(abs(error) <= TOLERANCE for error in errors)
+    header = ["Mops/s, by threads", "", *map(str, _DOWNS_THREADS)]
+    return (
+        f"{table(header, rows, left=(0, 1))}\n\n"
+        f"{close} of {len(errors)} simulated rates are within {TOLERANCE:.0%}."
+    )
+
+
 SIZES = ((8, 8), (32, 32), (128, 128), (128, 512))
 
 
-def shapes(length: float = 1) -> dict[str, list[float]]:
-    """Each lock's simulated rate at each of `SIZES`."""
+def shapes(length: float = 1) -> dict[str, list[Figures]]:
+    """Each lock's simulated figures at each of `SIZES`."""
     cells = [Cell(Workload("mutex", 100, 1000), "two-sockets", *size) for size in SIZES]
     locks = ("classic-tas", "mcs", "glibc")
     found = simulate_all([(cell, lock) for cell in cells for lock in locks], length=length)
-    return {lock: [found[cell][lock]["mops"] for cell in cells] for lock in locks}
+    return {lock: [found[cell][lock] for cell in cells] for lock in locks}
 
 
 def collapses_table(length: float = 1) -> str:
-    header = ["simulated Mops/s", *(f"{threads} on {cores}" for cores, threads in SIZES)]
-    rows = [[lock, *map(figure, rates)] for lock, rates in shapes(length).items()]
+    header = [
+        "simulated Mops/s (cores kept busy)",
+        *(f"{threads} on {cores}" for cores, threads in SIZES),
+    ]
+    rows = [[lock, *map(rate_text, found)] for lock, found in shapes(length).items()]
     return table(header, rows)

@@ -1,5 +1,6 @@
 """Builds `crates/sim`, and runs one lock in one cell on it."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +20,8 @@ READERS_STEPS = 4_000_000
 MICROS = 20_000
 SHARED_CORES_MICROS = 60_000
 
-# `mops`, `longest_ms` and `cpus`; `transfers`, `calls`, `sleeps` and `switches` for each operation.
+# `mops`, `longest_ms` and `cpus`. For each operation: `cpu_us`, `transfers`, `calls`, `sleeps` and
+# `switches`.
 Figures = dict[str, float]
 
 
@@ -52,6 +54,7 @@ class Cell:
     threads: int
     # Replacements for the machine's costs: each name, and its nanoseconds.
     costs: tuple[tuple[str, float], ...] = ()
+    is_drawn: bool = False
 
     def __str__(self) -> str:
         return f"{self.workload.name}, {self.machine}, {self.threads} on {self.cores}"
@@ -97,7 +100,8 @@ def simulate(cell: Cell, lock: str, seed: int = 1, length: float = 1) -> Figures
         output = run([BINARY, *words], timeout=300 * max(length, 1))
     except RunError as error:
         raise RunError(f"{error}\nTo repeat it: {BINARY} {' '.join(words)}") from None
-    return {name: float(value) for name, value in parse_report(output).items()}
+    figures = {name: float(value) for name, value in parse_report(output).items()}
+    return figures | {"cpu_us": figures["cpus"] / figures["mops"] if figures["mops"] else math.inf}
 
 
 def simulate_all(runs: Iterable[tuple[Cell, str]], seed: int = 1, length: float = 1) -> Results:

@@ -1,11 +1,11 @@
-"""The tables of one simulated workload."""
+"""The tables of simulated cells."""
 
 from collections.abc import Mapping, Sequence
 
 from ..markdown import figure, table
 from .simulator import Figures, Results
 
-FIGURES = {"mops": "Mops/s", "longest_ms": "longest wait in ms", "cpus": "busy cores"}
+FIGURES = {"mops": "Mops/s", "cpus": "busy cores", "longest_ms": "longest wait in ms"}
 DETAILS = {"transfers": "line transfers", "calls": "system calls", "sleeps": "sleeps"}
 
 
@@ -14,11 +14,16 @@ def _entry(figures: Figures, metrics: Sequence[str]) -> str:
     return mark + " / ".join(f"{figure(figures[name]):>7}" for name in metrics)
 
 
-def of_workload(results: Results, metrics: Mapping[str, str]) -> str:
-    locks = list(next(iter(results.values())))
+def rate_text(figures: Figures) -> str:
+    return f"{figure(figures['mops'])} ({figures['cpus']:.1f})"
+
+
+def of_cells(results: Results, metrics: Mapping[str, str]) -> str:
+    locks = list(dict.fromkeys(lock for figures in results.values() for lock in figures))
     rows = [
-        [cell.machine, str(cell.cores), str(cell.threads)]
-        + [_entry(figures[lock], list(metrics)) for lock in locks]
+        [f"{cell.workload.name}, " * cell.is_drawn + cell.machine]
+        + [str(cell.cores), str(cell.threads)]
+        + [_entry(figures[lock], list(metrics)) if lock in figures else "" for lock in locks]
         for cell, figures in results.items()
     ]
     each = ", for each operation" * (metrics is DETAILS)

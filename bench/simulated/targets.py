@@ -1,58 +1,69 @@
 """What rlock's locks should reach on the simulated machines, and how far they are from it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import geometric_mean
 
 from ..markdown import figure, table
-from .simulator import Cell, Figures, Results
+from .cells import MACHINES, SLOW_MACHINES, is_subject
+from .simulator import Cell, Results
+
+Covers = Callable[[Cell], bool]
+
+_METRICS = {"mops": "rate", "cpu_us": "CPU", "longest_ms": "longest wait"}
 
 
 @dataclass(frozen=True)
 class Target:
+    """A bound on a quotient: at least this for a rate, and at most this for anything else."""
+
     text: str
-    covers: Callable[[Cell], bool]
-    # The best of these is the one to beat.
-    references: Sequence[str]
-    # The least ratio that meets it; None where it is only shown.
+    covers: Covers
+    # None where the quotient is only shown.
     goal: float | None
     by_mean: bool = False
     metric: str = "mops"
-    # It scores each lock whose name starts with this.
-    subject: str = "rlock"
+    # The fastest of these in each cell is the one to beat.
+    references: Sequence[str] = ("glibc",)
+    scores: Callable[[str], bool] = is_subject
 
-    def ratios(self, results: Results, lock: str) -> dict[Cell, float]:
-        """Above 1, `lock` is ahead."""
-        return {
-            cell: min(self._lead(locks[lock], locks[other]) for other in self.references)
-            for cell, locks in results.items()
-            if self.covers(cell) and {lock, *self.references} <= locks.keys()
-        }
+    def ratios(self, results: Results, lock: str, metric: str) -> dict[Cell, float]:
+        found = {}
+        for cell, locks in results.items():
+            # An empty section would swamp a mean: it rewards running one thread alone.
+            counts = not self.by_mean or cell.workload.inside_ns + cell.workload.outside_ns > 0
+            if counts and self.covers(cell) and {lock, *self.references} <= locks.keys():
+                best = max((locks[it] for it in self.references), key=lambda it: it["mops"])
+                ours, theirs = locks[lock][metric], best[metric]
+                found[cell] = 1 if ours == theirs else ours / theirs if theirs else math.inf
+        return found
 
-    def _lead(self, ours: Figures, theirs: Figures) -> float:
-        ahead, behind = (ours, theirs) if self.metric == "mops" else (theirs, ours)
-        return ahead[self.metric] / behind[self.metric] if behind[self.metric] else math.inf
+    def misses(self, ratio: float) -> bool:
+        return self.goal is not None and (
+            ratio < self.goal if self.metric == "mops" else ratio > self.goal
+        )
 
 
-def _many_cores(kind: str) -> Callable[[Cell], bool]:
-    return lambda cell: cell.workload.kind == kind and cell.threads == cell.cores >= 16
-
-
-def _with_work(*machines: str) -> Callable[[Cell], bool]:
-    """For means, which an empty section would swamp: it rewards running one thread alone."""
+def _mutex(machines: Sequence[str], is_drawn: bool = False) -> Covers:
     return lambda cell: (
-        _many_cores("mutex")(cell)
-        and cell.workload.inside_ns + cell.workload.outside_ns > 0
+        cell.workload.kind == "mutex"
+        and cell.cores >= 4
         and cell.machine in machines
+        and cell.is_drawn == is_drawn
     )
 
 
-def _shared_cores(cell: Cell) -> bool:
-    return cell.workload.kind == "mutex" and cell.threads == 4 * cell.cores
+def _many_cores(kind: str) -> Covers:
+    return lambda cell: (
+        cell.workload.kind == kind
+        and cell.threads == cell.cores >= 16
+        and cell.machine in MACHINES
+        and not cell.is_drawn
+    )
 
 
-def _crowd(kind: str) -> Callable[[Cell], bool]:
+def _crowd(kind: str) -> Covers:
     return lambda cell: cell.workload.kind == kind and cell.threads == 64
 
 
@@ -60,47 +71,72 @@ def _much_data(cell: Cell) -> bool:
     return _many_cores("mutex")(cell) and cell.cores == 64 and cell.workload.lines >= 8
 
 
-def _targets(machines: Sequence[str]) -> Iterator[Target]:
-    mutex = _many_cores("mutex")
-    yield Target("mutex, 16 to 128 cores: glibc", mutex, ["glibc"], 1)
-    for machine in machines:
-        yield Target(f"mutex with work, {machine}: MCS", _with_work(machine), ["mcs"], 0.95, True)
-    yield Target("mutex with work: cohort", _with_work(*machines), ["cohort"], None, True)
-    longest = "mutex, 16 to 128 cores: glibc's longest wait"
-    yield Target(longest, mutex, ["glibc"], 1, metric="longest_ms")
-    yield Target("mutex, four threads a core: glibc", _shared_cores, ["glibc"], 1)
-    call = "call, 8 to 64 lines, 64 cores: MCS"
-    yield Target(call, _much_data, ["mcs"], 2, True, subject="rlock-call")
-    rwlock = "rwlock, 16 to 128 cores: BRAVO or counting"
-    yield Target(rwlock, _many_cores("rwlock"), ["bravo", "counting"], 0.85)
+def _of_mutex(text: str, covers: Covers) -> Iterator[Target]:
+    yield Target(text, covers, 1.3, by_mean=True)
+    yield Target(text, covers, 0.97)
+    yield Target(text, covers, 0.8, by_mean=True, metric="cpu_us")
+    yield Target(text, covers, 1, by_mean=True, metric="longest_ms")
+
+
+def _targets() -> Iterator[Target]:
+    for machine in MACHINES:
+        yield from _of_mutex(f"mutex, {machine}", _mutex([machine]))
+    yield Target("mutex, slow wakes", _mutex(SLOW_MACHINES), 0.95)
+    yield from _of_mutex("mutex, drawn", _mutex(MACHINES, is_drawn=True))
+    yield Target("mutex, drawn, slow wakes", _mutex(SLOW_MACHINES, is_drawn=True), 0.95)
+    yield Target("mutex, two sockets and chiplets", _mutex(MACHINES[1:]), 1.6, by_mean=True)
+    for other in ("mcs", "cohort"):
+        text = "mutex, 16 to 128 threads on as many cores"
+        yield Target(text, _many_cores("mutex"), None, by_mean=True, references=[other])
+    for text, covers, goal, by_mean in (
+        ("call", _mutex(MACHINES), 0.95, False),
+        ("call, 8 to 64 lines, 64 cores", _much_data, 2, True),
+    ):
+        yield Target(text, covers, goal, by_mean, references=["rlock"], scores="rlock-call".__eq__)
+    rwlock = "rwlock, 16 to 128 cores"
+    yield Target(rwlock, _many_cores("rwlock"), 0.85, references=["bravo", "counting"])
     for kind in ("barrier", "broadcast"):
-        yield Target(f"{kind}, 64 threads: glibc", _crowd(kind), ["glibc"], 1)
+        yield Target(f"{kind}, 64 threads", _crowd(kind), 1)
 
 
-def _row(target: Target, lock: str, ratios: dict[Cell, float]) -> list[str]:
-    worst = min(ratios, key=ratios.__getitem__)
-    mean = geometric_mean(ratios.values()) if ratios[worst] else 0
+def _mean(ratios: Iterable[float]) -> float:
+    ratios = list(ratios)
+    return geometric_mean(ratios) if min(ratios) else 0
+
+
+def _row(target: Target, lock: str, results: Results) -> list[str]:
+    ratios = target.ratios(results, lock, target.metric)
+    is_rate = target.metric == "mops"
+    worst, mean = (min if is_rate else max)(ratios, key=ratios.__getitem__), _mean(ratios.values())
+    goal = f"{'mean' if target.by_mean else 'each'} {_METRICS[target.metric]}"
     if target.goal is None:
-        goal, verdict = "", ""
-    elif target.by_mean:
-        goal, verdict = f"mean {target.goal}", "met" if mean >= target.goal else "MISSED"
+        verdict = ""
     else:
-        misses = sum(ratio < target.goal for ratio in ratios.values())
-        goal = f"each {target.goal}"
-        verdict = f"MISSED in {misses} of {len(ratios)}" if misses else f"met in {len(ratios)}"
-    return [target.text, lock, goal, figure(mean), figure(ratios[worst]), verdict, str(worst)]
+        goal += f" {'≥' if is_rate else '≤'} {target.goal}"
+        if target.by_mean:
+            verdict = "MISSED" if target.misses(mean) else "met"
+        elif misses := sum(map(target.misses, ratios.values())):
+            verdict = f"MISSED in {misses} of {len(ratios)}"
+        else:
+            verdict = f"met in {len(ratios)}"
+    cpu = figure(_mean(target.ratios(results, lock, "cpu_us").values())) if is_rate else ""
+    figures = [figure(mean), cpu, figure(ratios[worst])]
+    return [target.text, lock, " or ".join(target.references), goal, *figures, verdict, str(worst)]
 
 
-def summary(results: Results) -> str:
+def summary(results: Results, draw_seed: int) -> str:
     """Judges only the cells that ran, and names each target that had none."""
     locks = dict.fromkeys(lock for figures in results.values() for lock in figures)
-    rows, unjudged = [], []
-    for target in _targets(list(dict.fromkeys(cell.machine for cell in results))):
-        subjects = (lock for lock in locks if lock.startswith(target.subject))
-        scored = {lock: ratios for lock in subjects if (ratios := target.ratios(results, lock))}
-        rows += [_row(target, lock, ratios) for lock, ratios in scored.items()]
-        unjudged += [target.text] * (not scored)
-    header = ["simulated, against", "lock", "goal", "mean", "worst", "", "the worst cell"]
-    paragraphs = [table(header, rows, left=(0, 1, 2, 5, 6))] * bool(rows)
-    paragraphs += [f"Not run: {'; '.join(unjudged)}."] * bool(unjudged)
+    rows: list[list[str]] = []
+    unjudged: dict[str, bool] = {}
+    for target in _targets():
+        scored = [it for it in filter(target.scores, locks) if target.ratios(results, it, "mops")]
+        rows += [_row(target, lock, results) for lock in scored]
+        unjudged[target.text] = unjudged.get(target.text, True) and not scored
+    header = ["simulated", "lock", "against", "goal", "mean", "at CPU", "worst", ""]
+    paragraphs = [table([*header, "the worst cell"], rows, left=(0, 1, 2, 3, 7, 8))] * bool(rows)
+    if any(cell.is_drawn for cell in results):
+        paragraphs += [f"The drawn cells are those of `--draw-seed {draw_seed}`."]
+    if not_run := [text for text, is_unjudged in unjudged.items() if is_unjudged]:
+        paragraphs += [f"Not run: {'; '.join(not_run)}."]
     return "\n\n".join(paragraphs)
