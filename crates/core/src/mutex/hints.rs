@@ -21,7 +21,7 @@ const MISS: u8 = 32;
 impl Waiters {
     /// Compiled into C programs.
     #[inline]
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.flags.load(Relaxed) & (OPEN | RESERVED) == OPEN
     }
 
@@ -42,42 +42,42 @@ impl Waiters {
     }
 
     #[inline]
-    pub(super) fn has(&self, flag: u8) -> bool {
+    pub(crate) fn has(&self, flag: u8) -> bool {
         self.flags.load(Relaxed) & flag != 0
     }
 
     /// Returns false if they were all set already.
-    pub(super) fn set(&self, these: u8) -> bool {
+    pub(crate) fn set(&self, these: u8) -> bool {
         self.update(|flags| flags | these)
     }
 
-    pub(super) fn clear(&self, these: u8) {
+    pub(crate) fn clear(&self, these: u8) {
         self.update(|flags| flags & !these);
     }
 
-    pub(super) fn unreserve(&self) {
+    pub(crate) fn unreserve(&self) {
         self.update(|flags| if flags & STARVING == 0 { flags & !RESERVED } else { flags });
     }
 
     #[inline]
-    pub(super) fn misses(&self) -> u8 {
+    pub(crate) fn misses(&self) -> u8 {
         self.flags.load(Relaxed) / MISS
     }
 
     #[inline]
-    pub(super) fn record_spin(&self, paid: bool) {
+    pub(crate) fn record_spin(&self, paid: bool) {
         let missed = |flags: u8| flags.checked_add(MISS).unwrap_or(flags);
         self.update(|flags| if paid { flags % MISS } else { missed(flags) });
     }
 
     #[inline]
-    pub(super) fn uses(&self) -> u16 {
+    pub(crate) fn uses(&self) -> u16 {
         self.uses.load(Relaxed)
     }
 
     /// For the holder.
     #[inline]
-    pub(super) fn count_use(&self) {
+    pub(crate) fn count_use(&self) {
         self.uses.store(self.uses().wrapping_add(1), Relaxed);
     }
 

@@ -28,14 +28,14 @@
 //! This file and `spinners.rs` are the protocol. `policy.rs` chooses each [`Step`], and any choice is
 //! safe.
 
-mod hints;
+pub(crate) mod hints;
 #[cfg_attr(loom, path = "scripted.rs")]
 mod policy;
 mod spinners;
 #[cfg(not(loom))]
 mod stay_away;
 #[cfg(not(loom))]
-mod turn;
+pub(crate) mod turn;
 
 use self::policy::Waiter;
 use self::spinners::{Spinners, Ticket};

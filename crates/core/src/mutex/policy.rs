@@ -14,7 +14,6 @@ use core::mem::{replace, take};
 use super::hints::{RESERVED, STARVING, STAYING_AWAY};
 use super::spinners::Ticket;
 use super::stay_away::Trial;
-pub use super::turn::may_barge;
 use super::{Parts, Step, turn};
 use crate::policy::budget;
 use crate::policy::settings::*;
@@ -45,6 +44,11 @@ pub struct Waiter<'a> {
     has_stayed_away: bool,
 }
 
+#[inline]
+pub fn may_barge(mutex: Parts<'_>) -> bool {
+    turn::may_barge(mutex.waiters, || mutex.is_locked())
+}
+
 fn hold_spin(mutex: Parts<'_>, is_regular: bool) -> u64 {
     budget(mutex.waiters.misses(), if is_regular { HOLD_SPIN.get() } else { VISITORS_SPIN.get() })
 }
@@ -61,7 +65,13 @@ impl<'a> Waiter<'a> {
         let is_regular = turn::is_regular(now);
         let mut budget = hold_spin(mutex, is_regular);
         if !may_barge(mutex) {
-            if !turn::stand_back(mutex, budget, is_regular, on_long_wait) {
+            if !turn::stand_back(
+                mutex.waiters,
+                || mutex.is_locked(),
+                budget,
+                is_regular,
+                on_long_wait,
+            ) {
                 budget = 0;
             }
             now = sys::ticks();

@@ -67,7 +67,10 @@ impl Trial {
         self.has_paid |= pays;
         self.slow_looks += u64::from(!pays);
         // The other waiters take a while to leave, and the data to settle in one cache.
-        let goes_on = pays || (done != 0 && (ALWAYS.is_on() || waiters.has(super::hints::RESERVED)) && self.slow_looks <= GRACE.get());
+        let goes_on = pays
+            || (done != 0
+                && (ALWAYS.is_on() || waiters.has(super::hints::RESERVED))
+                && self.slow_looks <= GRACE.get());
         if !goes_on && !self.has_paid {
             Notes::of(waiters).trial.store(self.note & !STATE, Relaxed);
         }

@@ -9,8 +9,8 @@
 
 use core::time::Duration;
 
+use super::Waiters;
 use super::hints::{RESERVED, STARVING};
-use super::{Parts, Waiters};
 use crate::policy::settings::*;
 use crate::policy::{Backoff, Notes};
 use crate::sys;
@@ -110,8 +110,7 @@ pub fn remove_sleeper(waiters: &Waiters, is_regular: bool, is_served: bool, now:
 
 /// Whether a newcomer may take the lock ahead of the waiters.
 #[inline]
-pub fn may_barge(mutex: Parts<'_>) -> bool {
-    let waiters = mutex.waiters;
+pub fn may_barge(waiters: &Waiters, is_held: impl Fn() -> bool) -> bool {
     waiters.open();
     if !waiters.has(RESERVED) {
         return true;
@@ -129,7 +128,7 @@ pub fn may_barge(mutex: Parts<'_>) -> bool {
         return true;
     }
     let is_over = turn.overdue(now).is_some();
-    if !is_over && !mutex.is_locked() {
+    if !is_over && !is_held() {
         regular_until().store(now + BARGER.get(), Relaxed);
     }
     !is_over
@@ -139,12 +138,12 @@ pub fn may_barge(mutex: Parts<'_>) -> bool {
 /// others have the lock, and that waiter is still due.
 #[cold]
 pub fn stand_back(
-    mutex: Parts<'_>,
+    waiters: &Waiters,
+    is_held: impl Fn() -> bool,
     budget: u64,
     is_regular: bool,
     on_nap: &mut dyn FnMut(),
 ) -> bool {
-    let waiters = mutex.waiters;
     let mut backoff = Backoff::start(sys::ticks());
     let (mut naps, mut uses) = (0, 0);
     loop {
@@ -154,7 +153,7 @@ pub fn stand_back(
             return true;
         } else if backoff.waited(now) < budget && waiters.spinners.length() != 0 {
             backoff.pause(now);
-        } else if mutex.is_locked() || (naps != 0 && waiters.uses() != uses) {
+        } else if is_held() || (naps != 0 && waiters.uses() != uses) {
             return false;
         } else if naps == NAPS.get() {
             // The waiter has stopped, or is gone.
