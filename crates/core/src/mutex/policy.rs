@@ -49,8 +49,8 @@ pub fn may_barge(mutex: Parts<'_>) -> bool {
     turn::may_barge(mutex.waiters, || mutex.is_locked())
 }
 
-fn hold_spin(mutex: Parts<'_>, is_regular: bool) -> u64 {
-    budget(mutex.waiters.misses(), if is_regular { HOLD_SPIN.get() } else { VISITORS_SPIN.get() })
+fn hold_spin(mutex: Parts<'_>) -> u64 {
+    budget(mutex.waiters.misses(), HOLD_SPIN.get())
 }
 
 impl<'a> Waiter<'a> {
@@ -63,15 +63,10 @@ impl<'a> Waiter<'a> {
     pub fn arrive(mutex: Parts<'a>, is_timed: bool, on_long_wait: &'a mut dyn FnMut()) -> Self {
         let mut now = sys::ticks();
         let is_regular = turn::is_regular(now);
-        let mut budget = hold_spin(mutex, is_regular);
+        let mut budget = hold_spin(mutex);
         if !may_barge(mutex) {
-            if !turn::stand_back(
-                mutex.waiters,
-                || mutex.is_locked(),
-                budget,
-                is_regular,
-                on_long_wait,
-            ) {
+            let is_held = || mutex.is_locked();
+            if !turn::stand_back(mutex.waiters, is_held, budget, is_regular, on_long_wait) {
                 budget = 0;
             }
             now = sys::ticks();
@@ -254,7 +249,7 @@ impl<'a> Waiter<'a> {
 
     pub fn woken(&mut self) {
         self.start_spin();
-        self.budget = hold_spin(self.mutex, self.is_regular);
+        self.budget = hold_spin(self.mutex);
         (self.wakes, self.last) = (self.wakes + 1, None);
     }
 

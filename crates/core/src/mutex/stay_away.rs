@@ -9,6 +9,7 @@
 //! Hints, so every access is relaxed.
 
 use super::Waiters;
+use super::hints::RESERVED;
 use crate::policy::Notes;
 use crate::policy::settings::*;
 use crate::sys;
@@ -67,10 +68,8 @@ impl Trial {
         self.has_paid |= pays;
         self.slow_looks += u64::from(!pays);
         // The other waiters take a while to leave, and the data to settle in one cache.
-        let goes_on = pays
-            || (done != 0
-                && (ALWAYS.is_on() || waiters.has(super::hints::RESERVED))
-                && self.slow_looks <= GRACE.get());
+        let is_settling = done != 0 && waiters.has(RESERVED) && self.slow_looks <= GRACE.get();
+        let goes_on = pays || is_settling;
         if !goes_on && !self.has_paid {
             Notes::of(waiters).trial.store(self.note & !STATE, Relaxed);
         }

@@ -1,4 +1,4 @@
-//! When to spin, park or hand off. Nothing here can make a lock wrong. `settings.rs` has the
+//! When to spin, yield or park. Nothing here can make a lock wrong. `settings.rs` has the
 //! constants, and docs/design.md the whole picture.
 
 mod backoff;

@@ -20,29 +20,52 @@ settings! {
     /// The limit of both.
     LONGEST_GAP = 8_000;
 
+    /// The length of a mutex's line of spinners.
     SPINNERS = 3;
+    /// For each spinner ahead of it, how much longer a spinner pauses.
     LINE_GAP = 400;
+    /// How long it spins through one hold.
     HOLD_SPIN = 8_000;
-    VISITORS_SPIN = 8_000;
+    /// How long a spinner that was pushed out tries to fall asleep, before it joins again.
     RETIRE = 100_000;
+    /// About how often a spinner's unlock wakes a sleeper. A power of two.
     ROTATION = 1 << 14;
+    /// A spinner that is overtaken for this long starves.
     PATIENCE = 24_000;
-    REGULAR = 50_000;
-    BARGER = 1_000_000;
-    ROUND = 10_000_000;
-    LIFETIME = 32_000;
-    MARGIN = 18;
-    ALWAYS = 0;
-    TURN = 300_000;
-    VISITORS_TURN = 100_000;
-    USES_PER_LOOK = 8;
+    /// So does a sleeper that was woken this often in vain.
     VAIN_WAKES = 4;
+
+    /// How long a thread is a regular after a wait. Off: 0.6x glibc in `mutex-32-0-0`.
+    REGULAR = 50_000;
+    /// And after it barges ahead of sleepers.
+    BARGER = 1_000_000;
+    /// The time that regulars who sleep divide into turns. With no turns, the longest wait is 4.9x
+    /// glibc's.
+    ROUND = 10_000_000;
+    /// The shortest such turn.
+    TURN = 300_000;
+    /// The turn while a visitor sleeps.
+    VISITORS_TURN = 100_000;
+    /// While holds are short, one barger in this many reads the clock.
+    USES_PER_LOOK = 8;
+    /// How often a newcomer naps for a waiter that is due. Each nap is eight times the last.
     NAPS = 4;
+    /// The last of them.
     LONGEST_NAP = 2_000_000;
+    /// A regular naps for this many times as long as that waiter is late.
     LATE_NAP = 32;
+
+    /// How long a mutex's pace is timed, with and without a waiter.
     SAMPLE = 8_000;
+    /// A sample that lasts longer is dropped.
+    LIFETIME = 32_000;
+    /// Staying away pays if the pace rises to this many sixteenths.
+    MARGIN = 18;
+    /// How many slow samples are forgiven while threads sleep. Off: 0.88x, simulated.
     GRACE = 2;
+    /// How long the answer holds.
     REST = 500_000;
+    /// The longest that a waiter stays away.
     AWAY = 150_000;
 
     /// How long a waiter for a signal or a barrier spins. Off: 0.17x in `barrier-2-0-0`.

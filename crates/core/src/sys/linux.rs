@@ -97,7 +97,7 @@ pub fn wait(
 }
 
 /// [`wait`] for a period, which spares a look at the clock.
-pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     let time = Deadline { clock: Clock::Monotonic, time: period }.to_timespec();
     let op = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
     let time_at = ptr::from_ref(&time).expose_provenance();

@@ -235,7 +235,7 @@ pub fn wait_at_most(
     }
 }
 
-pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     machine().wait(word.address(), expected, ANY_CHANNEL, Some(Timeout::After(period)))
 }
 
