@@ -172,10 +172,19 @@ typedef struct rlock_rwlock_t {
 } rlock_rwlock_t;
 
 /*
- A lock that serves strictly in order of arrival, for the threads of one process.
+ spin_lock_t. Zero bytes are free, and it works across processes.
+ */
+typedef struct rlock_small_spin_t {
+    int private_word;
+} rlock_small_spin_t;
+
+/*
+ A lock that serves in order of arrival, for the threads of one process.
  */
 typedef struct rlock_ticket_lock_t {
-    uint64_t private_words[2];
+    uint32_t private_state;
+    uint32_t private_moved;
+    uint64_t private_line;
 } rlock_ticket_lock_t;
 
 /*
@@ -387,12 +396,13 @@ int rlock_barrier_wait(struct rlock_barrier_t *barrier);
 int rlock_cond_init(struct rlock_cond_t *cond, const struct rlock_condattr_t *attributes);
 
 /*
- May follow a broadcast at once, and the memory may then be freed. EBUSY if a thread is blocked.
+ Blocks until every wait has ended. It may follow a broadcast at once, and the memory may then be
+ freed.
  */
 int rlock_cond_destroy(struct rlock_cond_t *cond);
 
 /*
- Wakes the longest waiter, if there is one.
+ Wakes one waiter, if there is one: of the sleepers, the first by priority and then by arrival.
  */
 int rlock_cond_signal(struct rlock_cond_t *cond);
 
@@ -556,6 +566,11 @@ int rlock_spin_setname(rlock_spinlock_t *lock, const char *name);
 /*
  See rlock_mutex_setname.
  */
+int rlock_small_spin_setname(struct rlock_small_spin_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
 int rlock_ticket_setname(struct rlock_ticket_lock_t *lock, const char *name);
 
 /*
@@ -626,14 +641,15 @@ int rlock_rwlock_clockwrlock(struct rlock_rwlock_t *lock,
 int rlock_rwlock_unlock(struct rlock_rwlock_t *lock);
 
 /*
- Every spin lock works across processes, so `shared` makes no difference.
+ Must come first, as with pthread: on x86, zero means held. Every spin lock works across processes,
+ so `shared` makes no difference.
  */
 int rlock_spin_init(rlock_spinlock_t *lock, int shared);
 
 int rlock_spin_destroy(rlock_spinlock_t *lock);
 
 /*
- Backs off and yields while the lock is held. It never sleeps, and does not bound the wait.
+ Backs off while the lock is held, and naps once that has taken 0.1 ms. It does not bound the wait.
  */
 int rlock_spin_lock(rlock_spinlock_t *lock);
 
@@ -645,8 +661,8 @@ int rlock_spin_trylock(rlock_spinlock_t *lock);
 int rlock_spin_unlock(rlock_spinlock_t *lock);
 
 /*
- What pthread_spin_lock becomes, preloaded or rebuilt. It reads zero as libc does, which on x86
- glibc is "held", so it needs an initialised lock and can share it with a process without rlock.
+ What pthread_spin_lock becomes, preloaded or rebuilt. It is never inline, so the diagnostics see
+ its holds.
  */
 int rlock_spin_lock_compat(rlock_spinlock_t *lock);
 
@@ -656,12 +672,24 @@ int rlock_spin_lock_compat(rlock_spinlock_t *lock);
 int rlock_spin_trylock_compat(rlock_spinlock_t *lock);
 
 /*
+ spin_lock. Backs off and yields while the lock is held. It never sleeps, and does not bound the wait.
+ */
+int rlock_small_spin_lock(struct rlock_small_spin_t *lock);
+
+/*
+ EBUSY if the lock is held.
+ */
+int rlock_small_spin_trylock(struct rlock_small_spin_t *lock);
+
+int rlock_small_spin_unlock(struct rlock_small_spin_t *lock);
+
+/*
  Waits for this thread's turn, asleep if it takes long.
  */
 int rlock_ticket_lock(struct rlock_ticket_lock_t *lock);
 
 /*
- EBUSY if the lock is held. A failure takes no place in the line.
+ EBUSY if the lock is held, or is due to a waiter. A failure takes no place in the line.
  */
 int rlock_ticket_trylock(struct rlock_ticket_lock_t *lock);
 
@@ -892,8 +920,9 @@ int rlock_waitgroup_clockwait(struct rlock_waitgroup_t *group,
 #define RLOCK_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP \
     {{0}, RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP}
 #define RLOCK_ONCE_INIT 0
-#define RLOCK_SPIN_LOCK_INITIALIZER 0
-#define RLOCK_TICKET_LOCK_INITIALIZER {{0}}
+#define RLOCK_SPIN_LOCK_INITIALIZER RLOCK_PRIVATE_SPIN_FREE
+#define RLOCK_SMALL_SPIN_INITIALIZER {0}
+#define RLOCK_TICKET_LOCK_INITIALIZER {0, 0, 0}
 
 /* Other names that glibc has for the same things. */
 #define RLOCK_MUTEX_DEFAULT RLOCK_MUTEX_NORMAL
@@ -1049,31 +1078,87 @@ static inline int rlock_private_mutex_call_inline(rlock_mutex_t *mutex, void (*f
     return rlock_private_mutex_unlock(mutex);
 }
 
-/* The same for the spin lock, whose two values are libc's. */
+/* The same for the spin locks. The twin's two values are libc's. */
 #if defined(__x86_64__) && defined(__GLIBC__)
 #define RLOCK_PRIVATE_SPIN_FREE 1
 #define RLOCK_PRIVATE_SPIN_HELD (-1)
 #else
 #define RLOCK_PRIVATE_SPIN_FREE 0
-#define RLOCK_PRIVATE_SPIN_HELD 1
+#define RLOCK_PRIVATE_SPIN_HELD 16
 #endif
 
 RLOCK_PRIVATE_INLINE int rlock_private_spin_lock(rlock_spinlock_t *lock) {
-    int expected = RLOCK_PRIVATE_SPIN_FREE;
     /* Acquire: sees the last critical section. */
-    bool done = lock && __atomic_compare_exchange_n(lock, &expected, RLOCK_PRIVATE_SPIN_HELD, false,
-                                                    __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
+    bool done = lock && __atomic_exchange_n(lock, RLOCK_PRIVATE_SPIN_HELD, __ATOMIC_ACQUIRE) ==
+                            RLOCK_PRIVATE_SPIN_FREE;
     return __builtin_expect(done, 1) ? 0 : rlock_spin_lock(lock);
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
-    /* Relaxed: the holder wrote it. */
-    bool ours = lock && __atomic_load_n(lock, __ATOMIC_RELAXED) == RLOCK_PRIVATE_SPIN_HELD;
-    if (__builtin_expect(!ours, 0)) {
+    if (__builtin_expect(!lock, 0)) {
         return rlock_spin_unlock(lock);
     }
     /* Release: publishes the critical section. */
     __atomic_store_n(lock, RLOCK_PRIVATE_SPIN_FREE, __ATOMIC_RELEASE);
+    return 0;
+}
+
+RLOCK_PRIVATE_INLINE int rlock_private_small_spin_lock(rlock_small_spin_t *lock) {
+    /* Zero is free, and so is libc's value. Acquire: sees the last critical section. */
+    bool done = lock && (unsigned)__atomic_exchange_n(&lock->private_word, RLOCK_PRIVATE_SPIN_HELD,
+                                                      __ATOMIC_ACQUIRE) <= RLOCK_PRIVATE_SPIN_FREE;
+    return __builtin_expect(done, 1) ? 0 : rlock_small_spin_lock(lock);
+}
+
+RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *lock) {
+    if (__builtin_expect(!lock, 0)) {
+        return rlock_small_spin_unlock(lock);
+    }
+    /* Release: publishes the critical section. */
+    __atomic_store_n(&lock->private_word, 0, __ATOMIC_RELEASE);
+    return 0;
+}
+
+/* A free spin_lock_t would read as held, and some C compilers only warn of the wrong pointer. */
+#ifdef __cplusplus
+#define RLOCK_PRIVATE_NOT_SMALL(lock) (lock)
+#else
+#define RLOCK_PRIVATE_NOT_SMALL(lock)                                                              \
+    __builtin_choose_expr(__builtin_types_compatible_p(__typeof__(lock), rlock_small_spin_t *),    \
+                          (void)"a spin_lock_t needs spin_lock", (lock))
+#endif
+
+/* The same for the ticket lock, while nobody is in line. It mirrors crates/core/src/ticket.rs. */
+#define RLOCK_PRIVATE_TICKET_HELD 1
+#define RLOCK_PRIVATE_TICKET_SLEEPERS 2
+#define RLOCK_PRIVATE_TICKET_OPEN 4
+#define RLOCK_PRIVATE_TICKET_CHANGE 32
+#define RLOCK_PRIVATE_TICKET_BITS 21
+
+/* The state, or 0 if the library must see this call. Relaxed: they guard no data. */
+RLOCK_PRIVATE_INLINE uint32_t rlock_private_ticket_state(rlock_ticket_lock_t *lock) {
+    uint64_t line = lock ? __atomic_load_n(&lock->private_line, __ATOMIC_RELAXED) : 1;
+    bool has_line = (line ^ line >> RLOCK_PRIVATE_TICKET_BITS) << (64 - RLOCK_PRIVATE_TICKET_BITS);
+    return has_line ? 0 : __atomic_load_n(&lock->private_state, __ATOMIC_RELAXED);
+}
+
+RLOCK_PRIVATE_INLINE int rlock_private_ticket_lock(rlock_ticket_lock_t *lock) {
+    /* Acquire: sees the last critical section. */
+    bool done = rlock_private_ticket_state(lock) & RLOCK_PRIVATE_TICKET_OPEN &&
+                !(__atomic_fetch_or(&lock->private_state, RLOCK_PRIVATE_TICKET_HELD,
+                                    __ATOMIC_ACQUIRE) & RLOCK_PRIVATE_TICKET_HELD);
+    return __builtin_expect(done, 1) ? 0 : rlock_ticket_lock(lock);
+}
+
+RLOCK_PRIVATE_INLINE int rlock_private_ticket_unlock(rlock_ticket_lock_t *lock) {
+    const uint32_t needed = RLOCK_PRIVATE_TICKET_OPEN | RLOCK_PRIVATE_TICKET_HELD;
+    uint32_t state = rlock_private_ticket_state(lock);
+    if (__builtin_expect((state & (needed | RLOCK_PRIVATE_TICKET_SLEEPERS)) != needed, 0)) {
+        return rlock_ticket_unlock(lock);
+    }
+    state += RLOCK_PRIVATE_TICKET_CHANGE - RLOCK_PRIVATE_TICKET_HELD;
+    /* Release: publishes the critical section. */
+    __atomic_store_n(&lock->private_state, state, __ATOMIC_RELEASE);
     return 0;
 }
 
@@ -1087,8 +1172,12 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
 #endif
 
 #if !defined(RLOCK_NO_INLINE) && !defined(RLOCK_PRIVATE_TSAN)
-#define rlock_spin_lock(lock) rlock_private_spin_lock(lock)
-#define rlock_spin_unlock(lock) rlock_private_spin_unlock(lock)
+#define rlock_spin_lock(lock) rlock_private_spin_lock(RLOCK_PRIVATE_NOT_SMALL(lock))
+#define rlock_spin_unlock(lock) rlock_private_spin_unlock(RLOCK_PRIVATE_NOT_SMALL(lock))
+#define rlock_small_spin_lock(lock) rlock_private_small_spin_lock(lock)
+#define rlock_small_spin_unlock(lock) rlock_private_small_spin_unlock(lock)
+#define rlock_ticket_lock(lock) rlock_private_ticket_lock(lock)
+#define rlock_ticket_unlock(lock) rlock_private_ticket_unlock(lock)
 #define rlock_futex_mutex_lock(mutex) rlock_private_futex_mutex_lock(mutex)
 #define rlock_futex_mutex_unlock(mutex) rlock_private_futex_mutex_unlock(mutex)
 #define rlock_mutex_lock(mutex) rlock_private_mutex_lock(mutex)
@@ -1100,11 +1189,11 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
 /* The small locks without the prefix. */
 #ifndef RLOCK_NO_SHORT_NAMES
 typedef rlock_futex_mutex_t futex_mutex_t;
-typedef rlock_spinlock_t spin_lock_t;
+typedef rlock_small_spin_t spin_lock_t;
 typedef rlock_ticket_lock_t ticket_lock_t;
 
 #define FUTEX_MUTEX_INITIALIZER RLOCK_FUTEX_MUTEX_INITIALIZER
-#define SPIN_LOCK_INITIALIZER RLOCK_SPIN_LOCK_INITIALIZER
+#define SPIN_LOCK_INITIALIZER RLOCK_SMALL_SPIN_INITIALIZER
 #define TICKET_LOCK_INITIALIZER RLOCK_TICKET_LOCK_INITIALIZER
 
 #ifdef __cplusplus
@@ -1116,15 +1205,19 @@ int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline)
 int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline);
 int futex_mutex_unlock(futex_mutex_t *mutex);
 RLOCK_PRIVATE_INLINE int spin_lock(spin_lock_t *lock) {
-    return rlock_spin_lock(lock);
+    return rlock_small_spin_lock(lock);
 }
 int spin_trylock(spin_lock_t *lock);
 RLOCK_PRIVATE_INLINE int spin_unlock(spin_lock_t *lock) {
-    return rlock_spin_unlock(lock);
+    return rlock_small_spin_unlock(lock);
 }
-int ticket_lock(ticket_lock_t *lock);
+RLOCK_PRIVATE_INLINE int ticket_lock(ticket_lock_t *lock) {
+    return rlock_ticket_lock(lock);
+}
 int ticket_trylock(ticket_lock_t *lock);
-int ticket_unlock(ticket_lock_t *lock);
+RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
+    return rlock_ticket_unlock(lock);
+}
 #ifdef __cplusplus
 }
 #endif

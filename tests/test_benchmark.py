@@ -239,7 +239,7 @@ def test_a_summary_leaves_out_a_distance_with_few_rounds():
     [
         ("hash-4-0-200ns", dict(rlock=91, glibc=1, tbb=100), "0.9× the best", "met"),
         ("hash-4-0-200ns", dict(rlock=89, glibc=1, tbb=100), "0.9× the best", "**MISSED**"),
-        ("queue-2-0-0", dict(rlock=98, glibc=100, tbb=200), "0.97× glibc", "met"),
+        ("queue-2-0-0", dict(rlock=101, glibc=100, tbb=200), "1× glibc", "met"),
         ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "mean", "met (not all cells, not all p"),
         ("mutex-2-0-0", dict(rlock=69, glibc=1, tbb=100), "mean", "**MISSED**"),
         ("mutex-2-0-0", {"new-preload": 71, "glibc": 1, "tbb": 100}, "mean", "met"),

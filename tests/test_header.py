@@ -13,7 +13,8 @@ INITIALISERS = {
     "rlock_cond_t": ["COND"],
     "rlock_rwlock_t": ["RWLOCK", "RWLOCK_WRITER_NONRECURSIVE"],
     "futex_mutex_t": ["FUTEX_MUTEX"],
-    "spin_lock_t": ["SPIN_LOCK"],
+    "rlock_spinlock_t": ["SPIN_LOCK"],
+    "spin_lock_t": ["SMALL_SPIN"],
     "ticket_lock_t": ["TICKET_LOCK"],
 }
 
@@ -25,6 +26,7 @@ def user_of_the_header():
             macro = re.search(rf"RLOCK_{name}_INITIALIZER(_NP)?\b", HEADER)[0]
             lines.append(f"{kind} a_{name} = {macro};")
     calls = "rlock_mutex_lock(&a_MUTEX) + futex_mutex_unlock(&a_FUTEX_MUTEX)"
+    calls += " + rlock_spin_lock(&a_SPIN_LOCK) + ticket_lock(&a_TICKET_LOCK)"
     return "\n".join([*lines, f"int main(void) {{ return {calls}; }}\n"])
 
 
@@ -38,6 +40,14 @@ def test_header_is_clean(tmp_path, compilers, standard):
     source.write_text(user_of_the_header())
     flags = [f"-std={standard}", "-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", f"-I{INCLUDE}"]
     run([compilers[is_cxx], *flags, "-c", source], cwd=tmp_path)
+
+
+def test_the_twins_call_on_a_spin_lock_t_does_not_compile():
+    source = "#include <rlock.h>\nspin_lock_t it;\nint main(void) { return rlock_spin_lock(&it); }"
+    command = [*CC, "-w", "-fsyntax-only", f"-I{INCLUDE}", "-xc", "-"]
+    result = subprocess.run(command, input=source, capture_output=True, text=True, timeout=60)
+    assert result.returncode != 0
+    assert "a spin_lock_t needs spin_lock" in result.stderr
 
 
 def test_rlock_pthread_h_says_that_it_is_for_c():

@@ -208,3 +208,25 @@ def test_timed_wait_follows_faketime(tmp_path: Path, way: str, call: str) -> Non
     run([*CC, *STRICT, SOURCES / "timed_wait.c", *flags], cwd=tmp_path)
     start = [RLOCK, "run", "--"] if way == "preloaded" else []
     run([*start, "faketime", "-f", "+1d", tmp_path / "a.out", call], timeout=30)
+
+
+@pytest.mark.parametrize("flag", ["-static", "-fno-plt"])
+def test_rwlock_excludes_code_that_the_routing_cannot_see(tmp_path, flag):
+    (tmp_path / "unseen.c").write_text("""
+        #include <pthread.h>
+        int reads(pthread_rwlock_t *it) { return pthread_rwlock_tryrdlock(it) == 0; }
+        int writes(pthread_rwlock_t *it) { return pthread_rwlock_trywrlock(it) == 0; }
+    """)
+    (tmp_path / "main.c").write_text("""
+        #include <pthread.h>
+        int reads(pthread_rwlock_t *), writes(pthread_rwlock_t *);
+        static pthread_rwlock_t ours, theirs;
+        int main(void) {
+            return pthread_rwlock_wrlock(&ours) || reads(&ours) || writes(&ours) ||
+                   !reads(&theirs) || pthread_rwlock_trywrlock(&theirs) == 0;
+        }
+    """)
+    run([*CC, *STRICT, flag, "-c", tmp_path / "unseen.c", "-o", tmp_path / "unseen.o"])
+    inputs = [tmp_path / "main.c", tmp_path / "unseen.o", *LINK_STATIC]
+    run([*CC, *STRICT, flag, *HEADER, *inputs, "-o", tmp_path / "main"])
+    run([tmp_path / "main"], timeout=10)

@@ -92,13 +92,17 @@ CASE(wait_keeps_the_depth_of_a_recursive_mutex) {
     EXPECT(EPERM, release(&gate.lock));
 }
 
-CASE_IN(OURS, destroy_with_a_blocked_thread_is_refused) {
-    struct task waiter;
+static int destroy_cond(void *cond) {
+    return pthread_cond_destroy(cond);
+}
+
+CASE(destroy_waits_for_a_blocked_thread) {
+    struct task waiter, destroyer;
     start_blocked(&waiter, pass_gate, &gate);
-    EXPECT(EBUSY, pthread_cond_destroy(&gate.cond));
+    start_blocked(&destroyer, destroy_cond, &gate.cond);
     OK(pthread_cond_signal(&gate.cond));
     OK(join(&waiter));
-    OK(pthread_cond_destroy(&gate.cond));
+    OK(join(&destroyer));
 }
 
 /* The signaller waits at once, so it is a new waiter racing with the one that it woke. */

@@ -61,7 +61,7 @@ static void check_fork_with_waiters(int (*first_waiter)(void *)) {
 }
 
 CASE(child_unlocks_and_reuses_a_mutex_that_had_waiters) {
-    FOR_EACH(&lock, OWNERLESS | SPIN | FUTEX_MUTEX | SMALL_SPIN) {
+    FOR_EACH(&lock, OWNERLESS | SPIN | FUTEX_MUTEX | SMALL_SPIN | TICKET) {
         check_fork_with_waiters(visit_until_stopped);
     }
 }

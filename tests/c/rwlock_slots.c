@@ -1,33 +1,12 @@
-/* The reader-writer lock while its readers use slots. These cases know three things about its
- * bytes: the bit for open slots, the hint that makes a reader open them, and the table's address. */
-#include "locks.h"
+/* The reader-writer lock while its readers use slots. */
+#include "slots.h"
 #include "stepping.h"
 
 #include <dlfcn.h>
 
-enum { OPEN_BYTE = 7, OPEN_BIT = 0x40, HINT_BYTE = 15, STEPS = 120 };
+enum { STEPS = 120 };
 
 static struct lock lock;
-
-static bool is_open(struct lock *lock) {
-    return ((atomic_uchar *)&lock->rwlock)[OPEN_BYTE] & OPEN_BIT;
-}
-
-static void favour_slots(struct lock *lock) {
-    ((atomic_uchar *)&lock->rwlock)[HINT_BYTE] = 0xff;
-}
-
-/* A reader that changes CPU during its hold closes the slots, so this thread stays on one. */
-static void open_slots(struct lock *lock) {
-    pin_to_one_cpu();
-    favour_slots(lock);
-    OK(visit_to_read(lock));
-    CHECK(is_open(lock));
-}
-
-static int hold_to_read(void *lock) {
-    return pthread_rwlock_rdlock(&((struct lock *)lock)->rwlock);
-}
 
 /* Opens and closes the slots, which would count a reader that was left in one. */
 static void check_free(struct lock *lock) {
@@ -197,9 +176,128 @@ CASE_IN(OURS, copy_of_a_free_lock_is_a_lock_of_its_own) {
     init_lock(&lock, RWLOCK);
     open_slots(&lock);
     struct lock copy = lock;
+    OK(hold_to_read(&copy));
+    EXPECT(EBUSY, try_acquire(&copy));
+    OK(try_visit(&lock));
+    OK(release(&copy));
+    open_slots(&lock);
     OK(hold_to_read(&lock));
     OK(try_visit(&copy));
     EXPECT(EBUSY, try_acquire(&lock));
+}
+
+static int move_while_read_and_write(void *unused) {
+    open_slots(&lock);
+    OK(hold_to_read(&lock));
+    struct lock moved = lock;
+    return try_acquire(&moved) || unused != NULL;
+}
+
+CASE_IN(OURS, lock_that_moved_away_from_its_reader_ends_the_program) {
+    init_lock(&lock, RWLOCK);
+    expect_abort(move_while_read_and_write, "moved");
+}
+
+static struct lock *shared;
+
+static int write_shared(void *unused) {
+    return try_acquire(shared) || unused != NULL;
+}
+
+static int open_shared(void *unused) {
+    open_slots(shared);
+    return unused != NULL;
+}
+
+static int become_the_next_run(void *unused) {
+    return execl("/proc/self/exe", "rwlock_slots", "use_the_saved_lock", NULL) || unused != NULL;
+}
+
+enum { SAVED_FILE = 100 };
+
+CASE_IN(BY_NAME, use_the_saved_lock) {
+    shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, SAVED_FILE, 0);
+    CHECK(shared != MAP_FAILED);
+    OK(visit_to_read(shared));
+    shared->guarded++;
+    OK(visit(shared));
+}
+
+CASE_IN(OURS, saved_lock_serves_the_next_run_or_ends_it) {
+    CHECK(dup2(memfd_create("lock", 0), SAVED_FILE) == SAVED_FILE);
+    CHECK(ftruncate(SAVED_FILE, sizeof *shared) == 0);
+    shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, SAVED_FILE, 0);
+    init_lock(shared, RWLOCK);
+    open_slots(shared);
+    expect_abort(become_the_next_run, "saved");
+    EXPECT(1, shared->guarded);
+    OK(visit(shared));
+    OK(join_process(start_process(become_the_next_run, NULL)));
+    EXPECT(4, shared->guarded);
+}
+
+CASE_IN(OURS, parent_does_not_write_past_slots_that_its_child_opened) {
+    shared = map(sizeof *shared, MAP_SHARED);
+    init_lock(shared, RWLOCK);
+    OK(join_process(start_process(open_shared, NULL)));
+    OK(visit_to_read(shared));
+    expect_abort(write_shared, "_PROCESS_SHARED");
+}
+
+static int write_once_the_parent_reads(void *unused) {
+    AWAIT(((volatile struct lock *)shared)->guarded != 0);
+    expect_abort(write_shared, "_PROCESS_SHARED");
+    return unused != NULL;
+}
+
+CASE_IN(OURS, child_does_not_write_past_a_reader_in_its_parents_slot) {
+    shared = map(sizeof *shared, MAP_SHARED);
+    for (int opens_first = 0; opens_first < 2; opens_first++) {
+        init_lock(shared, RWLOCK);
+        if (opens_first) {
+            open_slots(shared);
+        }
+        pid_t child = start_process(write_once_the_parent_reads, NULL);
+        open_slots(shared);
+        OK(hold_to_read(shared));
+        shared->guarded = 1;
+        OK(join_process(child));
+        OK(release(shared));
+        OK(try_visit(shared));
+    }
+}
+
+/* Each generation opens a lock of its own, as far as it may, and the last writes to them all. */
+static int fork_on(void *depth) {
+    struct lock *own = depth;
+    init_lock(own, RWLOCK);
+    favour_slots(own);
+    OK(visit_to_read(own));
+    if (own + 1 < locks + LOCKS) {
+        return join_process(start_process(fork_on, own + 1));
+    }
+    for (int i = 0; i < LOCKS; i++) {
+        OK(try_visit(&locks[i]));
+    }
+    return 0;
+}
+
+CASE_IN(OURS, descendants_write_to_private_locks_whose_slots_were_open) {
+    pin_to_one_cpu();
+    for (int forks = 0; forks < 3; forks++) {
+        OK(fork_on(locks));
+        CHECK(is_open(&locks[0]));
+    }
+}
+
+CASE_IN(OURS, parent_goes_on_using_slots_after_a_fork) {
+    shared = map(sizeof *shared, MAP_PRIVATE);
+    init_lock(shared, RWLOCK);
+    open_slots(shared);
+    OK(join_process(start_process(write_shared, NULL)));
+    OK(visit_to_read(shared));
+    CHECK(mprotect(shared, sizeof *shared, PROT_READ) == 0);
+    OK(visit_to_read(shared));
 }
 
 CASE_IN(OURS, child_releases_a_read_lock_that_is_in_its_parents_slot) {
@@ -263,14 +361,9 @@ static void fork_here(void) {
 CASE_IN(OURS, writer_goes_on_in_the_child_of_a_signal_handler) {
     guarded = map(sizeof *guarded, MAP_PRIVATE);
     FOR_EACH(guarded, RWLOCKS) {
-        /* The first wait in a process writes the lock before it reserves a turn. */
-        for (int round = 0; round < 2; round++) {
-            open_slots(guarded);
-            if (round == 1) {
-                before_the_next_write(fork_here);
-            }
-            OK(visit(guarded));
-        }
+        open_slots(guarded);
+        before_the_next_write(fork_here);
+        OK(visit(guarded));
         OK(try_visit(guarded));
         if (forked == 0) {
             _exit(0);

@@ -96,8 +96,8 @@ CASE_IN(PRELOAD | RENAMED, no_wait_passes_ten_long_holds) {
     in_threads(4, hold_for_long, NULL);
 }
 
-/* At the back of the queue, it would wait for a hold by each of the others. */
-CASE_IN(OURS, occasional_waiter_passes_a_queue_of_relocking_threads) {
+/* Sleepers are served in order, and the relocking threads stand back for them. */
+CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
     struct task hogs[24];
     int queued_trials = 0;
     pin_to_one_cpu();
@@ -111,7 +111,7 @@ CASE_IN(OURS, occasional_waiter_passes_a_queue_of_relocking_threads) {
         AWAIT(relocks > before + 2 * COUNT(hogs));
         before = relocks;
         OK(acquire(&lock));
-        queued_trials += relocks - before > COUNT(hogs) / 2;
+        queued_trials += relocks - before > COUNT(hogs);
         OK(release(&lock));
     }
     stop = true;

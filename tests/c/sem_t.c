@@ -5,6 +5,7 @@
 
 #include <dlfcn.h>
 #include <semaphore.h>
+#include <setjmp.h>
 
 /* The call's error code, which must come as -1 and errno. */
 #define ERROR_OF(call)                                                                             \
@@ -194,6 +195,42 @@ CASE_IN(GLIBC | PRELOAD, cancelled_waiter_passes_its_wake_on) {
     }
 }
 
+static sigjmp_buf way_out;
+
+static void jump_out(int number) {
+    siglongjmp(way_out, number);
+}
+
+static void stay_for_good(int number) {
+    for (count_signal(number);;) {
+        pause();
+    }
+}
+
+static int take_or_jump_out(void *unused) {
+    return sigsetjmp(way_out, true) == 0 ? take_when_nobody_else_runs(unused) : 0;
+}
+
+/* The first waiter takes the first post's wake with it. */
+CASE_IN(GLIBC | PRELOAD, waiter_that_is_stopped_or_jumps_out_delays_no_other) {
+    static struct task first, others[3];
+    pin_to_one_cpu();
+    for (int stays = 0; stays < 2; stays++) {
+        OK(sem_init(&sem, 0, 0));
+        handle(stays ? stay_for_good : jump_out, 0);
+        start_blocked(&first, take_or_jump_out, NULL);
+        start_all_blocked(others, COUNT(others), take, &sem);
+        for (int i = 0; i <= COUNT(others); i++) {
+            OK(sem_post(&sem));
+            if (i == 0) {
+                pthread_kill(first.thread, SIGUSR1);
+            }
+        }
+        join_all(others, COUNT(others));
+        AWAIT(first.done || handled);
+    }
+}
+
 static int take_and_unmap(void *it) {
     OK(sem_wait(it));
     OK(sem_destroy(it));
@@ -258,11 +295,15 @@ static void *libcs(const char *name) {
 }
 
 /* Works on a semaphore with no permits both by the usual names and by libc's own functions. */
-static void check_is_libcs(sem_t *it) {
+static void check_works_with_libcs_calls(sem_t *it) {
     int (*post)(sem_t *) = libcs("sem_post"), (*trywait)(sem_t *) = libcs("sem_trywait");
     struct task waiter;
+    start_blocked(&waiter, libcs("sem_wait"), it);
+    OK(sem_post(it));
+    OK(join(&waiter));
     for (wait_call = WAIT; wait_call < WAIT_CALLS; wait_call++) {
         start_blocked(&waiter, take, it);
+        FAILS(EAGAIN, trywait(it));
         OK(post(it));
         AWAIT(waiter.done);
         OK(join(&waiter));
@@ -273,20 +314,21 @@ static void check_is_libcs(sem_t *it) {
     FAILS(EAGAIN, sem_trywait(it));
 }
 
-CASE_IN(PRELOAD, only_a_private_semaphore_from_our_init_is_ours) {
+CASE_IN(PRELOAD, any_call_may_be_libcs_own) {
     int (*init)(sem_t *, int, unsigned) = libcs("sem_init");
     sem_t theirs = {0};
-    check_is_libcs(&theirs);
+    check_works_with_libcs_calls(&theirs);
     for (int shared = 0; shared < 2; shared++) {
         /* Over a semaphore of ours that was never destroyed. */
         OK(sem_init(&sem, 0, 0));
         CHECK(memcmp(&sem, &(sem_t){0}, sizeof sem) != 0);
+        check_works_with_libcs_calls(&sem);
         OK(init(&sem, shared, 0));
-        check_is_libcs(&sem);
+        check_works_with_libcs_calls(&sem);
     }
     OK(sem_init(&sem, 0, 0));
     OK(sem_init(&sem, 1, 0));
-    check_is_libcs(&sem);
+    check_works_with_libcs_calls(&sem);
 
     char name[64];
     snprintf(name, sizeof name, "/rlock-test-%d", getpid());
@@ -295,7 +337,7 @@ CASE_IN(PRELOAD, only_a_private_semaphore_from_our_init_is_ours) {
         skip("there are no named semaphores here");
     }
     CHECK(sem_unlink(name) == 0);
-    check_is_libcs(named);
+    check_works_with_libcs_calls(named);
 }
 
 static void initialise_early(void) {

@@ -3,8 +3,10 @@
 
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <semaphore.h>
 #include <stddef.h>
 #include <sys/syscall.h>
+#include <threads.h>
 
 static void install(struct sock_fprog program) {
     if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
@@ -225,6 +227,37 @@ static int contend_in_a_sandbox(void *argument) {
     return 0;
 }
 
+static sem_t permit;
+static long under_permit;
+
+static int take_permits_in_a_sandbox(void *unused) {
+    struct timespec later = after(CLOCK_REALTIME, HOUR);
+    allow_only_glibcs_futex_operations();
+    for (int i = 0; i < SANDBOXED_ROUNDS; i++) {
+        if (i % 16 != 0 || sem_timedwait(&permit, i % 32 ? &later : &LONG_AGO) != 0) {
+            CHECK(sem_wait(&permit) == 0);
+        }
+        if (++under_permit % 200 == 0) {
+            doze(&(struct timespec){.tv_nsec = MILLISECOND});
+        }
+        CHECK(sem_post(&permit) == 0);
+    }
+    for (finished++;;) {
+        doze(NULL);
+    }
+    return unused != NULL;
+}
+
+CASE_IN(GLIBC | PRELOAD, contended_sem_t_makes_only_glibcs_system_calls) {
+    static struct task tasks[SANDBOXED];
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0 && sem_init(&permit, 0, 1) == 0);
+    start_all(tasks, SANDBOXED, take_permits_in_a_sandbox, NULL);
+    AWAIT(finished == SANDBOXED);
+    EXPECT(SANDBOXED * SANDBOXED_ROUNDS, under_permit);
+    _exit(0);
+}
+
 CASE(contended_mutex_makes_only_glibcs_system_calls) {
     static struct task tasks[COUNT(locks)][SANDBOXED];
     struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
@@ -237,4 +270,134 @@ CASE(contended_mutex_makes_only_glibcs_system_calls) {
         EXPECT(SANDBOXED * SANDBOXED_ROUNDS, lock->guarded);
     }
     _exit(0);
+}
+
+static int read_and_write_in_a_sandbox(void *argument) {
+    struct lock *lock = argument;
+    struct timespec later = after(CLOCK_REALTIME, HOUR);
+    allow_only_glibcs_futex_operations();
+    for (int i = 0; i < SANDBOXED_ROUNDS; i++) {
+        const struct timespec *deadline = i % 32 ? &later : &LONG_AGO;
+        for (int reads = i % 64 == 0 ? 2000 : 1; reads > 0; reads--) {
+            OK(visit_to_read(lock));
+        }
+        if (i % 16 != 0 || read_by(lock, TIMED_CALL, deadline) != 0) {
+            OK(pthread_rwlock_rdlock(&lock->rwlock));
+        }
+        if (i % 200 == 0) {
+            doze(&(struct timespec){.tv_nsec = 1000});
+        }
+        OK(release(lock));
+        if (i % 16 != 0 || acquire_by(lock, TIMED_CALL, deadline) != 0) {
+            OK(acquire(lock));
+        }
+        count_and_doze(lock);
+        OK(release(lock));
+    }
+    for (finished++;;) {
+        doze(NULL);
+    }
+    return 0;
+}
+
+CASE(contended_rwlock_makes_only_glibcs_system_calls) {
+    static struct task tasks[COUNT(locks)][SANDBOXED];
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    for (int left = RWLOCKS; left != 0;) {
+        struct lock *lock = &locks[lock_count];
+        init_next(lock, &left);
+        start_all(tasks[lock_count++], SANDBOXED, read_and_write_in_a_sandbox, lock);
+        AWAIT(finished == lock_count * SANDBOXED);
+        EXPECT(SANDBOXED * SANDBOXED_ROUNDS, lock->guarded);
+    }
+    _exit(0);
+}
+
+static void run_sandboxed(int (*body)(void *), void *argument) {
+    static struct task tasks[SANDBOXED];
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    start_all(tasks, SANDBOXED, body, argument);
+    AWAIT(finished == SANDBOXED);
+    _exit(0);
+}
+
+static int finish(void *unused) {
+    for (finished++;;) {
+        doze(NULL);
+    }
+    return unused != NULL;
+}
+
+static int spin_in_a_sandbox(void *lock) {
+    allow_only_glibcs_futex_operations();
+    for (int i = 0; i < SANDBOXED_ROUNDS / 10; i++) {
+        OK(acquire(lock));
+        count_and_doze(lock);
+        OK(release(lock));
+    }
+    return finish(NULL);
+}
+
+CASE(contended_spin_lock_makes_only_glibcs_system_calls) {
+    init_lock(locks, SPIN);
+    run_sandboxed(spin_in_a_sandbox, locks);
+}
+
+static pthread_barrier_t barrier;
+
+static void run_slowly(void) {
+    doze(&(struct timespec){.tv_nsec = 20 * MILLISECOND});
+}
+
+static int meet_in_a_sandbox(void *unused) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    allow_only_glibcs_futex_operations();
+    CHECK(pthread_once(&once, run_slowly) == 0);
+    for (int i = 0; i < SANDBOXED_ROUNDS; i++) {
+        CHECK(pthread_barrier_wait(&barrier) <= 0);
+    }
+    return finish(unused);
+}
+
+CASE(barrier_and_once_make_only_glibcs_system_calls) {
+    OK(pthread_barrier_init(&barrier, NULL, SANDBOXED));
+    run_sandboxed(meet_in_a_sandbox, NULL);
+}
+
+/* The threads take turns, under pthread's names and C11's. */
+static int take_turns_in_a_sandbox(void *with_c11) {
+    static atomic_int next;
+    static int turn;
+    int me = next++;
+    struct timespec later = after(CLOCK_REALTIME, HOUR);
+    mtx_t *mutex = (mtx_t *)&gate.lock.mutex;
+    cnd_t *cond = (cnd_t *)&gate.cond;
+    allow_only_glibcs_futex_operations();
+    for (int i = 0; i < SANDBOXED_ROUNDS / 3; i++) {
+        OK(with_c11 ? mtx_lock(mutex) : acquire(&gate.lock));
+        for (int tries = 0; turn % SANDBOXED != me; tries++) {
+            const struct timespec *deadline = i % 8 == 0 && tries == 0 ? &LONG_AGO : &later;
+            if (with_c11) {
+                i % 2 ? cnd_wait(cond, mutex) : cnd_timedwait(cond, mutex, deadline);
+            } else {
+                i % 2 ? pthread_cond_wait(&gate.cond, &gate.lock.mutex)
+                      : pthread_cond_timedwait(&gate.cond, &gate.lock.mutex, deadline);
+            }
+        }
+        turn++;
+        OK(with_c11 ? cnd_signal(cond) : pthread_cond_signal(&gate.cond));
+        OK(with_c11 ? cnd_broadcast(cond) : pthread_cond_broadcast(&gate.cond));
+        OK(with_c11 ? mtx_unlock(mutex) : release(&gate.lock));
+    }
+    return finish(NULL);
+}
+
+CASE(cond_makes_only_glibcs_system_calls) {
+    run_sandboxed(take_turns_in_a_sandbox, NULL);
+}
+
+CASE_IN(GLIBC | PRELOAD, c11s_locks_make_only_glibcs_system_calls) {
+    run_sandboxed(take_turns_in_a_sandbox, &gate);
 }

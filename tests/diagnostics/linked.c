@@ -3,7 +3,8 @@
 #include "rlock.h"
 
 static futex_mutex_t futex;
-static spin_lock_t spin;
+static rlock_spinlock_t spin;
+static spin_lock_t small;
 static ticket_lock_t ticket;
 static rlock_mutex_t mutex;
 static rlock_rwlock_t rwlock;
@@ -77,23 +78,24 @@ static void same_address(void) {
 
 static void *spin_inline(void *unused) {
     arrived++;
-    spin_lock(&spin);
-    spin_unlock(&spin);
+    spin_lock(&small);
+    spin_unlock(&small);
     return unused;
 }
 
 /* The waiter locks in the library and unlocks inline, which must not leave it a holder. */
 static void inline_spin(void) {
-    spin_lock(&spin);
+    EXPECT(rlock_small_spin_setname(&small, "spin") == 0);
+    spin_lock(&small);
     pthread_t other = start(spin_inline, NULL);
     await(&arrived, 1);
     sleep_ms(100);
-    spin_unlock(&spin);
+    spin_unlock(&small);
     join(other);
-    EXPECT(spin_trylock(&spin) == 0);
-    spin_unlock(&spin);
+    EXPECT(spin_trylock(&small) == 0);
+    spin_unlock(&small);
     take(3);
-    EXPECT((spin_lock)(&spin) == 0);
+    EXPECT((spin_lock)(&small) == 0);
 }
 
 static void lock_all(void) {

@@ -30,11 +30,13 @@ int main(void) {
     futex_mutex_lock(&own);
 
     /* These must reach rlock's code, not the functions above. */
-    static rlock_spinlock_t spin;
+    static rlock_spinlock_t spin = RLOCK_SPIN_LOCK_INITIALIZER;
+    static rlock_small_spin_t small;
     static rlock_ticket_lock_t ticket;
     static rlock_futex_mutex_t futex;
     static rlock_mutex_t mutex = RLOCK_MUTEX_INITIALIZER;
     assert((rlock_spin_lock)(&spin) == 0 && rlock_spin_trylock(&spin) == EBUSY);
+    assert((rlock_small_spin_lock)(&small) == 0 && rlock_small_spin_trylock(&small) == EBUSY);
     assert((rlock_ticket_lock)(&ticket) == 0 && rlock_ticket_trylock(&ticket) == EBUSY);
     assert((rlock_futex_mutex_lock)(&futex) == 0 && rlock_futex_mutex_trylock(&futex) == EBUSY);
     assert((rlock_mutex_lock)(&mutex) == 0 && rlock_mutex_trylock(&mutex) == EBUSY);

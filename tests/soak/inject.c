@@ -25,6 +25,3 @@ unsigned soak_futex_fault(void) {
     return 1 + below(2);
 }
 
-bool soak_feigns_real_time(void) {
-    return conditions.real_time && slot && slot->thread % 3 == 0;
-}

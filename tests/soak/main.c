@@ -64,7 +64,6 @@ static void choose_conditions(uint64_t seed, bool can_refuse) {
     conditions.delays = !one_in(8);
     conditions.spurious = one_in(3);
     conditions.refusals = one_in(4) && can_refuse;
-    conditions.real_time = one_in(4);
     conditions.pinning = ONE_OF(ANY_CPU, ANY_CPU, ANY_CPU, ONE_CPU, MOVING);
 }
 
@@ -121,10 +120,10 @@ static void run_round(struct scenario *scenario) {
     if (status != 0) {
         fprintf(stderr,
                 "soak: FAILED: scenario %s, seed %" PRIu64 "\n"
-                "  signals %d, delays %d, spurious %d, refusals %d, real time %d, pinning %d\n"
+                "  signals %d, delays %d, spurious %d, refusals %d, pinning %d\n"
                 "  to begin with this round: LD_PRELOAD=%s soak 60 %" PRIu64 " %s\n",
                 scenario->name, conditions.seed, conditions.signals, conditions.delays,
-                conditions.spurious, conditions.refusals, conditions.real_time, conditions.pinning,
+                conditions.spurious, conditions.refusals, conditions.pinning,
                 getenv("LD_PRELOAD") ?: "", conditions.seed, scenario->name);
         exit(1);
     }

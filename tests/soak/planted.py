@@ -18,7 +18,12 @@ SECONDS = "30"
 BUGS = {
     "wake-mutex": ("lock", "mutex/mod.rs", "most_spinners(), true)", "most_spinners(), false)"),
     "wake-writer": ("rwlock", "rwlock/mod.rs", "owed = mark & WRITERS_ASLEEP", "owed = 0"),
-    "wake-semaphore": ("semaphore", "toolkit/semaphore.rs", "wake(address, shared, 1);", ""),
+    "wake-semaphore": (
+        "semaphore",
+        "toolkit/semaphore/mod.rs",
+        "{ word - WAITER }",
+        "{ word & PERMITS }",
+    ),
     "dropped-debt": ("lock", "mutex/spinners.rs", "owes || line & OWED != 0", "owes"),
     "lost-spinner": (
         "fork",
@@ -26,18 +31,13 @@ BUGS = {
         "ticket.later(line).min(line & LENGTH)",
         "(line & LENGTH).max(1) - 1",
     ),
-    "fork-cond": ("fork", "wait_queue.rs", "if guard.inherited {", "if false {"),
-    "cancelled-signal": (
-        "cancel",
-        "condvar.rs",
-        "(*this).signal((*this).unpin())",
-        "drop((*this).unpin())",
-    ),
+    "fork-cond": ("fork", "condvar.rs", "members(front.value | back.value) != 0", "false"),
+    "cancelled-signal": ("cancel", "condvar.rs", "true) => group.close(", "true) => true || ("),
     "spurious-return": (
         "barrier",
         "barrier.rs",
-        "while let Some(state) = mark(",
-        "if let Some(state) = mark(",
+        "while let Ok(state) = self.state",
+        "if let Ok(state) = self.state",
     ),
     "late-touch": (
         "lifetimes",

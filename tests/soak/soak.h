@@ -22,7 +22,6 @@ struct conditions {
     bool delays;
     bool spurious;
     bool refusals;
-    bool real_time;
     enum { ANY_CPU, ONE_CPU, MOVING } pinning;
 };
 

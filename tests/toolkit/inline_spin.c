@@ -9,10 +9,10 @@ static long count;
 static int count_in_both_ways(void *unused) {
     (void)unused;
     for (int i = 0; i < ROUNDS; i++) {
-        OK(i % 2 == 0 ? spin_lock(&lock) : (rlock_spin_lock)(&lock));
+        OK(i % 2 == 0 ? spin_lock(&lock) : (rlock_small_spin_lock)(&lock));
         EXPECT(EBUSY, spin_trylock(&lock));
         count++;
-        OK(i % 3 == 0 ? spin_unlock(&lock) : (rlock_spin_unlock)(&lock));
+        OK(i % 3 == 0 ? spin_unlock(&lock) : (rlock_small_spin_unlock)(&lock));
     }
     return 0;
 }
@@ -21,6 +21,14 @@ CASE(inline_and_exported_spin_locks_exclude_each_other) {
     in_threads(THREADS, count_in_both_ways, NULL);
     CHECK(count == THREADS * ROUNDS);
     OK(spin_lock(&lock));
-    OK((rlock_spin_unlock)(&lock));
-    CHECK(lock == RLOCK_PRIVATE_SPIN_FREE);
+    OK((rlock_small_spin_unlock)(&lock));
+    CHECK(lock.private_word == 0);
+}
+
+CASE(a_free_spin_lock_that_release_0_1_stored_is_free) {
+    lock.private_word = RLOCK_PRIVATE_SPIN_FREE;
+    OK(spin_trylock(&lock));
+    lock.private_word = RLOCK_PRIVATE_SPIN_FREE;
+    OK(spin_lock(&lock));
+    EXPECT(EBUSY, spin_trylock(&lock));
 }

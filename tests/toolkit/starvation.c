@@ -142,9 +142,25 @@ CASE(a_late_wait_takes_the_permit_that_an_overdue_waiter_left) {
     OK(rlock_sem_timedwait(sem, &LONG_AGO));
 }
 
-/* Version 0.1.0 defines the first ten bytes, and leaves the rest as they come. */
-CASE(a_semaphore_that_the_first_release_initialised_works) {
+/* The protocol has the first twelve bytes. */
+CASE(any_hints_are_safe) {
     set_up(1, 0);
-    memset((char *)sem + 10, 0xff, sizeof *sem - 10);
+    memset((char *)sem + 12, 0xff, sizeof *sem - 12);
     check_permit_is_free_to_all();
+}
+
+CASE(a_shared_semaphore_that_release_0_1_stored_keeps_its_permits) {
+    int permits;
+    for (int stored = 0; stored < 4; stored++) {
+        set_up(1, 0);
+        /* Twice the permits, or 1 for none and sleepers; then the credit, and "shared". */
+        memcpy(sem, (uint64_t[]){stored ? 2 * stored : 1, 0x0107, 0, 0}, sizeof *sem);
+        OK(rlock_sem_post(sem));
+        OK(rlock_sem_getvalue(sem, &permits));
+        EXPECT(stored + 1, permits);
+        while (permits-- > 0) {
+            OK(rlock_sem_wait(sem));
+        }
+        EXPECT(EAGAIN, rlock_sem_trywait(sem));
+    }
 }

@@ -21,10 +21,10 @@ struct Permits {
 }
 
 impl Permits {
-    /// Whether a thread in the core's queue is overdue, and there is no permit to spare.
+    /// Whether a thread in the core's queue starves, and there is no permit to spare.
     #[inline]
     fn is_spoken_for(&self) -> bool {
-        self.raw.has_overdue_waiter() && self.raw.permits() <= 1
+        self.raw.has_starving_waiter() && self.raw.permits() <= 1
     }
 
     #[inline]

@@ -27,13 +27,13 @@ struct libc_wait {
 };
 
 enum call { UNTIMED, TIMED, CLOCKED };
-enum { BELONGS_TO_LIBC = -1 };
+enum { BELONGS_TO_LIBC = -1, GOES_ON = -2 };
 
 int rlock_private_wait_begin(struct wait *, void *cond, void *mutex, enum call, clockid_t,
                              const struct timespec *);
 bool rlock_private_wait_next_sleep(struct wait *, struct system_call *);
-int rlock_private_wait_end(struct wait *, bool woken);
-void rlock_private_wait_cancelled(void *wait);
+int rlock_private_wait_end(struct wait *, bool is_late);
+void rlock_private_wait_abandon(void *wait);
 int rlock_private_libc_wait_begin(struct libc_wait *, void *cond, void *mutex, bool is_timed,
                                   struct caller);
 int rlock_private_libc_wait_end(struct libc_wait *, void *mutex, int result);
@@ -56,8 +56,22 @@ __attribute__((naked, noinline, used)) static long frameless_syscall(
 #define ERROR_OF(result) errno
 #endif
 
-REALIGNED static void cancelled(void *wait) {
-    rlock_private_wait_cancelled(wait);
+#ifdef __GLIBC__
+/* The kind of clean-up that glibc's own wait has: it also runs when a signal handler leaves by
+ * longjmp. glibc still exports these, though pthread.h no longer declares them. */
+void _pthread_cleanup_push(struct _pthread_cleanup_buffer *, void (*)(void *), void *);
+void _pthread_cleanup_pop(struct _pthread_cleanup_buffer *, int runs);
+#define PUSH_CLEANUP(routine, argument)                                                            \
+    struct _pthread_cleanup_buffer cleanup;                                                        \
+    _pthread_cleanup_push(&cleanup, routine, argument)
+#define POP_CLEANUP(runs) _pthread_cleanup_pop(&cleanup, runs)
+#else
+#define PUSH_CLEANUP pthread_cleanup_push
+#define POP_CLEANUP pthread_cleanup_pop
+#endif
+
+REALIGNED static void abandon(void *wait) {
+    rlock_private_wait_abandon(wait);
 }
 
 /* Not inlined: the caller's clean-up covers calls, and cancellation may strike at any instruction
@@ -94,11 +108,11 @@ static int wait_in_libc(void *cond, void *mutex, enum call call, clockid_t clock
     if (error != 0) {
         return error;
     }
-    pthread_cleanup_push(give_back, &borrowed);
+    PUSH_CLEANUP(give_back, &borrowed);
     borrowed.result = call == UNTIMED ? wait->untimed(cond, wait->mutex)
                       : call == TIMED ? wait->timed(cond, wait->mutex, deadline)
                                       : wait->clocked(cond, wait->mutex, clock, deadline);
-    pthread_cleanup_pop(1);
+    POP_CLEANUP(1);
     return borrowed.result;
 }
 
@@ -107,7 +121,6 @@ static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
     struct wait wait;
     wait.caller = caller;
     struct system_call sleep;
-    bool woken = true;
     /* A wait that ends in its spin must still act on a pending cancellation. */
     pthread_testcancel();
     int error = rlock_private_wait_begin(&wait, cond, mutex, call, clock, deadline);
@@ -117,12 +130,17 @@ static int wait_on(void *cond, void *mutex, enum call call, clockid_t clock,
     if (error != 0) {
         return error;
     }
-    pthread_cleanup_push(cancelled, &wait);
-    while (woken && rlock_private_wait_next_sleep(&wait, &sleep)) {
-        woken = rlock_private_sleep_cancellably(&sleep) != ETIMEDOUT;
-    }
-    pthread_cleanup_pop(0);
-    return rlock_private_wait_end(&wait, woken);
+    int result;
+    do {
+        bool is_late = false;
+        PUSH_CLEANUP(abandon, &wait);
+        while (!is_late && rlock_private_wait_next_sleep(&wait, &sleep)) {
+            is_late = rlock_private_sleep_cancellably(&sleep) == ETIMEDOUT;
+        }
+        POP_CLEANUP(0);
+        result = rlock_private_wait_end(&wait, is_late);
+    } while (result == GOES_ON);
+    return result;
 }
 
 int rlock_cond_wait(void *cond, void *mutex) {

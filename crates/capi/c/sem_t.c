@@ -1,8 +1,8 @@
 /* sem_t's names, in the preload library. A wait is a cancellation point, so as in cond_wait.c this
  * file owns the frames that sleep. The steps are in sem_t.rs.
  *
- * A semaphore is ours only if our sem_init has marked it. Any other goes to libc: one that is named,
- * shared between processes, merely zeroed, or initialised by a call that went past us. */
+ * Our word is glibc's, so either side may make any call. A semaphore that is named or shared between
+ * processes goes to libc. */
 #include "route.h"
 
 #ifdef RLOCK_INTERPOSED
@@ -20,24 +20,22 @@ struct wait {
     long words[32];
 };
 
+int rlock_sem_init(void *sem, int shared, unsigned value);
 int rlock_sem_destroy(void *sem);
 int rlock_sem_trywait(void *sem);
 int rlock_sem_getvalue(void *sem, int *value);
-int rlock_private_sem_t_init(void *sem, unsigned value);
 int rlock_private_sem_t_post(void *sem, struct caller);
 int rlock_private_sem_t_check(clockid_t, const struct timespec *);
 void rlock_private_sem_t_begin(struct wait *, void *sem, clockid_t, const struct timespec *,
                                struct caller);
-bool rlock_private_sem_t_next_sleep(struct wait *, bool woken, struct system_call *);
+bool rlock_private_sem_t_next_sleep(struct wait *, struct system_call *);
 void rlock_private_sem_t_end(struct wait *, int error);
-void rlock_private_sem_t_cancelled(void *wait);
+void rlock_private_sem_t_give_up(void *wait);
 extern bool rlock_private_has_no_detector __attribute__((visibility("hidden")));
 
-/* The mark is in glibc's futex flag, an int that every initialisation sets to 0 or 128. So it does
- * not survive into a semaphore that libc makes in the same memory. Ours refuse NULL. */
-static inline bool is_ours(const unsigned char *sem) {
-    enum { PLACE = 9, MARK = 0xa5 }; /* as in the core's semaphore.rs */
-    return __builtin_expect(sem == NULL, false) || __builtin_expect(sem[PLACE] == MARK, true);
+/* The third int is glibc's futex flag, which is 0 in a private semaphore. Ours refuse NULL. */
+static inline bool is_ours(const int *sem) {
+    return __builtin_expect(sem == NULL, false) || __builtin_expect(sem[2] == 0, true);
 }
 
 __attribute__((cold, noinline)) static int fail(int error) {
@@ -55,13 +53,11 @@ __attribute__((noinline)) static int wait_slowly(void *sem, clockid_t clock, con
     struct wait wait;
     struct system_call sleep;
     int error = 0;
-    bool woken = false;
     rlock_private_sem_t_begin(&wait, sem, clock, deadline, caller);
-    pthread_cleanup_push(rlock_private_sem_t_cancelled, &wait);
-    while (error == 0 && rlock_private_sem_t_next_sleep(&wait, woken, &sleep)) {
+    pthread_cleanup_push(rlock_private_sem_t_give_up, &wait);
+    while (error == 0 && rlock_private_sem_t_next_sleep(&wait, &sleep)) {
         /* The kernel applies SA_RESTART, as it does to glibc's sleep. */
         int result = rlock_private_sleep_cancellably(&sleep);
-        woken = result == 0;
         error = result == ETIMEDOUT || result == EINTR ? result : 0;
     }
     pthread_cleanup_pop(0);
@@ -77,15 +73,14 @@ __attribute__((noinline)) static int take_slowly(void *sem, clockid_t clock, con
 
 /* One try of the core's `try_acquire`. A call would cost a tenth of an uncontended pair. */
 static inline bool take_at_once(unsigned long *word) {
-    enum { PERMIT = 2 }; /* as in the core's semaphore.rs */
     /* Relaxed: the flag guards nothing, and the exchange decides. */
     if (word == NULL || !__atomic_load_n(&rlock_private_has_no_detector, __ATOMIC_RELAXED)) {
         return false;
     }
     unsigned long old = __atomic_load_n(word, __ATOMIC_RELAXED);
     /* Acquire: sees what was written before the posts. */
-    return old >= PERMIT && __atomic_compare_exchange_n(word, &old, old - PERMIT, false,
-                                                        __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
+    return (int)old > 0 && __atomic_compare_exchange_n(word, &old, old - 1, false,
+                                                       __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
 }
 
 OURS take(void *sem, clockid_t clock, const void *deadline) {
@@ -100,7 +95,7 @@ OURS take_by(void *sem, clockid_t clock, const void *deadline) {
 }
 
 OURS our_sem_init(void *sem, int shared, unsigned value) {
-    return shared == 0 || sem == NULL ? to_errno(rlock_private_sem_t_init(sem, value))
+    return shared == 0 || sem == NULL ? to_errno(rlock_sem_init(sem, 0, value))
                                       : BENEATH(sem_init)(sem, shared, value);
 }
 

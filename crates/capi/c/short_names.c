@@ -23,15 +23,15 @@ int(futex_mutex_unlock)(futex_mutex_t *mutex) {
 }
 
 int spin_lock(spin_lock_t *lock) {
-    return rlock_spin_lock(lock);
+    return rlock_small_spin_lock(lock);
 }
 
 int spin_trylock(spin_lock_t *lock) {
-    return rlock_spin_trylock(lock);
+    return rlock_small_spin_trylock(lock);
 }
 
 int spin_unlock(spin_lock_t *lock) {
-    return rlock_spin_unlock(lock);
+    return rlock_small_spin_unlock(lock);
 }
 
 int ticket_lock(ticket_lock_t *lock) {

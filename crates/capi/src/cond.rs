@@ -1,31 +1,39 @@
 //! pthread's condition variable. The waits are in `cond_wait.rs`.
 //!
 //! A process-shared one is libc's, and perhaps initialised by another process. glibc's fields
-//! differ between builds, so we never read them: an object is ours if it has our tag or is all
-//! zero, and a shared one of glibc's is never all zero.
+//! differ between builds, so we rely on only one: it counts its waits in the first word. An object
+//! is ours if it has our tag there or is all zero, and one that glibc shares or has waited on is
+//! neither.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicI32, AtomicU64, fence};
+use core::sync::atomic::{AtomicU64, fence};
 
-use libc::{EBUSY, EINVAL, c_int};
-use rlock_core::Condvar;
+use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME, EINVAL, c_int, clockid_t};
+use rlock_core::{Condvar, sys};
 
 use crate::annotate::{self, Order};
-use crate::args::{self, code};
+use crate::args;
 use crate::attributes::{rlock_condattr_getclock, rlock_condattr_getpshared};
 use crate::observe::waits;
 use crate::shared_cond;
 use crate::types::*;
 
-/// glibc counts waits in its first word, and would take centuries to get here.
-const OURS: u64 = 0xc04d_77a1_6c6f_636b;
+/// glibc would take centuries to count to here. If it waits on a cond of ours, the low half changes.
+const OURS: u64 = 0xc04d_77a0_6c6f_636b;
+/// Added to the tag by `init`.
+const MONOTONIC: u64 = 1 << 32;
 
 #[repr(C)]
 pub struct Cond {
+    /// Relaxed throughout: it announces nothing but itself.
     tag: AtomicU64,
     pub raw: Condvar,
-    /// Relaxed throughout: written once, by `init`.
-    pub clock: AtomicI32,
+}
+
+impl Cond {
+    pub fn clock(&self) -> clockid_t {
+        if self.tag.load(Relaxed) & MONOTONIC == 0 { CLOCK_REALTIME } else { CLOCK_MONOTONIC }
+    }
 }
 
 fits!(Cond, rlock_cond_t, libc::pthread_cond_t);
@@ -38,8 +46,7 @@ fits!(Cond, rlock_cond_t, libc::pthread_cond_t);
 pub unsafe fn ours<'a>(cond: *mut rlock_cond_t) -> Option<&'a Cond> {
     // SAFETY: the caller's promise. Any bytes are valid for either type.
     let (this, words) = unsafe { (&*cond.cast::<Cond>(), &*cond.cast::<[AtomicU64; 6]>()) };
-    // Relaxed: the tag announces nothing but itself.
-    if this.tag.load(Relaxed) == OURS || claim_if_zero(words) {
+    if this.tag.load(Relaxed) & !MONOTONIC == OURS || claim_if_zero(words) {
         // Release: whoever sees what this thread goes on to write also sees the tag.
         fence(Release);
         return Some(this);
@@ -61,10 +68,17 @@ fn claims_conds() -> bool {
 fn claim_if_zero(words: &[AtomicU64; 6]) -> bool {
     // Acquire: if a word is set because the object is ours, the tag is visible after it.
     if words.iter().all(|word| word.load(Acquire) == 0) && claims_conds() {
-        words[0].store(OURS, Relaxed);
+        _ = words[0].compare_exchange(0, OURS, Relaxed, Relaxed);
     }
     // Relaxed, here and above: ordered by those loads, and by the fence in `ours`.
-    words[0].load(Relaxed) == OURS
+    let tag = words[0].load(Relaxed) & !MONOTONIC;
+    if tag != OURS && tag >> 32 == OURS >> 32 {
+        sys::abort(
+            "rlock: libc has waited on one of rlock's condition variables, and neither can wake \
+             the other's waiters. See docs/migration.md.\n",
+        );
+    }
+    tag == OURS
 }
 
 /// Initialises a condition variable. `attributes` may be NULL. Zeroed memory needs no call.
@@ -83,16 +97,17 @@ pub unsafe extern "C" fn rlock_cond_init(
             cond: *mut rlock_cond_t, attributes: *const rlock_condattr_t
         ));
     }
-    let clock = get(rlock_condattr_getclock).into();
+    let tag = OURS | if get(rlock_condattr_getclock) == CLOCK_MONOTONIC { MONOTONIC } else { 0 };
     // SAFETY: the caller gives us the whole object.
     unsafe {
         cond.write_bytes(0, 1);
-        cond.cast::<Cond>().write(Cond { tag: OURS.into(), raw: Condvar::new(), clock });
+        cond.cast::<Cond>().write(Cond { tag: tag.into(), raw: Condvar::new() });
     }
     0
 }
 
-/// May follow a broadcast at once, and the memory may then be freed. EBUSY if a thread is blocked.
+/// Blocks until every wait has ended. It may follow a broadcast at once, and the memory may then be
+/// freed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_cond_destroy(cond: *mut rlock_cond_t) -> c_int {
     if cond.is_null() {
@@ -100,12 +115,15 @@ pub unsafe extern "C" fn rlock_cond_destroy(cond: *mut rlock_cond_t) -> c_int {
     }
     // SAFETY: the crate's rule for pointers.
     match unsafe { ours(cond) } {
-        Some(cond) => code(cond.raw.retire(), EBUSY),
+        Some(cond) => {
+            cond.raw.retire();
+            0
+        }
         None => in_libc!(pthread_cond_destroy(cond: *mut rlock_cond_t)),
     }
 }
 
-/// Wakes the longest waiter, if there is one.
+/// Wakes one waiter, if there is one: of the sleepers, the first by priority and then by arrival.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_cond_signal(cond: *mut rlock_cond_t) -> c_int {
     if cond.is_null() {

@@ -1,12 +1,11 @@
 //! The steps of a cond wait. `c/cond_wait.c` owns the frame and runs them in order.
 
 use core::mem::MaybeUninit;
-use core::sync::atomic::Ordering::Relaxed;
 
 use libc::{EINVAL, ETIMEDOUT, c_int, clockid_t, timespec};
+use rlock_core::Clock;
 use rlock_core::condvar::Waiter;
 use rlock_core::sys::{ANY_CHANNEL, Call};
-use rlock_core::{Clock, Condvar, Deadline};
 use rlock_record::format::Kind;
 use rlock_record::{Caller, OtherWait, Outcome};
 
@@ -42,31 +41,33 @@ unsafe extern "C" {
 const UNTIMED: c_int = 0;
 const TIMED: c_int = 1;
 const BELONGS_TO_LIBC: c_int = -1;
+const GOES_ON: c_int = -2;
 
-/// One wait. The signaller writes to `waiter`, so this is only ever shared.
+/// One wait.
 #[repr(C)]
 struct Wait {
     /// The C frame writes this before the wait begins.
     caller: Caller,
-    waiter: Waiter,
-    cond: *const Condvar,
+    /// `destroy` keeps the cond alive until the wait ends.
+    waiter: Waiter<'static>,
     mutex: *const Mutex,
     deadline: Option<(Clock, timespec)>,
-    counted: core::cell::Cell<bool>,
-    spin: core::cell::Cell<u64>,
-    recorded: core::cell::Cell<Option<OtherWait>>,
+    counted: bool,
+    has_spun: bool,
+    has_left: bool,
+    recorded: Option<OtherWait>,
 }
 
 fits!(Wait, [libc::c_long; 28]);
 
 impl Wait {
-    fn relock(&self, outcome: Outcome) -> c_int {
-        annotate::set_checking(self, true);
+    fn relock(&mut self, outcome: Outcome) -> c_int {
+        annotate::set_checking(&*self, true);
         if let Some(recorded) = self.recorded.take() {
             recorded.end(outcome);
         }
         // SAFETY: the mutex outlives the wait.
-        unsafe { &*self.mutex }.relock(self.counted.get(), self.caller)
+        unsafe { &*self.mutex }.relock(self.counted, self.caller)
     }
 }
 
@@ -91,52 +92,40 @@ unsafe extern "C" fn rlock_private_wait_begin(
     let deadline = if call == UNTIMED {
         None
     } else {
-        let clock = if call == TIMED { ours.clock.load(Relaxed) } else { clock };
+        let clock = if call == TIMED { ours.clock() } else { clock };
         let clock = check!(args::clock(clock));
         // SAFETY: the crate's rule for pointers.
         Some((clock, check!(unsafe { args::deadline(clock, deadline) }).to_timespec()))
     };
-    let (waiter, (counted, spin, recorded)) = (Waiter::default(), Default::default());
-    let (mut begun, cond) = (waits::begin(Kind::Cond, cond), &ours.raw);
+    let mut recorded = waits::begin(Kind::Cond, cond);
     annotate::set_checking(wait, false);
-    // SAFETY: the C frame keeps `wait` in place until the wait is ended or cancelled.
-    unsafe {
-        let caller = wait.cast::<Caller>().read();
-        let wait = &*(*wait).write(Wait {
-            caller,
-            waiter,
-            cond,
-            mutex,
-            deadline,
-            counted,
-            spin,
-            recorded,
-        });
-        wait.spin.set(cond.enqueue(&wait.waiter));
-        wait.counted.set(check!(mutex.unlock_to_wait(caller).inspect_err(|_| {
-            cond.cancel(&wait.waiter);
-            if let Some(begun) = begun.take() {
-                begun.end(Outcome::Refused);
-            }
-        })));
-        if let Some(mut begun) = begun {
-            begun.describe(deadline.is_some(), 0, caller);
-            crate::observe::will_retake(mutex);
-            wait.recorded.set(Some(begun));
+    // SAFETY: the C frame has written it.
+    let caller = unsafe { wait.cast::<Caller>().read() };
+    let waiter = ours.raw.join();
+    let counted = check!(mutex.unlock_to_wait(caller).inspect_err(|_| {
+        waiter.abandon();
+        if let Some(recorded) = recorded.take() {
+            recorded.end(Outcome::Refused);
         }
+    }));
+    if let Some(recorded) = &mut recorded {
+        recorded.describe(deadline.is_some(), 0, caller);
+        crate::observe::will_retake(mutex);
     }
+    let (has_spun, has_left) = (false, false);
+    let begun = Wait { caller, waiter, mutex, deadline, counted, has_spun, has_left, recorded };
+    // SAFETY: the C frame has room for it.
+    unsafe { (*wait).write(begun) };
     0
 }
 
-/// Spins and yields, the first time. Returns false once signalled; otherwise `call` is the sleep
-/// to make.
+/// Spins, the first time. Returns false if there is a signal to take; otherwise `call` is the sleep
+/// to make. A signal handler may jump out of this at any instruction.
 /// cbindgen:ignore
 #[unsafe(no_mangle)]
-extern "C" fn rlock_private_wait_next_sleep(wait: &Wait, call: &mut MaybeUninit<Call>) -> bool {
-    let deadline = |(clock, time): (_, timespec)| Deadline::at(clock, time.tv_sec, time.tv_nsec);
-    if wait.waiter.spin(wait.spin.take()) || wait.waiter.give_way(wait.deadline.and_then(deadline))
-    {
-        return false;
+extern "C" fn rlock_private_wait_next_sleep(wait: &mut Wait, call: &mut MaybeUninit<Call>) -> bool {
+    if !core::mem::replace(&mut wait.has_spun, true) {
+        wait.waiter.spin();
     }
     let Some((address, expected)) = wait.waiter.prepare_sleep() else { return false };
     let timeout = wait.deadline.as_ref().map(|(clock, time)| (*clock, time));
@@ -144,22 +133,27 @@ extern "C" fn rlock_private_wait_next_sleep(wait: &Wait, call: &mut MaybeUninit<
     true
 }
 
+/// Takes the mutex again and returns the wait's result, unless another waiter took the signal.
 /// cbindgen:ignore
 #[unsafe(no_mangle)]
-unsafe extern "C" fn rlock_private_wait_end(wait: &Wait, woken: bool) -> c_int {
-    // SAFETY: the wait was begun, and `woken` is what its last step said.
-    let signalled = unsafe { Condvar::finish(wait.cond, &wait.waiter, woken) };
+extern "C" fn rlock_private_wait_end(wait: &mut Wait, is_late: bool) -> c_int {
+    let signalled = if is_late { wait.waiter.give_up() } else { wait.waiter.take_signal() };
+    if !signalled && !is_late {
+        return GOES_ON;
+    }
     match wait.relock(if signalled { Outcome::Woken } else { Outcome::GaveUp }) {
         0 => code(signalled, ETIMEDOUT),
         error => error,
     }
 }
 
-/// The program's clean-up handlers run next, and expect the mutex.
+/// For a cancellation or a `longjmp`. The code that runs next expects the mutex.
 /// cbindgen:ignore
 #[unsafe(no_mangle)]
-unsafe extern "C" fn rlock_private_wait_cancelled(wait: &Wait) {
-    // SAFETY: the wait was begun, and not ended.
-    unsafe { Condvar::abandon(wait.cond, &wait.waiter) };
+extern "C" fn rlock_private_wait_abandon(wait: &mut Wait) {
+    // A second jump, out of the wait for the mutex, runs this again.
+    if !core::mem::replace(&mut wait.has_left, true) {
+        wait.waiter.abandon();
+    }
     wait.relock(Outcome::GaveUp);
 }

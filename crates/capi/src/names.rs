@@ -5,8 +5,9 @@ use core::ffi::{CStr, c_char};
 use libc::{EINVAL, c_int};
 
 use crate::observe::{self, Observed};
+use crate::spin::{Small, Spin};
 use crate::types::*;
-use crate::{futex_mutex::FutexMutex, mutex::Mutex, rwlock::RwLock, spin::Spin, ticket::Ticket};
+use crate::{futex_mutex::FutexMutex, mutex::Mutex, rwlock::RwLock, ticket::Ticket};
 
 /// # Safety
 /// `name` is null or a C string.
@@ -49,6 +50,17 @@ pub unsafe extern "C" fn rlock_spin_setname(
     name: *const c_char,
 ) -> c_int {
     let lock = object!(lock, Spin);
+    // SAFETY: the crate's rule for pointers.
+    unsafe { set_name(lock, name) }
+}
+
+/// See rlock_mutex_setname.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_small_spin_setname(
+    lock: *mut rlock_small_spin_t,
+    name: *const c_char,
+) -> c_int {
+    let lock = object!(lock, Small);
     // SAFETY: the crate's rule for pointers.
     unsafe { set_name(lock, name) }
 }

@@ -6,39 +6,42 @@ use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, t
 use rlock_core::sys::thread_id;
 use rlock_core::{Deadline, Preference, ReadError, SlottedRwLock};
 use rlock_record::format::{Access, Kind, Serial};
-use rlock_record::{Lock, Recorder};
+use rlock_record::{Identity, Lock, Recorder};
 
 use crate::annotate;
 use crate::args::{self, code};
 use crate::attributes::{rlock_rwlockattr_getkind_np, rlock_rwlockattr_getpshared};
-use crate::observe::{self, Observed, Patience, Reserved};
+use crate::observe::{self, Observed, Patience};
 use crate::types::*;
 
-/// `writer`, `shared` and `kind` are where glibc has them.
+#[repr(transparent)]
+pub struct RwLock {
+    raw: SlottedRwLock<Extra>,
+}
+
+/// `writer` and `shared` are where glibc has them, as is the lock's `kind`.
 ///
 /// They are relaxed: `init` writes the last two, and a thread that does not hold the lock can never
 /// read its own id as the writer.
 #[repr(C)]
-pub struct RwLock {
-    raw: SlottedRwLock,
+struct Extra {
     writer: AtomicU32,
     shared: AtomicI32,
-    reserved: Reserved,
-    kind: AtomicI32,
+    identity: Identity,
 }
 
 fits!(RwLock, rlock_rwlock_t, libc::pthread_rwlock_t);
-const _: () = assert!(core::mem::offset_of!(RwLock, shared) == 28);
-const _: () = assert!(core::mem::offset_of!(RwLock, kind) == 48);
+const _: () = assert!(core::mem::offset_of!(RwLock, raw.extra.shared) == 28);
+const _: () = assert!(core::mem::offset_of!(RwLock, raw.kind) == 48);
 
 impl RwLock {
     #[inline]
     fn is_libcs(&self) -> bool {
-        self.shared.load(Relaxed) != 0
+        self.raw.extra.shared.load(Relaxed) != 0
     }
 
     fn prefers_writers(&self) -> bool {
-        self.kind.load(Relaxed) == RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP
+        self.raw.kind.load(Relaxed) == RLOCK_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP
     }
 
     fn pointer(&self) -> *mut rlock_rwlock_t {
@@ -109,18 +112,15 @@ impl RwLock {
 
     #[inline]
     fn become_writer(&self) -> c_int {
-        self.writer.store(thread_id(), Relaxed);
+        self.raw.extra.writer.store(thread_id(), Relaxed);
         0
     }
 
     /// Out of line for the same reason, as are the next three.
     #[inline(never)]
     fn release_any(&self) -> c_int {
-        if self.raw.is_write_locked() {
-            self.writer.store(0, Relaxed);
-        }
         // SAFETY: the C caller is done with its data.
-        code(unsafe { self.raw.unlock() }, EPERM)
+        code(unsafe { self.raw.unlock(|| self.raw.extra.writer.store(0, Relaxed)) }, EPERM)
     }
 
     #[inline(never)]
@@ -138,16 +138,21 @@ impl RwLock {
     fn wait_until(&self, read: bool, clock: clockid_t, time: *const timespec) -> c_int {
         // SAFETY: as `Patience` promises.
         let deadline = check!(unsafe { checked(clock, time) });
-        match self.take(read, Patience::None) {
-            EBUSY => self.wait(read, Some(deadline)),
-            result => result,
+        // Not a try, which would overtake a waiter that is due.
+        // SAFETY: as in `read_in_company`.
+        if read && (self.raw.read_fast() || unsafe { self.raw.read_in_company() }) {
+            return 0;
         }
+        if !read && self.raw.write_fast() {
+            return self.become_writer();
+        }
+        self.wait(read, Some(deadline))
     }
 
     /// What follows a failed try.
     #[inline]
     fn wait(&self, read: bool, deadline: Option<Deadline>) -> c_int {
-        if self.writer.load(Relaxed) == thread_id() {
+        if self.raw.extra.writer.load(Relaxed) == thread_id() {
             return EDEADLK;
         }
         if read {
@@ -173,7 +178,8 @@ impl Observed for RwLock {
         if self.is_libcs() {
             return observe::libcs(self, Kind::RwLock, Serial::SHARED, recorder);
         }
-        Some(self.reserved.of(self, Kind::RwLock, &self.writer))
+        let Extra { writer, identity, .. } = &self.raw.extra;
+        Some(Lock { owner: Some(writer), ..observe::with_identity(self, Kind::RwLock, identity) })
     }
 
     #[inline(always)]
@@ -198,11 +204,7 @@ impl Observed for RwLock {
             return in_libc!(pthread_rwlock_unlock(lock: *mut rlock_rwlock_t));
         }
         // SAFETY: the C caller is done with its data.
-        if unsafe { self.raw.unlock_fast(|| self.writer.store(0, Relaxed)) } {
-            0
-        } else {
-            self.release_any()
-        }
+        if unsafe { self.raw.unlock_fast() } { 0 } else { self.release_any() }
     }
 
     #[inline]
@@ -247,13 +249,13 @@ pub unsafe extern "C" fn rlock_rwlock_init(
             lock: *mut rlock_rwlock_t, attributes: *const rlock_rwlockattr_t
         ));
         // glibc has set this already, and musl leaves the word unused.
-        object!(lock, RwLock).shared.store(1, Relaxed);
+        object!(lock, RwLock).raw.extra.shared.store(1, Relaxed);
         return if error == 0 { observe::init(object!(lock, RwLock)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
     unsafe { lock.write_bytes(0, 1) };
     let this = object!(lock, RwLock);
-    this.kind.store(kind, Relaxed);
+    this.raw.kind.store(kind, Relaxed);
     observe::init(this)
 }
 

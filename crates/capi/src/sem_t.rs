@@ -1,10 +1,11 @@
 //! The steps of `sem_t`'s waits. `c/sem_t.c` owns the frame and runs them in order.
 
 use core::mem::MaybeUninit;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use libc::{EAGAIN, EINVAL, c_int, c_uint, clockid_t, timespec};
+use libc::{EAGAIN, EINVAL, c_int, clockid_t, timespec};
 use rlock_core::Clock;
-use rlock_core::sys::{ANY_CHANNEL, Call};
+use rlock_core::sys::{ANY_CHANNEL, Call, FutexWord};
 use rlock_core::toolkit::Semaphore;
 use rlock_record::format::Kind;
 use rlock_record::{Caller, OtherWait, Outcome};
@@ -12,14 +13,15 @@ use rlock_record::{Caller, OtherWait, Outcome};
 use crate::annotate::{self, Order};
 use crate::args::{self, code};
 use crate::observe::{self, waits};
-use crate::toolkit::sem::{RLOCK_SEM_VALUE_MAX, rlock_sem_init, rlock_sem_t};
+use crate::toolkit::sem::{RLOCK_SEM_VALUE_MAX, rlock_sem_t};
 
 fits!(Semaphore, rlock_sem_t, libc::sem_t);
 
 struct Wait<'a> {
     sem: &'a Semaphore,
     deadline: Option<(Clock, timespec)>,
-    has_spun: bool,
+    /// Never true too early or too long: a cancellation then uncounts no other waiter.
+    is_counted: AtomicBool,
     recorded: Option<OtherWait>,
 }
 
@@ -32,17 +34,6 @@ impl Wait<'_> {
 }
 
 fits!(Wait<'_>, [libc::c_long; 32]);
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn rlock_private_sem_t_init(sem: *mut rlock_sem_t, value: c_uint) -> c_int {
-    // SAFETY: the crate's rule for pointers.
-    let error = unsafe { rlock_sem_init(sem, 0, value) };
-    if error == 0 {
-        // SAFETY: it is initialised, and the caller gives us the whole object.
-        unsafe { (*sem.cast::<Semaphore>()).mark() };
-    }
-    error
-}
 
 /// # Safety
 /// `time` is null or valid.
@@ -74,32 +65,35 @@ unsafe extern "C" fn rlock_private_sem_t_begin<'a>(
     if let Some(recorded) = &mut recorded {
         recorded.describe(deadline.is_some(), 0, caller);
     }
-    wait.write(Wait { sem, deadline, has_spun: false, recorded });
+    wait.write(Wait { sem, deadline, is_counted: false.into(), recorded });
 }
 
 /// Spins, the first time. Returns false once it has a permit; otherwise `call` is the sleep to make.
 #[unsafe(no_mangle)]
 extern "C" fn rlock_private_sem_t_next_sleep(
     wait: &mut Wait<'_>,
-    woken: bool,
     call: &mut MaybeUninit<Call>,
 ) -> bool {
-    let (sem, has_spun) = (wait.sem, core::mem::replace(&mut wait.has_spun, true));
-    let (address, expected) = sem.place_to_sleep();
+    // SeqCst, here and below: as a fence for the compiler, since only this thread reads it.
+    let (sem, is_counted) = (wait.sem, wait.is_counted.swap(false, SeqCst));
     let timeout = wait.deadline.as_ref().map(|(clock, time)| (*clock, time));
-    call.write(Call::futex_wait(address, expected, ANY_CHANNEL, timeout));
-    let take = move || !has_spun && sem.acquire_briefly() || sem.acquire_or_join(woken);
-    annotate::call(sem, Order::Acquire, move || code(take(), EAGAIN)) != 0
+    call.write(Call::futex_wait(sem.place_to_sleep().address(), 0, ANY_CHANNEL, timeout));
+    let take = move || !is_counted && sem.acquire_briefly() || sem.acquire_or_join(is_counted);
+    let sleeps = annotate::call(sem, Order::Acquire, move || code(take(), EAGAIN)) != 0;
+    wait.is_counted.store(sleeps, SeqCst);
+    sleeps
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn rlock_private_sem_t_end(wait: &mut Wait<'_>, error: c_int) {
-    wait.end(if error == 0 { Outcome::Woken } else { Outcome::GaveUp });
+    if error == 0 { wait.end(Outcome::Woken) } else { rlock_private_sem_t_give_up(wait) }
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rlock_private_sem_t_cancelled(wait: &mut Wait<'_>) {
-    wait.sem.abandon_sleep();
+extern "C" fn rlock_private_sem_t_give_up(wait: &mut Wait<'_>) {
+    if core::mem::take(wait.is_counted.get_mut()) {
+        wait.sem.leave();
+    }
     wait.end(Outcome::GaveUp);
 }
 

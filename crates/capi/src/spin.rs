@@ -1,25 +1,28 @@
-//! The spin lock, which is also the twin of pthread's.
+//! The spin locks: the twin of pthread's, and the small one.
 
 use libc::{EBUSY, c_int};
-use rlock_core::RawSpinLock;
+use rlock_core::SpinWord;
 use rlock_record::format::Kind;
 use rlock_record::{Lock, Recorder};
 
 use crate::args::code;
 use crate::observe::{self, Observed, Patience};
-use crate::types::rlock_spinlock_t;
+use crate::types::{rlock_small_spin_t, rlock_spinlock_t};
 
-/// `COMPAT`: zero is read as libc reads it.
+/// `IS_SEEN`: the call came by pthread's name, so its unlock is not inline.
 #[repr(transparent)]
-pub struct Spin<const COMPAT: bool = false>(RawSpinLock);
+pub struct Spin<const IS_PTHREADS: bool = true, const IS_SEEN: bool = false>(SpinWord<IS_PTHREADS>);
+pub type Small = Spin<false>;
+type Seen = Spin<true, true>;
 
 fits!(Spin, rlock_spinlock_t, libc::pthread_spinlock_t);
+fits!(Small, rlock_small_spin_t);
 
-impl<const COMPAT: bool> Observed for Spin<COMPAT> {
+impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Observed for Spin<IS_PTHREADS, IS_SEEN> {
     /// The header locks and unlocks inline, and the word has no room for a mark that stops it.
     #[inline]
     fn holds_are_seen(_: Recorder) -> bool {
-        COMPAT
+        IS_SEEN
     }
 
     #[inline]
@@ -30,12 +33,10 @@ impl<const COMPAT: bool> Observed for Spin<COMPAT> {
     /// No call has a deadline.
     #[inline(always)]
     fn take(&self, _: bool, patience: Patience) -> c_int {
-        match patience {
-            Patience::None if COMPAT => return code(self.0.try_lock_beside_glibc(), EBUSY),
-            Patience::None => return code(self.0.try_lock(), EBUSY),
-            _ if COMPAT => self.0.lock_beside_glibc(),
-            _ => self.0.lock(),
+        if let Patience::None = patience {
+            return code(self.0.try_lock(), EBUSY);
         }
+        self.0.lock();
         0
     }
 
@@ -47,11 +48,11 @@ impl<const COMPAT: bool> Observed for Spin<COMPAT> {
     }
 }
 
-/// Every spin lock works across processes, so `shared` makes no difference.
+/// Must come first, as with pthread: on x86, zero means held. Every spin lock works across processes,
+/// so `shared` makes no difference.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_init(lock: *mut rlock_spinlock_t, shared: c_int) -> c_int {
-    let this = object!(lock, Spin<true>);
-    // An unlock writes the value that glibc also reads as free.
+    let this = object!(lock, Seen);
     this.release();
     if shared == crate::types::RLOCK_PROCESS_PRIVATE {
         return observe::init(this);
@@ -63,14 +64,14 @@ pub unsafe extern "C" fn rlock_spin_init(lock: *mut rlock_spinlock_t, shared: c_
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_destroy(lock: *mut rlock_spinlock_t) -> c_int {
-    let this = object!(lock, Spin<true>);
+    let this = object!(lock, Seen);
     observe::destroy(this, this.0.is_locked());
     crate::annotate::destroy(this);
     observe::destroyed(this);
     0
 }
 
-/// Backs off and yields while the lock is held. It never sleeps, and does not bound the wait.
+/// Backs off while the lock is held, and naps once that has taken 0.1 ms. It does not bound the wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_lock(lock: *mut rlock_spinlock_t) -> c_int {
     observe::lock(object!(lock, Spin), Patience::Forever)
@@ -84,18 +85,35 @@ pub unsafe extern "C" fn rlock_spin_trylock(lock: *mut rlock_spinlock_t) -> c_in
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_unlock(lock: *mut rlock_spinlock_t) -> c_int {
-    observe::unlock(object!(lock, Spin<true>))
+    observe::unlock(object!(lock, Seen))
 }
 
-/// What pthread_spin_lock becomes, preloaded or rebuilt. It reads zero as libc does, which on x86
-/// glibc is "held", so it needs an initialised lock and can share it with a process without rlock.
+/// What pthread_spin_lock becomes, preloaded or rebuilt. It is never inline, so the diagnostics see
+/// its holds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_lock_compat(lock: *mut rlock_spinlock_t) -> c_int {
-    observe::lock(object!(lock, Spin<true>), Patience::Forever)
+    observe::lock(object!(lock, Seen), Patience::Forever)
 }
 
 /// What pthread_spin_trylock becomes; see rlock_spin_lock_compat.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spin_trylock_compat(lock: *mut rlock_spinlock_t) -> c_int {
-    observe::lock(object!(lock, Spin<true>), Patience::None)
+    observe::lock(object!(lock, Seen), Patience::None)
+}
+
+/// spin_lock. Backs off and yields while the lock is held. It never sleeps, and does not bound the wait.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_small_spin_lock(lock: *mut rlock_small_spin_t) -> c_int {
+    observe::lock(object!(lock, Small), Patience::Forever)
+}
+
+/// EBUSY if the lock is held.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_small_spin_trylock(lock: *mut rlock_small_spin_t) -> c_int {
+    observe::lock(object!(lock, Small), Patience::None)
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn rlock_small_spin_unlock(lock: *mut rlock_small_spin_t) -> c_int {
+    observe::unlock(object!(lock, Small))
 }

@@ -3,7 +3,7 @@
 use libc::{EBUSY, EPERM, c_int};
 use rlock_core::RawTicketLock;
 use rlock_record::format::Kind;
-use rlock_record::{Identity, Lock, Recorder};
+use rlock_record::{Lock, Recorder};
 
 use crate::args::code;
 use crate::observe::{self, Observed, Patience};
@@ -12,20 +12,35 @@ use crate::types::rlock_ticket_lock_t;
 #[repr(C)]
 pub struct Ticket {
     raw: RawTicketLock,
-    identity: Identity,
 }
 
 fits!(Ticket, rlock_ticket_lock_t);
 
 impl Observed for Ticket {
+    /// A diversion cannot be undone.
     #[inline]
-    fn enrol(&self, _: Recorder) -> Option<Lock<'_>> {
-        Some(observe::with_identity(self, Kind::Ticket, &self.identity))
+    fn holds_are_seen(recorder: Recorder) -> bool {
+        !recorder.is_leased()
+    }
+
+    fn expose(&self) -> bool {
+        self.raw.divert();
+        true
+    }
+
+    #[inline]
+    fn enrol(&self, recorder: Recorder) -> Option<Lock<'_>> {
+        let lock = observe::by_address(self, Kind::Ticket, recorder)?;
+        if Self::holds_are_seen(recorder) && self.raw.divert() {
+            lock.identity.reset();
+        }
+        Some(lock)
     }
 
     /// No call has a deadline.
     #[inline(always)]
     fn take(&self, _: bool, patience: Patience) -> c_int {
+        self.raw.open();
         if let Patience::None = patience {
             return code(self.raw.try_lock(), EBUSY);
         }
@@ -50,7 +65,7 @@ pub unsafe extern "C" fn rlock_ticket_lock(lock: *mut rlock_ticket_lock_t) -> c_
     observe::lock(object!(lock, Ticket), Patience::Forever)
 }
 
-/// EBUSY if the lock is held. A failure takes no place in the line.
+/// EBUSY if the lock is held, or is due to a waiter. A failure takes no place in the line.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_ticket_trylock(lock: *mut rlock_ticket_lock_t) -> c_int {
     observe::lock(object!(lock, Ticket), Patience::None)

@@ -49,10 +49,18 @@ pub struct rlock_barrier_t {
     private_words: [u64; 4],
 }
 
-/// A lock that serves strictly in order of arrival, for the threads of one process.
+/// spin_lock_t. Zero bytes are free, and it works across processes.
+#[repr(C)]
+pub struct rlock_small_spin_t {
+    private_word: c_int,
+}
+
+/// A lock that serves in order of arrival, for the threads of one process.
 #[repr(C)]
 pub struct rlock_ticket_lock_t {
-    private_words: [u64; 2],
+    private_state: u32,
+    private_moved: u32,
+    private_line: u64,
 }
 
 /// The twin of pthread_once_t.

@@ -48,7 +48,7 @@ fn the_committed_header_is_current() {
         fs::write(&path, &header).unwrap();
     }
     assert!(fs::read_to_string(path).unwrap() == header, "include/rlock.h is stale: `make header`");
-    for (name, value) in mutex::INLINED {
+    for (name, value) in mutex::INLINED.into_iter().chain(rlock_core::RawTicketLock::INLINED) {
         assert!(header.contains(&format!("#define RLOCK_PRIVATE_{name} {value}\n")), "{name}");
     }
 }

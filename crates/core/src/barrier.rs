@@ -4,9 +4,7 @@
 //! | --- | --- |
 //! | 0 | `SLEEPERS`: the end of the round must wake them |
 //! | 1..32 | rounds that have ended, wrapping |
-//! | 32..62 | threads that have arrived since. Those beyond `count` belong to later rounds |
-//! | 62 | `WAKING`: sleepers of the last round may remain, and help is welcome. Only a hint |
-//! | 63 | `YIELDING`: a waiter has begun to yield, and none has stopped since. Only a hint |
+//! | 32..64 | threads that have arrived since. Those beyond `count` belong to later rounds |
 //!
 //! Waiters sleep on the low half, which arrivals leave alone. They read it again when they wake, so
 //! they also count themselves out, and [`Barrier::retire`] waits for that.
@@ -14,8 +12,7 @@
 use core::num::NonZeroU32;
 
 use crate::fork_lock::ForkLock;
-use crate::policy::settings::BARRIER_BATCH;
-use crate::policy::{self, SignalHints, Woken, yielding};
+use crate::policy::{self, SignalHints};
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord};
@@ -23,8 +20,6 @@ use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord};
 const SLEEPERS: u64 = 1;
 const ROUND: u32 = 2;
 const ARRIVAL: u64 = 1 << 32;
-const WAKING: u64 = 1 << 62;
-const YIELDING: u64 = 1 << 63;
 
 /// In `left`: a thread sleeps until all have left.
 const RETIRING: u32 = 1;
@@ -100,60 +95,24 @@ impl Barrier {
         let next = |state| {
             let (full, early) = (arrivals(state) / self.count, arrivals(state) % self.count);
             let ended = u64::from(rounds(state).wrapping_add(full * ROUND));
-            Some((u64::from(early) * ARRIVAL) | ended | ((state & SLEEPERS) * WAKING))
+            Some((u64::from(early) * ARRIVAL) | ended)
         };
         // Relaxed: an exchange carries the arrivals' releases on to the waiters.
         let (Ok(state) | Err(state)) = self.state.fetch_update(Relaxed, Relaxed, next);
-        let has = |mark| u32::from(state & mark != 0);
-        self.hints.note_broadcast(Woken {
-            count: 1,
-            yielding: has(YIELDING),
-            asleep: has(SLEEPERS),
-        });
+        self.hints.record(state & SLEEPERS == 0);
         if state & SLEEPERS != 0 {
-            self.wake(rounds(state));
+            sys::wake(self.state.address(), EVERYONE, ANY_CHANNEL);
         }
     }
 
-    /// Wakes those who fell asleep in `round`. The kernel takes time for each thread, so a crowd is
-    /// woken in batches, and the first to wake share the work. Nobody relies on their help.
-    fn wake(&self, round: u32) {
-        let wake = |most| sys::wake(self.state.address(), most, channel(round));
-        let batch = BARRIER_BATCH.get() as u32;
-        if (0..self.batches()).all(|_| wake(batch) == batch) {
-            wake(EVERYONE);
-        }
-        // Relaxed: a hint.
-        self.state.fetch_and(!WAKING, Relaxed);
-    }
-
-    fn batches(&self) -> u32 {
-        (self.count.get() - 1).checked_div(BARRIER_BATCH.get() as u32).unwrap_or(0)
-    }
-
-    /// Spins, yields, and then sleeps. Acquire throughout: sees the writes of the whole round.
+    /// Spins, and then sleeps. Acquire throughout: sees the writes of the whole round.
     fn wait_until(&self, is_over: impl Fn(u64) -> bool) {
-        let look = || is_over(self.state.load(Acquire));
-        let mark = |set: u64, clear: u64| {
-            let marked = |state| (!is_over(state)).then_some(state & !clear | set);
-            self.state.fetch_update(Acquire, Acquire, marked).ok()
-        };
-        if policy::poll(self.hints.spin(), look) {
+        if policy::poll(self.hints.spin(), || is_over(self.state.load(Acquire))) {
             return;
         }
-        let yields = self.hints.yields().count(None);
-        if yields != 0 && (mark(YIELDING, 0).is_none() || yielding::yield_until(yields, look)) {
-            return;
-        }
-        let stopped = if yields != 0 { YIELDING } else { 0 };
-        while let Some(state) = mark(SLEEPERS, stopped) {
-            let round = rounds(state);
-            sys::wait(&self.state, (state | SLEEPERS) as u32, channel(round), None);
-            // Relaxed: only decides whether to help.
-            let state = self.state.load(Relaxed);
-            if state & WAKING != 0 && rounds(state) != round && self.batches() > 1 {
-                self.wake(round);
-            }
+        let mark = |state| (!is_over(state)).then_some(state | SLEEPERS);
+        while let Ok(state) = self.state.fetch_update(Acquire, Acquire, mark) {
+            sys::wait(&self.state, (state | SLEEPERS) as u32, ANY_CHANNEL, None);
         }
     }
 
@@ -178,12 +137,8 @@ fn rounds(state: u64) -> u32 {
     (state & !SLEEPERS) as u32
 }
 
-fn channel(round: u32) -> u32 {
-    1 << (round / ROUND % u32::BITS)
-}
-
 fn arrivals(state: u64) -> u32 {
-    (state % WAKING / ARRIVAL) as u32
+    (state / ARRIVAL) as u32
 }
 
 #[cfg(all(test, not(loom)))]

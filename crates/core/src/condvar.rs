@@ -1,59 +1,111 @@
-//! The condition variable: a [`WaitQueue`], with a short spin and some yields before each sleep.
+//! The condition variable: two groups of waiters, each counted in one word on which they sleep.
 //!
-//! A signal goes to the longest waiter, and a wait ends only by a signal or its deadline. A woken
-//! waiter does not come back to the condition variable, with two exceptions that
-//! [`Condvar::retire`] waits for:
+//! | bits of a group | meaning |
+//! | --- | --- |
+//! | 0 | `SLEEPERS`: a member may be asleep |
+//! | 1 | `SIGNALLED`: there are tokens. It shows them to the kernel, which reads only the low half |
+//! | 2 | `PASS_ON`: a signal closed the last generation while the other group had members |
+//! | 3 | `BROADCAST`: a broadcast closed it, and the other group is to close at once |
+//! | 4 to 29 | the generation |
+//! | 30 to 46 | the members that no signal is meant for |
+//! | 47 to 63 | tokens: signals that any member may take |
 //!
-//! - One that timed out unlinks itself.
-//! - One that was signalled in its sleep, while others waited, may be cancelled and have to pass
-//!   the signal on. The signaller *pins* the condition variable for it.
-
-use core::cell::Cell;
-use core::time::Duration;
+//! Signals go to the *front* group. Each leaves a token and wakes one sleeper, whom the kernel picks
+//! by priority and then by arrival. The signal for the last member instead *closes* the group: it
+//! starts the next generation, which releases every member, and makes the other group the front.
+//!
+//! **No signal is stolen, and none is made up.** Nobody joins a group that has tokens, so every
+//! member was there before each of them. A wait ends only with a token or a closing.
+//!
+//! **No waiter is indispensable.** There is no lock, and a step changes a group by one exchange. A
+//! waiter that is gone for good can use up one signal, and only if no sleeper is in its group.
+//!
+//! The generation wraps. A released waiter would miss that only if it were stopped while the cond
+//! saw an exact multiple of 2^27 closings.
 
 use crate::Deadline;
 use crate::policy::settings::SIGNAL_SPINNERS;
-use crate::policy::{SignalHints, Yields};
-use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::sys::{self, Address};
-use crate::wait_queue::{Locked, Node, WaitQueue};
+use crate::policy::{self, SignalHints};
+use crate::sys::atomic::AtomicU64;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
 
+const SLEEPERS: u64 = 1;
+const SIGNALLED: u64 = 2;
+const PASS_ON: u64 = 4;
+const BROADCAST: u64 = 8;
+const GENERATION: u64 = 16;
+const MEMBER: u64 = 1 << 30;
+const TOKEN: u64 = 1 << 47;
+const MOST_MEMBERS: u64 = TOKEN / MEMBER - 1;
+
+/// In `users`: a thread sleeps until there are none.
+const RETIRING: u64 = 1;
+const USER: u64 = 2;
+const STAMP: u64 = 1 << 32;
+
+fn generation(group: u64) -> u64 {
+    group & (MEMBER - GENERATION)
+}
+
+fn next_generation(group: u64) -> u64 {
+    generation(generation(group) + GENERATION)
+}
+
+/// Those that no signal is meant for. If there are none, there are no tokens either.
+fn members(group: u64) -> u64 {
+    group % TOKEN / MEMBER
+}
+
+/// The mark for a signal that closes the front.
+fn pass_on_to(back: u64) -> u64 {
+    if members(back) != 0 { PASS_ON } else { 0 }
+}
+
+/// A condition variable, for the threads of one process.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Condvar {
-    queue: WaitQueue,
-    /// Relaxed throughout: used under the queue's lock.
-    pins: AtomicU32,
+    groups: [AtomicU64; 2],
     hints: SignalHints,
+    /// Zero. In a `pthread_cond_t`, each version of glibc counts its own waiters in one of these.
+    libcs: [u32; 3],
+    /// The threads that may still touch the cond, below the stamp of their process.
+    users: AtomicU64,
 }
 
-/// One wait, for callers that run its steps themselves.
-#[derive(Debug, Default)]
-pub struct Waiter {
-    node: Node,
-    yields: Cell<Option<Yields>>,
+/// A group, as it was a moment ago.
+#[derive(Clone, Copy)]
+struct Seen<'a> {
+    word: &'a AtomicU64,
+    value: u64,
 }
 
-impl Waiter {
-    /// Returns whether the signal came within `budget`.
+impl Seen<'_> {
+    /// Fails if the group has changed.
     #[inline]
-    pub fn spin(&self, budget: u64) -> bool {
-        self.node.spin(budget)
+    fn replace(self, value: u64) -> bool {
+        // Release: a woken waiter sees the signaller's writes, and whoever sees a closing sees the
+        // other group's last one. Acquire: the other half of both.
+        self.word.compare_exchange(self.value, value, AcqRel, Relaxed).is_ok()
     }
 
-    /// What follows a failed spin, once. Returns whether the signal came while others had the CPU.
-    pub fn give_way(&self, deadline: Option<Deadline>) -> bool {
-        self.yields.take().is_some_and(|yields| self.node.give_way(yields, deadline))
+    /// [`Self::replace`], and then wakes up to `count` sleepers. The cond may be gone by then.
+    #[inline]
+    fn replace_and_wake(self, value: u64, count: u32) -> bool {
+        let address = self.word.address();
+        let is_replaced = self.replace(value);
+        if is_replaced && self.value & SLEEPERS != 0 {
+            sys::wake(address, count, ANY_CHANNEL);
+        }
+        is_replaced
     }
 
-    /// Sleeps until the signal comes; false if the deadline passed first.
-    pub fn sleep(&self, deadline: Option<Deadline>) -> bool {
-        self.node.sleep(deadline)
-    }
-
-    /// The futex and the value to sleep on, or `None` once the signal has come.
-    pub fn prepare_sleep(&self) -> Option<(Address, u32)> {
-        self.node.prepare_sleep()
+    /// Only for the front group. It wakes all, because a wake of one that is still on its way could
+    /// go to the next generation.
+    #[inline]
+    fn close(self, mark: u64) -> bool {
+        self.replace_and_wake(next_generation(self.value) | mark, EVERYONE)
     }
 }
 
@@ -65,171 +117,297 @@ impl Condvar {
     /// Joins the waiters, calls `unlock`, and blocks. Returns false if the deadline passed.
     /// The caller takes its lock again.
     pub fn wait_with(&self, unlock: impl FnOnce(), deadline: Option<Deadline>) -> bool {
-        /// Unlinks the waiter if `unlock` panics.
-        struct Queued<'a>(&'a Condvar, &'a Waiter);
-        impl Drop for Queued<'_> {
+        /// Withdraws the waiter if `unlock` panics.
+        struct Joined<'a>(Waiter<'a>);
+        impl Drop for Joined<'_> {
             fn drop(&mut self) {
-                // SAFETY: enqueued below, and not finished.
-                unsafe { self.0.cancel(self.1) };
+                self.0.abandon();
             }
         }
 
-        let waiter = Waiter::default();
-        // SAFETY: the waiter stays in this frame until `finish` or `cancel`.
-        let budget = unsafe { self.enqueue(&waiter) };
-        let queued = Queued(self, &waiter);
+        let waiter = self.join();
+        let joined = Joined(waiter);
         unlock();
-        core::mem::forget(queued);
-        let woken = waiter.spin(budget) || waiter.give_way(deadline) || waiter.sleep(deadline);
-        // SAFETY: enqueued above, and `woken` is what the wait said.
-        unsafe { Self::finish(self, &waiter, woken) }
+        core::mem::forget(joined);
+        waiter.spin();
+        loop {
+            if let Some((_, value)) = waiter.prepare_sleep() {
+                if sys::wait(waiter.group, value, ANY_CHANNEL, deadline) == Wait::TimedOut {
+                    return waiter.give_up();
+                }
+            } else if waiter.take_signal() {
+                return true;
+            }
+        }
     }
 
-    /// Wakes the longest waiter, if there is one.
+    /// Wakes one waiter, if there is one.
     #[inline]
     pub fn notify_one(&self) {
-        if !self.queue.is_empty() {
-            self.signal(self.lock());
+        if self.has_waiters() {
+            self.signal();
         }
     }
 
     /// Wakes every waiter.
     #[inline]
     pub fn notify_all(&self) {
-        if !self.queue.is_empty() {
+        if self.has_waiters() {
             self.broadcast();
         }
     }
 
-    /// The first step of a wait, before the mutex is released. Returns how long to spin.
-    ///
-    /// # Safety
-    /// `waiter` must be new, and stay where it is until [`Self::finish`] or [`Self::cancel`].
+    /// The first step of a wait, before the mutex is released.
     #[inline]
-    pub unsafe fn enqueue(&self, waiter: &Waiter) -> u64 {
-        let mut queue = self.lock();
-        // SAFETY: the caller's promise.
-        unsafe { queue.push(&waiter.node) };
-        waiter.yields.set(Some(self.hints.yields()));
-        // Signals go to the first in line.
-        if u64::from(queue.len()) <= SIGNAL_SPINNERS.get() { self.hints.spin() } else { 0 }
-    }
-
-    /// The last step of a wait. Returns whether it consumed a signal.
-    ///
-    /// # Safety
-    /// `waiter` must have been enqueued on `this`, and `woken` only if it has seen its signal.
-    /// `this` may be gone if [`Self::retire`] succeeded.
-    #[inline]
-    pub unsafe fn finish(this: *const Self, waiter: &Waiter, woken: bool) -> bool {
-        // SAFETY: the caller's promise.
-        if !woken && unsafe { Self::withdraw(this, waiter) } {
-            return false;
-        }
-        if waiter.node.is_noted() {
-            // SAFETY: pinned for this waiter.
-            drop(unsafe { (*this).unpin() });
-        }
-        true
-    }
-
-    /// Ends a wait that was cancelled in its sleep, passing on a signal that another waiter could
-    /// have had. Returns whether it dropped one instead.
-    ///
-    /// # Safety
-    /// As for [`Self::finish`].
-    pub unsafe fn abandon(this: *const Self, waiter: &Waiter) -> bool {
-        // SAFETY: the caller's promise.
-        if unsafe { Self::withdraw(this, waiter) } {
-            return false;
-        }
-        let pinned = waiter.node.is_noted();
-        if pinned {
-            // SAFETY: pinned for this waiter, and then held by its lock.
-            unsafe { (*this).signal((*this).unpin()) };
-        }
-        !pinned
-    }
-
-    /// Ends a wait that never released its mutex, without consuming a signal.
-    ///
-    /// # Safety
-    /// `waiter` must have been enqueued here, and not finished.
-    pub unsafe fn cancel(&self, waiter: &Waiter) {
-        // SAFETY: the caller's promise.
-        if unsafe { Self::abandon(self, waiter) } {
-            self.notify_one();
-        }
-    }
-
-    /// Waits until woken threads are done with the condition variable, so that it can be freed.
-    /// Returns false, at once, if a thread is still blocked on it.
-    pub fn retire(&self) -> bool {
-        if self.queue.is_unused() {
-            return true;
-        }
+    pub fn join(&self) -> Waiter<'_> {
+        sys::prefetch_for_write(self);
+        let stamp = self.enter();
         loop {
-            let queue = self.lock();
-            if queue.has_blocked() {
-                return false;
+            let (front, back) = self.look();
+            // A signal that is passed on is for the front's members too.
+            let is_open = front.value & SIGNALLED == 0 && back.value & PASS_ON == 0;
+            let has_room = members(front.value) < MOST_MEMBERS;
+            let group = if is_open && has_room && members(back.value) == 0 { front } else { back };
+            if members(group.value) == MOST_MEMBERS {
+                self.broadcast();
+            } else if group.replace(group.value + MEMBER) {
+                let ahead = members(front.value) + members(back.value);
+                let spins = ahead < SIGNAL_SPINNERS.get() && group.value & SLEEPERS == 0;
+                let generation = generation(group.value);
+                return Waiter { cond: self, group: group.word, generation, stamp, spins };
             }
-            if queue.len() == 0 && self.pins.load(Relaxed) == 0 {
-                return true;
-            }
-            drop(queue);
-            sys::nap(Duration::from_micros(20));
+        }
+    }
+
+    /// Waits until every wait has ended, so that the condition variable can be freed.
+    pub fn retire(&self) {
+        let stamp = u64::from(sys::process_stamp());
+        let is_used = |users| users / STAMP == stamp && users % STAMP >= USER;
+        let mark = |users| is_used(users).then_some(users | RETIRING);
+        // Acquire: follows the waiters' last accesses.
+        while let Ok(users) = self.users.fetch_update(Acquire, Acquire, mark) {
+            sys::wait(&self.users, (users | RETIRING) as u32, ANY_CHANNEL, None);
         }
     }
 
     #[inline]
-    fn lock(&self) -> Locked<'_> {
-        let queue = self.queue.lock();
-        if queue.inherited() {
-            self.pins.store(0, Relaxed);
-        }
-        queue
+    fn has_waiters(&self) -> bool {
+        // Relaxed: the caller's mutex shows it every waiter that it has to wake.
+        members(self.groups[0].load(Relaxed) | self.groups[1].load(Relaxed)) != 0
     }
 
-    fn signal(&self, mut queue: Locked<'_>) {
-        let claimed = queue.claim(1);
-        self.hints.note_signal(claimed.woken, queue.len());
-        // A spinning waiter may fall asleep before the publication, so it needs the pin as well.
-        let pin = claimed.woken.count != 0 && queue.len() != 0;
-        if pin {
-            self.pins.store(self.pins.load(Relaxed) + 1, Relaxed);
+    /// The front group and the back one. They close in turn, so the front stays the front for as
+    /// long as its generation lasts. Finishes a broadcast that is half done.
+    #[inline]
+    fn look(&self) -> (Seen<'_>, Seen<'_>) {
+        // Acquire: see `Seen::replace`.
+        let see = |index: usize| {
+            let word = &self.groups[index];
+            Seen { word, value: word.load(Acquire) }
+        };
+        loop {
+            let (before, second, first) = (see(0), see(1), see(0));
+            if generation(before.value) == generation(first.value) {
+                let is_even = (first.value ^ second.value) & GENERATION == 0;
+                let (front, back) = if is_even { (first, second) } else { (second, first) };
+                if back.value & BROADCAST == 0 {
+                    return (front, back);
+                }
+                front.close(0);
+            }
         }
-        claimed.publish(queue, pin);
+    }
+
+    fn signal(&self) {
+        loop {
+            let (front, back) = self.look();
+            let is_done = match (members(front.value), members(back.value)) {
+                (0, 0) => true,
+                (0, _) => {
+                    front.close(0);
+                    false
+                }
+                (1, _) => front.close(pass_on_to(back.value)),
+                _ => front.replace_and_wake((front.value - MEMBER + TOKEN) | SIGNALLED, 1),
+            };
+            if is_done {
+                return;
+            }
+        }
     }
 
     fn broadcast(&self) {
-        let mut queue = self.lock();
-        let claimed = queue.claim(u32::MAX);
-        self.hints.note_broadcast(claimed.woken);
-        claimed.publish(queue, false);
+        loop {
+            let (front, back) = self.look();
+            let is_done = if members(back.value) == 0 {
+                front.close(0)
+            } else {
+                // A member of the front group may destroy the cond as soon as it is released.
+                let stamp = self.enter();
+                let is_closed = front.close(BROADCAST);
+                self.look();
+                self.leave(stamp);
+                is_closed
+            };
+            if is_done {
+                return;
+            }
+        }
     }
 
-    fn unpin(&self) -> Locked<'_> {
-        let queue = self.lock();
-        self.pins.store(self.pins.load(Relaxed).saturating_sub(1), Relaxed);
-        queue
+    /// Keeps [`Self::retire`] waiting until [`Self::leave`], which takes the result.
+    #[inline]
+    fn enter(&self) -> u32 {
+        let stamp = sys::process_stamp();
+        // Acquire: follows the closings of `adopt`.
+        if self.users.load(Acquire) / STAMP != u64::from(stamp) {
+            self.adopt(stamp);
+        }
+        // Relaxed: the exchange that comes next publishes it.
+        self.users.fetch_add(USER, Relaxed);
+        stamp
     }
 
-    /// Leaves the queue. If a signal got there first, waits for it and returns false.
-    ///
-    /// # Safety
-    /// As for [`Self::finish`].
+    #[inline]
+    fn leave(&self, stamp: u32) {
+        let address = self.users.address();
+        // If a signal handler has forked, the child does not count this thread.
+        // Release: ends this thread's use. The cond may be freed from here on.
+        if stamp == sys::process_stamp()
+            && self.users.fetch_sub(USER, Release) % STAMP == USER | RETIRING
+        {
+            sys::wake(address, EVERYONE, ANY_CHANNEL);
+        }
+    }
+
+    /// Drops the waiters of the process that this one was forked from.
     #[cold]
-    unsafe fn withdraw(this: *const Self, waiter: &Waiter) -> bool {
-        if !waiter.node.start_leaving() {
-            waiter.node.sleep(None);
-            return false;
+    fn adopt(&self, stamp: u32) {
+        loop {
+            let (front, back) = self.look();
+            // Read after the groups: while the stamp is old, none of their members is ours.
+            // Acquire, and Release below: a thread that sees the stamp sees the groups empty.
+            let users = self.users.load(Acquire);
+            if users / STAMP == u64::from(stamp) {
+                return;
+            } else if members(front.value | back.value) != 0 {
+                front.close(0);
+            } else {
+                _ = self.users.compare_exchange(users, u64::from(stamp) * STAMP, Release, Relaxed);
+            }
         }
-        // SAFETY: the node is still queued, so `retire` has not succeeded.
-        unsafe {
-            let mut queue = (*this).lock();
-            (*this).hints.note_time_out();
-            queue.remove(&waiter.node);
+    }
+}
+
+/// One wait, for callers that run its steps themselves. It ends with a [`Self::take_signal`] that
+/// succeeds, with [`Self::give_up`] or with [`Self::abandon`], and must not be used after that.
+#[derive(Clone, Copy, Debug)]
+pub struct Waiter<'a> {
+    cond: &'a Condvar,
+    group: &'a AtomicU64,
+    generation: u64,
+    stamp: u32,
+    spins: bool,
+}
+
+impl<'a> Waiter<'a> {
+    /// Polls for a signal, if that has paid lately.
+    #[inline]
+    pub fn spin(self) {
+        let (hints, has_signal) = (&self.cond.hints, || self.has_signal(self.look().value));
+        // A signal that is here already may have come while this thread had lost its CPU.
+        if self.spins && !has_signal() {
+            let budget = hints.spin();
+            hints.record(budget != 0 && policy::poll(budget, has_signal));
         }
-        true
+    }
+
+    /// The futex and the value to sleep on, or `None` if there is a signal to take.
+    #[inline]
+    pub fn prepare_sleep(self) -> Option<(Address, u32)> {
+        loop {
+            let group = self.look();
+            if self.has_signal(group.value) {
+                return None;
+            } else if group.value & SLEEPERS != 0 || group.replace(group.value | SLEEPERS) {
+                return Some((self.group.address(), (group.value | SLEEPERS) as u32));
+            }
+        }
+    }
+
+    /// Ends the wait, unless there is no signal left for it.
+    #[inline]
+    pub fn take_signal(self) -> bool {
+        loop {
+            let group = self.look();
+            if !self.has_signal(group.value) {
+                return false;
+            }
+            let take = |left: u64| if left < TOKEN { left & !SIGNALLED } else { left };
+            if self.is_released(group.value) || group.replace(take(group.value - TOKEN)) {
+                self.cond.leave(self.stamp);
+                return true;
+            }
+        }
+    }
+
+    /// Ends a wait whose deadline has passed. Returns whether it consumed a signal after all.
+    pub fn give_up(self) -> bool {
+        let is_signalled = self.withdraw().is_some();
+        self.cond.leave(self.stamp);
+        is_signalled
+    }
+
+    /// Ends a wait, and passes on a signal that another waiter could have had.
+    #[cold]
+    pub fn abandon(self) {
+        if self.withdraw().is_some_and(|group| group & PASS_ON != 0) {
+            // After a second closing, the waiters of that time have all been woken.
+            let (_, back) = self.cond.look();
+            if core::ptr::eq(back.word, self.group)
+                && generation(back.value) == next_generation(self.generation)
+            {
+                self.cond.signal();
+            }
+        }
+        self.cond.leave(self.stamp);
+    }
+
+    /// Leaves the tokens to the other members. If it is too late for that, returns the group.
+    fn withdraw(self) -> Option<u64> {
+        // A broadcast that is half done has released this waiter already.
+        self.cond.look();
+        loop {
+            let group = self.look();
+            if self.is_released(group.value) {
+                return Some(group.value);
+            }
+            let has_left = match (members(group.value), group.value & SIGNALLED != 0) {
+                (0 | 1, false) => group.replace(group.value & (MEMBER - 1) & !SLEEPERS),
+                (_, false) => group.replace(group.value - MEMBER),
+                (0 | 1, true) => group.close(pass_on_to(self.cond.look().1.value)),
+                // This thread may have had the wake that came with a token.
+                (_, true) => group.replace_and_wake(group.value - MEMBER, 1),
+            };
+            if has_left {
+                return None;
+            }
+        }
+    }
+
+    #[inline]
+    fn look(self) -> Seen<'a> {
+        // Acquire: see `Seen::replace`.
+        Seen { word: self.group, value: self.group.load(Acquire) }
+    }
+
+    #[inline]
+    fn is_released(self, group: u64) -> bool {
+        generation(group) != self.generation
+    }
+
+    #[inline]
+    fn has_signal(self, group: u64) -> bool {
+        group & SIGNALLED != 0 || self.is_released(group)
     }
 }

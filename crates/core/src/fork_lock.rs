@@ -39,12 +39,6 @@ impl ForkLock {
         Guard { lock: self, free, inherited: !taken && self.lock_slow(free) }
     }
 
-    /// Whether it has never been held.
-    pub fn is_unused(&self) -> bool {
-        // Relaxed: there is nothing to see from a lock that was never held.
-        self.0.load(Relaxed) == 0
-    }
-
     /// Whether this process has held the lock before, and nobody holds it now.
     pub fn is_settled(&self) -> bool {
         // Acquire: sees the clean-up that the first holder did.

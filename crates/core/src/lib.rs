@@ -32,7 +32,6 @@ mod spin;
 pub mod sys;
 mod ticket;
 pub mod toolkit;
-mod wait_queue;
 
 pub use barrier::Barrier;
 #[cfg(not(loom))]
@@ -44,6 +43,6 @@ pub use guards::*;
 pub use mutex::RawMutex;
 pub use once::RawOnce;
 pub use rwlock::{Preference, RawRwLock, ReadError, SlottedRwLock};
-pub use spin::RawSpinLock;
+pub use spin::{PthreadSpinLock, RawSpinLock, SpinWord};
 pub use sys::deadline::{Clock, Deadline};
-pub use ticket::RawTicketLock;
+pub use ticket::{RawTicketLock, Ticket};

@@ -1,51 +1,53 @@
-//! A test-and-test-and-set lock that backs off, then yields. It never sleeps.
-//!
-//! It works across processes. Zero is free, and so is the value that glibc's spin lock uses for
-//! free; the value for held is one that glibc reads as held.
+//! Two test-and-test-and-set locks that back off. Both work across processes.
 
-use crate::sys;
+use core::time::Duration;
+
+use crate::policy::settings::{SPIN_BEFORE_NAPS, SPIN_BEFORE_YIELDS};
 use crate::sys::atomic::AtomicI32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::{policy, sys};
 
-const X86_GLIBC: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
-const FREE: i32 = if X86_GLIBC { 1 } else { 0 };
-const HELD: i32 = if X86_GLIBC { -1 } else { 1 };
+const COUNTS_DOWN: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
+const LIBCS_FREE: i32 = if COUNTS_DOWN { 1 } else { 0 };
+/// musl's `trylock` returns the word itself.
+const HELD: i32 = if COUNTS_DOWN { -1 } else { libc::EBUSY };
 
-/// A waiter first looks this often with no back-off, which would idle the lock after a short hold.
-const QUICK_LOOKS: u32 = if cfg!(loom) { 1 } else { 16 };
-/// Then the pause between looks doubles from the first to the last; after that the waiter yields.
-const FIRST_GAP: u64 = 256;
-const LAST_GAP: u64 = 2_048;
+/// Zero is free. A waiter yields, and never sleeps.
+pub type RawSpinLock = SpinWord<false>;
+/// A `pthread_spinlock_t`, on which any call may be libc's own. For glibc on x86, zero is held. A
+/// waiter naps, because a sandbox may not let it yield.
+pub type PthreadSpinLock = SpinWord<true>;
 
 #[derive(Debug, Default)]
 #[repr(transparent)]
-pub struct RawSpinLock(AtomicI32);
+pub struct SpinWord<const IS_PTHREADS: bool>(AtomicI32);
 
 impl RawSpinLock {
     sys::zeroed_new! {
         /// An unlocked spin lock.
     }
+}
+
+impl<const IS_PTHREADS: bool> SpinWord<IS_PTHREADS> {
+    const FREE: i32 = if IS_PTHREADS { LIBCS_FREE } else { 0 };
+
+    /// Release 0.1 stored a free `spin_lock_t` with libc's value.
+    #[inline]
+    fn is_free(word: i32) -> bool {
+        word == Self::FREE || word == LIBCS_FREE
+    }
 
     #[inline]
     pub fn lock(&self) {
-        self.lock_when(is_free);
+        if !self.try_lock() {
+            self.lock_slow();
+        }
     }
 
     #[inline]
     pub fn try_lock(&self) -> bool {
-        self.try_lock_when(is_free)
-    }
-
-    /// For a lock that glibc's own code may also take. On x86 that code holds it as zero.
-    #[inline]
-    pub fn lock_beside_glibc(&self) {
-        self.lock_when(|word| word == FREE);
-    }
-
-    /// See [`Self::lock_beside_glibc`].
-    #[inline]
-    pub fn try_lock_beside_glibc(&self) -> bool {
-        self.try_lock_when(|word| word == FREE)
+        // Acquire: sees the last critical section.
+        Self::is_free(self.0.swap(HELD, Acquire))
     }
 
     /// # Safety
@@ -53,53 +55,23 @@ impl RawSpinLock {
     #[inline]
     pub unsafe fn unlock(&self) {
         // Release: publishes the critical section.
-        self.0.store(FREE, Release);
+        self.0.store(Self::FREE, Release);
     }
 
     pub fn is_locked(&self) -> bool {
         // Relaxed: a snapshot that guards nothing.
-        !is_free(self.0.load(Relaxed))
-    }
-
-    #[inline]
-    fn try_lock_when(&self, is_free: impl Fn(i32) -> bool) -> bool {
-        // Acquire: sees the last critical section.
-        is_free(self.0.swap(HELD, Acquire))
-    }
-
-    #[inline]
-    fn lock_when(&self, is_free: impl Fn(i32) -> bool + Copy) {
-        if !self.try_lock_when(is_free) {
-            self.lock_slow(is_free);
-        }
+        !Self::is_free(self.0.load(Relaxed))
     }
 
     #[cold]
-    fn lock_slow(&self, is_free: impl Fn(i32) -> bool + Copy) {
-        let looks_free = |_| {
-            sys::hint::spin_loop();
-            // Relaxed: the swap decides.
-            is_free(self.0.load(Relaxed))
-        };
-        if (0..QUICK_LOOKS).any(looks_free) && self.try_lock_when(is_free) {
-            return;
-        }
-        let mut gap = FIRST_GAP;
-        loop {
-            if gap <= LAST_GAP {
-                sys::relax(gap);
-                gap *= 2;
-            } else {
-                sys::yield_now();
-            }
-            // Relaxed: the swap decides.
-            if is_free(self.0.load(Relaxed)) && self.try_lock_when(is_free) {
-                return;
+    fn lock_slow(&self) {
+        let spin = if IS_PTHREADS { SPIN_BEFORE_NAPS.get() } else { SPIN_BEFORE_YIELDS.get() };
+        let look = || (!self.is_locked()).then(|| self.try_lock());
+        if !policy::contend(spin, look) {
+            while look() != Some(true) {
+                // The kernel adds its timer slack, which is 50 µs unless the thread is real-time.
+                if IS_PTHREADS { sys::nap(Duration::from_micros(20)) } else { sys::yield_now() }
             }
         }
     }
-}
-
-fn is_free(word: i32) -> bool {
-    word == FREE || word == 0
 }

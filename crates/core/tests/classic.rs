@@ -167,16 +167,20 @@ fn the_production_ticket_lock_serves_in_order_of_arrival() {
     within_a_minute(|| {
         // Relaxed for `served`: the lock orders it.
         let (lock, served) = (RawTicketLock::new(), AtomicU32::new(0));
+        let drawn = std::sync::Mutex::new(0..);
         let end = Instant::now() + Duration::from_millis(500);
         let out_of_turn = together(8, || {
             let rounds = (0..500_000).take_while(|&round| round < 100 || Instant::now() < end);
             let is_out_of_turn = |_: &u32| {
-                let ticket = lock.take_ticket();
-                assert!(lock.await_turn(ticket, None));
+                let draw = |mut drawn: std::sync::MutexGuard<'_, std::ops::RangeFrom<u32>>| {
+                    (lock.take_ticket(), drawn.next())
+                };
+                let (ticket, place) = draw(drawn.lock().unwrap());
+                assert!(lock.await_turn(&ticket, None));
                 let turn = served.fetch_add(1, Relaxed);
                 // SAFETY: acquired above.
                 unsafe { lock.unlock() };
-                turn != ticket
+                Some(turn) != place
             };
             rounds.filter(is_out_of_turn).count()
         });

@@ -34,7 +34,7 @@ macro_rules! from_open {
     };
 }
 
-/// The first waiter takes a turn, or does not.
+/// The first writer asks the readers to drain, or does not.
 fn explore<T: Default + 'static>(preemptions: usize, threads: &[fn(&T)], check: fn(&T)) {
     for_each_script(2, || model::explore(preemptions, FROZEN, threads, check));
 }
@@ -47,7 +47,7 @@ fn hold(shared: &Shared) {
 
 fn unlock(shared: &Shared) {
     // SAFETY: every caller has a hold to release.
-    assert!(unsafe { shared.lock.unlock_fast(|| ()) || shared.lock.unlock() });
+    assert!(unsafe { shared.lock.unlock_fast() || shared.lock.unlock(|| ()) });
 }
 
 fn finish_reading(shared: &Shared) {
@@ -95,7 +95,7 @@ fn free_after<const AT_LEAST: u32>(shared: &Shared) {
     unlock(shared);
     read(shared);
     // SAFETY: nobody holds it.
-    assert!(!unsafe { shared.lock.unlock() });
+    assert!(!unsafe { shared.lock.unlock(|| ()) });
 }
 
 #[test]

@@ -5,8 +5,8 @@ mod model;
 
 use loom::cell::Cell;
 use loom::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use model::{FROZEN, Guarded, explore};
-use rlock_core::{Barrier, RawOnce, RawSpinLock, RawTicketLock};
+use model::{FROZEN, Guarded, RACING, explore};
+use rlock_core::{Barrier, ForkLock, RawOnce, RawSpinLock, RawTicketLock, Ticket};
 
 #[test]
 fn the_spin_lock_excludes() {
@@ -19,24 +19,76 @@ fn the_spin_lock_excludes() {
     explore(3, FROZEN, &[once, once], |shared| assert_eq!(shared.count.get(), 2));
 }
 
+type Tickets = Guarded<RawTicketLock>;
+
+fn bump_and_unlock(shared: &Tickets) {
+    shared.bump();
+    // SAFETY: the caller holds it.
+    unsafe { shared.lock.unlock() };
+}
+
+fn visit(shared: &Tickets) {
+    shared.lock.lock();
+    bump_and_unlock(shared);
+}
+
+#[test]
+fn the_ticket_lock_excludes_and_wakes() {
+    fn try_first(shared: &Tickets) {
+        if shared.lock.try_lock() { bump_and_unlock(shared) } else { visit(shared) }
+    }
+    explore(2, FROZEN, &[visit, try_first, visit], |shared| assert_eq!(shared.count.get(), 3));
+}
+
+/// A held lock with three in line.
+struct Line(Tickets, [Ticket; 3]);
+
+impl Default for Line {
+    fn default() -> Self {
+        let shared = Tickets::default();
+        shared.lock.lock();
+        let tickets = [(); 3].map(|()| shared.lock.take_ticket());
+        Self(shared, tickets)
+    }
+}
+
+fn in_turn<const WHO: usize, const AFTER: u32>(Line(shared, tickets): &Line) {
+    assert!(shared.lock.await_turn(&tickets[WHO], None));
+    assert_eq!(shared.count.get(), AFTER);
+    bump_and_unlock(shared);
+}
+
 #[test]
 fn the_ticket_lock_serves_in_order() {
-    fn in_turn(shared: &Guarded<RawTicketLock>) {
-        let ticket = shared.lock.take_ticket();
-        assert!(shared.lock.await_turn(ticket, None));
-        assert_eq!(shared.count.replace(ticket + 1), ticket);
-        // SAFETY: acquired above.
-        unsafe { shared.lock.unlock() };
+    let threads: [fn(&Line); 3] = [|it| bump_and_unlock(&it.0), in_turn::<1, 2>, in_turn::<0, 1>];
+    explore(2, FROZEN, &threads, |it| assert_eq!(it.0.count.get(), 3));
+}
+
+#[test]
+fn a_ticket_that_is_given_up_wakes_the_next() {
+    fn unlock_and_give_up(Line(shared, tickets): &Line) {
+        bump_and_unlock(shared);
+        assert!(!shared.lock.give_up(&tickets[1]) && shared.lock.give_up(&tickets[0]));
     }
-    fn once(shared: &Guarded<RawTicketLock>) {
-        if !shared.lock.try_lock() {
-            shared.lock.lock();
-        }
-        shared.bump();
-        // SAFETY: locked above.
-        unsafe { shared.lock.unlock() };
+    explore(3, FROZEN, &[unlock_and_give_up, in_turn::<1, 1>], |_| ());
+}
+
+#[test]
+fn a_waiter_that_stops_for_good_is_passed_over() {
+    fn wait(Line(shared, tickets): &Line) {
+        assert!(shared.lock.await_turn(&tickets[1], None));
+        bump_and_unlock(shared);
     }
-    explore(2, FROZEN, &[in_turn, once, in_turn], |shared| assert_eq!(shared.count.get(), 3));
+    fn unlock_and_visit(Line(shared, _): &Line) {
+        bump_and_unlock(shared);
+        visit(shared);
+    }
+    explore(2, RACING, &[unlock_and_visit, wait], |it| assert_eq!(it.0.count.get(), 3));
+}
+
+#[test]
+fn the_ticket_locks_plain_unlock_excludes() {
+    explore(3, RACING, &[visit, visit], |shared| assert_eq!(shared.count.get(), 2));
 }
 
 /// A barrier that this process has used, so that no preemption is spent on its first use.
@@ -87,7 +139,7 @@ fn meet<const COUNT: u32>(Meeting(barrier, arrived, leaders): &Meeting<COUNT>) {
 }
 
 #[test]
-fn a_barrier_wakes_its_sleepers_in_batches() {
+fn a_barrier_wakes_all_its_sleepers() {
     explore::<Meeting<3>>(1, FROZEN, &[meet, meet, meet], |end| assert_eq!(end.2.load(Relaxed), 1));
 }
 
@@ -129,4 +181,13 @@ fn once_completes_once_even_after_a_failed_run() {
         }
     }
     explore(2, FROZEN, &[fail, complete, complete], |shared| assert!(!shared.lock.begin()));
+}
+
+#[test]
+fn a_fork_lock_excludes_and_wakes() {
+    fn visit(shared: &Guarded<ForkLock>) {
+        let _guard = shared.lock.lock();
+        shared.bump();
+    }
+    explore(2, FROZEN, &[visit, visit, visit], |shared| assert_eq!(shared.count.get(), 3));
 }

@@ -4,16 +4,22 @@
 mod model;
 
 use loom::cell::Cell;
-use model::{FROZEN, Guarded, RACING, SOMETIME, explore};
-use rlock_core::sys::{self, atomic::AtomicU64};
+use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use model::{FROZEN, Guarded, SOMETIME, explore, for_each_script};
+use rlock_core::sys::{self, FutexWord};
 use rlock_core::toolkit::{Parker, Semaphore, SpinSemaphore, WaitGroup};
 
 fn take(semaphore: &Semaphore) {
     semaphore.acquire();
 }
 
+fn sleep_on(semaphore: &Semaphore) {
+    sys::wait(semaphore.place_to_sleep(), 0, sys::ANY_CHANNEL, SOMETIME);
+}
+
+/// No permit is left, and no waiter counted.
 fn is_drained(semaphore: &Semaphore) {
-    assert_eq!(semaphore.permits(), 0);
+    assert_eq!(semaphore.place_to_sleep().load(Relaxed), 0);
 }
 
 #[test]
@@ -27,6 +33,8 @@ fn a_semaphore_with_one_permit_excludes() {
         shared.lock.release_bounded(1, 1).unwrap();
     }
     explore(2, FROZEN, &[once, once, first], |shared| assert_eq!(shared.count.get(), 3));
+    let check = |shared: &Guarded<Semaphore>| assert_eq!(shared.count.get(), 2);
+    for_each_script(4, || explore(3, FROZEN, &[once, first], check));
 }
 
 #[test]
@@ -59,10 +67,8 @@ fn a_waiter_that_is_cancelled_in_its_sleep_strands_no_sleeper() {
         if semaphore.acquire_or_join(false) {
             return semaphore.release(1).unwrap();
         }
-        // SAFETY: the address is of the semaphore's first field.
-        let word = unsafe { &*(semaphore.place_to_sleep().0.0 as *const AtomicU64) };
-        sys::wait(word, semaphore.place_to_sleep().1, sys::ANY_CHANNEL, SOMETIME);
-        semaphore.abandon_sleep();
+        sleep_on(semaphore);
+        semaphore.leave();
     }
     explore(2, FROZEN, &[cancelled, take, |semaphore| semaphore.release(1).unwrap()], is_drained);
 }
@@ -79,54 +85,64 @@ fn a_permit_that_is_stolen_and_returned_reaches_the_sleeper() {
 }
 
 #[test]
-fn a_waiter_that_loses_until_it_is_overdue_is_served_and_withdraws_its_hint() {
-    fn relock(semaphore: &Semaphore) {
-        for _ in 0..3 {
-            semaphore.release(1).unwrap();
-            semaphore.acquire();
-        }
-        semaphore.release(1).unwrap();
-    }
+fn two_sleepers_share_a_permit_whatever_the_policy_answers() {
     fn visit(semaphore: &Semaphore) {
         semaphore.acquire();
         semaphore.release(1).unwrap();
     }
-    explore(4, RACING, &[visit, relock], |semaphore| {
-        assert_eq!((semaphore.permits(), semaphore.has_overdue_waiter()), (1, false));
-    });
-}
-
-#[test]
-fn a_newcomer_that_gives_way_strands_no_sleeper() {
-    fn overdue(semaphore: &Semaphore) {
-        assert!(semaphore.acquire_overdue(None));
-        // This may queue behind the newcomer, which then answers for it.
-        semaphore.acquire();
-        semaphore.release(2).unwrap();
-    }
     fn relock(semaphore: &Semaphore) {
         semaphore.release(1).unwrap();
-        semaphore.acquire();
-        semaphore.release(1).unwrap();
+        visit(semaphore);
     }
-    let threads = [overdue, relock, |semaphore: &Semaphore| semaphore.release(1).unwrap()];
-    explore(2, FROZEN, &threads, |semaphore| assert_eq!(semaphore.permits(), 2));
+    let check = |semaphore: &Semaphore| assert_eq!(semaphore.permits(), 1);
+    for_each_script(16, || explore(1, FROZEN, &[visit, visit, relock], check));
 }
 
 #[test]
-fn an_overdue_waiter_that_times_out_strands_no_newcomer() {
-    fn overdue(semaphore: &Semaphore) {
-        if semaphore.acquire_overdue(SOMETIME) {
-            semaphore.release(1).unwrap();
+fn a_waiter_that_stops_for_good_strands_no_other_permit() {
+    /// It stops once it is counted, or after a sleep that may consume a wake.
+    fn stop<const SLEEPS: bool>(semaphore: &Semaphore) {
+        if !semaphore.acquire_or_join(false) && SLEEPS {
+            sleep_on(semaphore);
         }
     }
-    fn relock(semaphore: &Semaphore) {
+    fn give(semaphore: &Semaphore) {
         semaphore.release(1).unwrap();
-        semaphore.acquire();
+        semaphore.release(1).unwrap();
     }
-    explore(4, FROZEN, &[overdue, relock], |semaphore| {
-        assert_eq!((semaphore.permits(), semaphore.has_overdue_waiter()), (0, false));
-    });
+    explore(2, FROZEN, &[stop::<false>, take, give], |_| ());
+    explore(2, FROZEN, &[stop::<true>, take, give], |_| ());
+}
+
+#[test]
+fn a_release_too_big_for_the_low_half_wakes_every_sleeper() {
+    let check = |semaphore: &Semaphore| assert_eq!(semaphore.permits(), (1 << 32) - 2);
+    explore(2, FROZEN, &[take, take, |semaphore| semaphore.release(1 << 32).unwrap()], check);
+}
+
+#[test]
+fn glibcs_calls_work_beside_ours() {
+    /// glibc counts a waiter before it looks for a permit.
+    fn glibcs_wait(semaphore: &Semaphore) {
+        let word = semaphore.place_to_sleep();
+        word.fetch_add(1 << 32, Relaxed);
+        let take = |old| (old as u32 != 0).then(|| old - 1 - (1 << 32));
+        while word.fetch_update(Acquire, Relaxed, take).is_err() {
+            sys::wait(word, 0, sys::ANY_CHANNEL, None);
+        }
+        semaphore.release(1).unwrap();
+    }
+    fn glibcs_post(semaphore: &Semaphore) {
+        if semaphore.place_to_sleep().fetch_add(1, Release) >> 32 != 0 {
+            sys::wake(semaphore.place_to_sleep().address(), 1, sys::ANY_CHANNEL);
+        }
+    }
+    fn ours(semaphore: &Semaphore) {
+        semaphore.acquire();
+        glibcs_post(semaphore);
+    }
+    let check = |semaphore: &Semaphore| assert_eq!(semaphore.place_to_sleep().load(Relaxed), 1);
+    explore(2, FROZEN, &[glibcs_wait, ours, glibcs_post], check);
 }
 
 #[test]

@@ -88,10 +88,9 @@ static void prepare(void) {
 }
 
 void soak_fork(void) {
-    /* Not the locks that know their owner, whose id changes; nor the ticket lock, whose line
-     * cannot survive. */
+    /* Not the locks that know their owner, whose id changes. */
     lock_init(&lock, ONE_OF(ZEROED_MUTEX, NORMAL_MUTEX, ADAPTIVE_MUTEX, FUTEX_MUTEX, READERS_FIRST,
-                            WRITERS_FIRST, SPIN_LOCK));
+                            WRITERS_FIRST, SPIN_LOCK, TICKET_LOCK));
     lock_watch(&lock);
     WATCH(cond);
     WATCH(once);

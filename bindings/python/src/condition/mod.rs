@@ -1,16 +1,12 @@
 //! The condition variable, over one of our locks or any other.
 
 mod guard;
-mod place;
-
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+mod queue;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit, intern};
-use rlock_core::Condvar;
-use rlock_core::condvar::Waiter;
 
 use crate::deadline::time_left;
 use crate::green::Line;
@@ -21,7 +17,7 @@ use crate::timeout::{Timeout, Truth};
 use crate::wait;
 use crate::watch::{self, Awaited, Kind};
 use guard::Guard;
-use place::Place;
+use queue::Queue;
 
 /// A condition variable, like threading.Condition.
 ///
@@ -31,9 +27,7 @@ use place::Place;
 #[derive(Default)]
 pub struct Condition {
     guard: Init<Guard>,
-    queue: Condvar,
-    /// At least the number in the queue. Relaxed throughout: it rises under the user's lock.
-    waiting: AtomicUsize,
+    queue: Queue,
 }
 
 impl Condition {
@@ -117,10 +111,7 @@ impl Condition {
     fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
         let guard = self.owned_guard(py, "wait")?;
         let timeout = Timeout::of_wait(py, timeout)?;
-        // Not on the stack, which a switch of greenlets takes away.
-        let waiter = Box::<Waiter>::default();
-        // SAFETY: a new waiter, and each path below drops the place or leaves it.
-        let place = unsafe { Place::join(self, &waiter) };
+        let place = self.queue.join();
         let hold = guard.release_all(py)?;
         let woken = hold.wake(py).and_then(|()| {
             let is_notified = || place.is_notified();
@@ -129,7 +120,7 @@ impl Condition {
                 wait::poll_then_block(py, Line::of(self), timeout, is_notified, sleep)
             })
         });
-        let notified = woken.map(move |woken| place.leave(woken));
+        let notified = woken.map(move |_| place.leave());
         hold.restore(py)?;
         notified
     }
@@ -164,9 +155,7 @@ impl Condition {
     fn notify(&self, py: Python<'_>, n: isize) -> PyResult<()> {
         self.owned_guard(py, "notify")?;
         watch::will_wake(py, self);
-        for _ in 0..self.waiting.load(Relaxed).min(n.try_into().unwrap_or(0)) {
-            self.queue.notify_one();
-        }
+        self.queue.notify(n.try_into().unwrap_or(0));
         Line::of(self).wake(py)
     }
 
@@ -174,12 +163,12 @@ impl Condition {
     fn notify_all(this: &Bound<'_, Self>) -> PyResult<()> {
         let (py, condition) = (this.py(), this.get());
         if may_override::<Self>(this) {
-            let everyone = condition.waiting.load(Relaxed);
+            let everyone = condition.queue.len();
             return this.call_method1(intern!(py, "notify"), (everyone,)).map(drop);
         }
         condition.owned_guard(py, "notify")?;
         watch::will_wake(py, condition);
-        condition.queue.notify_all();
+        condition.queue.notify(usize::MAX);
         Line::of(condition).wake(py)
     }
 
@@ -192,7 +181,7 @@ impl Condition {
     }
 
     fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
-        Ok(format!("<Condition({}, {})>", self.lock_object(py)?, self.waiting.load(Relaxed)))
+        Ok(format!("<Condition({}, {})>", self.lock_object(py)?, self.queue.len()))
     }
 
     // No `__clear__`: the lock never changes, so a cycle has a mutable link elsewhere.
@@ -214,7 +203,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
         "__exit__" [_, _, _] => this.guard.peek()?.unlock()?.then_some(()),
         "notify" [] => {
             let is_owned = this.guard.peek()?.is_owned_natively()?;
-            (is_owned && releases_alone()).then(|| this.queue.notify_one())
+            (is_owned && releases_alone()).then(|| this.queue.notify(1))
         },
     });
     Ok(())

@@ -100,7 +100,7 @@ pub trait Observed: Sized {
     }
 }
 
-/// The 16 bytes that a mutex or rwlock reserves.
+/// The 16 bytes that a mutex reserves.
 #[derive(Default)]
 #[repr(C)]
 pub struct Reserved {

@@ -61,17 +61,21 @@ pub unsafe extern "C" fn rlock_sem_destroy(sem: *mut rlock_sem_t) -> c_int {
 /// Takes a permit. Unlike sem_wait, no wait here is a cancellation point or ends at a signal.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_wait(sem: *mut rlock_sem_t) -> c_int {
-    let sem = object!(sem, Semaphore);
-    annotate::call(sem, Order::Acquire, move || {
-        acquire(sem, None);
-        0
-    })
+    #[inline(never)]
+    fn wait_slowly(sem: &Semaphore) -> c_int {
+        annotate::call(sem, Order::Acquire, move || {
+            acquire(sem, None);
+            0
+        })
+    }
+    let sem = object!(sem, Semaphore).upgraded();
+    if !annotate::may_be_on() && sem.acquire_fast() { 0 } else { wait_slowly(sem) }
 }
 
 /// EAGAIN if there is no permit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_trywait(sem: *mut rlock_sem_t) -> c_int {
-    let sem = object!(sem, Semaphore);
+    let sem = object!(sem, Semaphore).upgraded();
     annotate::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
 }
 
@@ -92,7 +96,7 @@ pub unsafe extern "C" fn rlock_sem_clockwait(
     clock: clockid_t,
     deadline: *const timespec,
 ) -> c_int {
-    let sem = object!(sem, Semaphore);
+    let sem = object!(sem, Semaphore).upgraded();
     // SAFETY: the crate's rule for pointers.
     unsafe { wait_by(sem, clock, deadline, move |deadline| acquire(sem, deadline)) }
 }
@@ -100,13 +104,13 @@ pub unsafe extern "C" fn rlock_sem_clockwait(
 /// EOVERFLOW if there are RLOCK_SEM_VALUE_MAX permits already. Safe in a signal handler.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_post(sem: *mut rlock_sem_t) -> c_int {
-    waits::post(object!(sem, Semaphore))
+    waits::post(object!(sem, Semaphore).upgraded())
 }
 
 /// The number of permits, which is 0 while threads wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_getvalue(sem: *mut rlock_sem_t, value: *mut c_int) -> c_int {
-    let permits = object!(sem, Semaphore).permits();
+    let permits = object!(sem, Semaphore).upgraded().permits();
     // SAFETY: the crate's rule for pointers.
     unsafe { put(value, permits as c_int) }
 }

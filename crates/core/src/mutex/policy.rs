@@ -17,7 +17,7 @@ use super::stay_away::Trial;
 use super::{Parts, Step, turn};
 use crate::policy::budget;
 use crate::policy::settings::*;
-use crate::sys;
+use crate::sys::{self, FutexWord};
 
 pub struct Waiter<'a> {
     mutex: Parts<'a>,
@@ -248,6 +248,12 @@ impl<'a> Waiter<'a> {
     }
 
     pub fn woken(&mut self) {
+        // One wake for each unlock would serve a backlog no faster than threads can wake.
+        let Parts { word, waiters } = self.mutex;
+        let is_idle = !self.mutex.is_locked() && waiters.spinners.length() <= 1;
+        if is_idle && BACKLOG.is_on() && turn::sleepers(waiters) >= BACKLOG.get() {
+            super::wake_one(word.address());
+        }
         self.start_spin();
         self.budget = hold_spin(self.mutex);
         (self.wakes, self.last) = (self.wakes + 1, None);

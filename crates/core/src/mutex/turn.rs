@@ -108,6 +108,11 @@ pub fn remove_sleeper(waiters: &Waiters, is_regular: bool, is_served: bool, now:
     });
 }
 
+pub fn sleepers(waiters: &Waiters) -> u64 {
+    let turn = Turn::of(waiters);
+    u64::from(turn.visitors) + u64::from(turn.regulars)
+}
+
 /// Whether a newcomer may take the lock ahead of the waiters.
 #[inline]
 pub fn may_barge(waiters: &Waiters, is_held: impl Fn() -> bool) -> bool {

@@ -112,3 +112,22 @@ pub fn poll(budget: u64, mut done: impl FnMut() -> bool) -> bool {
     }
     true
 }
+
+/// Polls with back-off, for something that others want too. `look` gives `None` while it is taken,
+/// and otherwise whether this thread won it. Returns false once `budget` is spent.
+#[inline]
+pub fn contend(budget: u64, mut look: impl FnMut() -> Option<bool>) -> bool {
+    let mut backoff = Backoff::start(sys::ticks());
+    loop {
+        match look() {
+            Some(true) => return true,
+            Some(false) => backoff.pause_after_race(),
+            None => {}
+        }
+        let now = sys::ticks();
+        if backoff.waited(now) >= budget {
+            return false;
+        }
+        backoff.pause(now);
+    }
+}

@@ -3,8 +3,7 @@
 
 #![cfg_attr(loom, allow(dead_code))]
 
-use crate::sys;
-use crate::sys::hint::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sys::hint::atomic::AtomicU64;
 
 #[repr(align(64))]
 pub struct Notes {
@@ -12,8 +11,6 @@ pub struct Notes {
     pub trial: AtomicU64,
     /// See `mutex/turn.rs`.
     pub turn: AtomicU64,
-    /// The waker's id in the low half, and the time in the high one.
-    last_wake: AtomicU64,
 }
 
 static TABLE: [Notes; 512] = [const {
@@ -37,16 +34,5 @@ impl Notes {
     #[inline]
     pub fn tag<T>(object: &T) -> u16 {
         (hash(object) / TABLE.len()) as u16
-    }
-
-    pub fn note_wake(&self, now: u64) {
-        self.last_wake.store(now << 32 | u64::from(sys::thread_id()), Relaxed);
-    }
-
-    /// Which thread last woke a waiter, and how long ago.
-    #[inline]
-    pub fn last_wake(&self, now: u64) -> (u32, u64) {
-        let wake = self.last_wake.load(Relaxed);
-        (wake as u32, (now as u32).wrapping_sub((wake >> 32) as u32).into())
     }
 }

@@ -34,6 +34,9 @@ settings! {
     PATIENCE = 24_000;
     /// So does a sleeper that was woken this often in vain.
     VAIN_WAKES = 4;
+    /// With so many sleepers, a woken thread that finds the lock idle wakes another. Off: 0.5x in
+    /// a broadcast on 64 simulated cores.
+    BACKLOG = 4;
 
     /// How long a thread is a regular after a wait. Off: 0.6x glibc in `mutex-32-0-0`.
     REGULAR = 50_000;
@@ -68,26 +71,26 @@ settings! {
     /// The longest that a waiter stays away.
     AWAY = 150_000;
 
-    /// How long a waiter for a signal or a barrier spins. Off: 0.17x in `barrier-2-0-0`.
-    SIGNAL_SPIN = 8_000;
+    /// How long a waiter for a signal or a barrier spins: longer than its peer takes to wake.
+    /// At 8,000: 0.07x in `queue-2-0-0`.
+    SIGNAL_SPIN = 24_000;
     /// How many of a cond's waiters do so. Off, at 1,000: 0.77x in `broadcast-64-0-0`.
     SIGNAL_SPINNERS = 2;
-    /// How often such a waiter then yields. Off: 0.26x in `queue-2-0-0-one-cpu`.
-    YIELDS = 16;
-    /// After this many signals in a row, two threads are a pair, and may yield. Off, at 8: 0.8x in
-    /// `queue-4-0-0`.
-    PAIR_SIGNALS = 64;
 
     /// A rwlock's waiter spins on while writers come and go. Off: 0.46x with one write in ten on 64
     /// simulated cores.
     SPIN_ON = 1;
-    /// A rwlock's waiter reserves the next hold after this long. Off, four simulated writers that
+    /// A rwlock's spinner starves after this long. Off, four simulated writers that
     /// hold for 50 µs keep one out for the whole 100 ms, rather than 1.3.
     RW_PATIENCE = 1_000_000;
-    /// A writer that finds readers inside reserves at once. Off: 0.27x, simulated.
+    /// So does a sleeper that was woken this often in vain. At 4: 0.8x in `read-64-200ns-0`.
+    RW_VAIN_WAKES = 8;
+    /// A writer that finds readers inside asks others to hold back. Off: 0.27x, simulated.
     RW_RESERVE = 1;
     /// For each reader inside, how long another holds back for such a writer. Off: 0.44x, simulated.
     RW_DEFER = 500;
+    /// How long a reader leaves a free lock to the writers that bar it, which may need a CPU first.
+    RW_BARRED = 10_000_000;
     /// The longest pause of a waiter that a writer overtook. Off: 0.5x with one write in ten on 128
     /// simulated cores.
     RW_CROWD_GAP = 24_000;
@@ -95,8 +98,22 @@ settings! {
     RW_TIGHT = 150;
     /// Slots open above this many reads for each write. Off, they never do: 0.05x, simulated.
     RW_WRITE_COST = 3;
-    /// How many of a barrier's sleepers one call wakes. Off, all: 0.33x on 64 simulated cores.
-    BARRIER_BATCH = if cfg!(loom) { 1 } else { 16 };
+
+    /// How long the waiter that is due spins for a ticket lock.
+    TICKET_SPIN = 2_000;
+    /// How often any of its waiters yields before it sleeps.
+    TICKET_YIELDS = if cfg!(loom) { 0 } else { 8 };
+    /// How long the free lock is kept for each waiter ahead, which may need a CPU first.
+    TICKET_GRACE = 100_000_000;
+    /// How long a spin lock's waiter spins before it yields.
+    SPIN_BEFORE_YIELDS = 4_000;
+    /// Or, under pthread's names, before it naps.
+    SPIN_BEFORE_NAPS = 100_000;
+
+    /// A semaphore's waiter starves if it still loses permits this long after its first wake.
+    SEMAPHORE_PATIENCE = 500_000;
+    /// Nobody spins on a semaphore with this many sleepers.
+    SEMAPHORE_CROWD = 1;
 
     /// A combiner starts no pass after so many functions. At 8: 0.55x with 64 lines, simulated.
     CALLS_FOR_OTHERS = 256;

@@ -1,70 +1,37 @@
-//! The reader-writer lock's protocol. `policy/rwlock.rs` says when to spin, reserve and park, and
-//! any answer of its is safe.
+//! The reader-writer lock: glibc's way of holding it, with rlock's way of waiting.
 //!
-//! | bits | meaning |
-//! | --- | --- |
-//! | 0 | `WRITER`: held for writing |
-//! | 1, 2 | `READERS_ASLEEP`, `WRITERS_ASLEEP`: the release that frees the lock must wake them |
-//! | 3, 4 | `READER_TURN`, `WRITER_TURN`: a waiter has reserved the next hold |
-//! | 5 | `TURN_ASLEEP`: the writer with that reservation must be woken |
-//! | 6..32 | `BARS`: parked writers that bar new readers, under [`Preference::Writers`] |
-//! | 32..61 | readers that hold the lock |
-//! | 61..64 | the state of a [`SlottedRwLock`]'s slots; here they count as readers |
+//! | bytes | field | holds |
+//! | --- | --- | --- |
+//! | 0 to 7 | `state` | the holders, and the waiters' marks (`state.rs`) |
+//! | 8 to 15 | `glibc` | the words on which glibc's waiters sleep (`glibc.rs`) |
+//! | 16 to 23 | `hints` | what the policy remembers (`policy.rs`) |
 //!
-//! These are the legal states, which [`is_legal`] checks. There is at most one turn.
+//! **No wake is lost.** A waiter marks the word, and sleeps on its own half of it. The release that
+//! frees the lock clears the marks, and wakes all the readers and one writer. That writer owes the
+//! other writers their mark. While writers bar readers, the release wakes a writer alone, and the
+//! readers only if it finds none.
 //!
-//! | holders | turn | bars | may enter | may be asleep | who wakes them |
-//! | --- | --- | --- | --- | --- | --- |
-//! | none | none | none | anyone | nobody | |
-//! | none | none | some | a writer | readers | a writer with a bar |
-//! | none | one | any | its owner; readers on a reader's turn | all but its owner | its owner |
-//! | a writer | any | any | nobody | anyone | the writer |
-//! | readers | any | any | readers, unless barred | anyone | the last reader |
+//! **No waiter is indispensable.** The lock is never handed to anyone, so a free lock can always be
+//! taken. Bars hold a reader off a free lock only for a time, after which it lifts them.
 //!
-//! So a writer's turn does not keep a thread from reading again under its own read lock.
-//!
-//! Threads sleep on the low half, which readers coming and going leave alone. A release clears the
-//! marks in the write that frees the lock, then wakes all readers and one writer. That writer sets
-//! `WRITERS_ASLEEP` again on behalf of the others.
+//! `policy.rs` says when to spin, stand back and park, and any answer of its is safe.
 
+mod glibc;
+mod home;
+#[cfg_attr(loom, path = "scripted.rs")]
+mod policy;
 mod slotted;
+mod state;
 mod table;
 
 pub use slotted::SlottedRwLock;
 
+use self::policy::{Hints, Waiter};
+use self::state::*;
 use crate::Deadline;
-use crate::fork_lock::ForkLock;
-use crate::policy::rwlock::{Hints, Waiter};
 use crate::sys::atomic::AtomicU64;
-use crate::sys::atomic::Ordering::{self, Acquire, Relaxed, Release};
-use crate::sys::{self, Address, EVERYONE, FutexWord, Wait};
-
-const WRITER: u64 = 1;
-const READERS_ASLEEP: u64 = 2;
-const WRITERS_ASLEEP: u64 = 4;
-const READER_TURN: u64 = 8;
-const WRITER_TURN: u64 = 16;
-const TURN_ASLEEP: u64 = 32;
-const BAR: u64 = 64;
-const READER: u64 = 1 << 32;
-/// The count's top bit: no more readers.
-const FULL: u64 = 1 << 60;
-
-const ASLEEP: u64 = READERS_ASLEEP | WRITERS_ASLEEP | TURN_ASLEEP;
-const TURNS: u64 = READER_TURN | WRITER_TURN;
-const BARS: u64 = READER - BAR;
-const READERS: u64 = !(READER - 1);
-
-fn is_legal(state: u64) -> bool {
-    let has = |bits| state & bits != 0;
-    let is_held = has(WRITER | READERS);
-    !(has(WRITER) && has(READERS))
-        && state & TURNS != TURNS
-        && (!has(TURN_ASLEEP) || (has(WRITER_TURN) && is_held))
-        && (!has(WRITERS_ASLEEP) || is_held || has(TURNS))
-        && (!has(READERS_ASLEEP) || is_held || has(WRITER_TURN | BARS))
-        && slotted::is_legal(state)
-}
+use crate::sys::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release};
+use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
 
 /// Whether new readers may pass a waiting writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,46 +57,32 @@ enum Role {
 }
 
 impl Role {
-    /// Whether the lock can be taken. `own` is what this thread has added to the state.
-    #[inline]
-    fn may_enter(self, state: u64, own: u64) -> bool {
-        match self {
-            Self::Writer => state & (WRITER | READERS | TURNS) & !own == 0,
-            Self::Reader if own & READER_TURN != 0 => state & WRITER == 0,
-            Self::Reader if state & READERS == 0 => state & (WRITER | WRITER_TURN | BARS) == 0,
-            Self::Reader => state & (BARS | FULL) == 0,
-        }
-    }
-
-    /// The turn that a thread which cannot enter may take, or 0.
-    fn free_turn(self, state: u64) -> u64 {
-        match self {
-            Self::Writer if state & TURNS == 0 => WRITER_TURN,
-            Self::Reader if state & (TURNS | BARS) == 0 => READER_TURN,
-            _ => 0,
-        }
-    }
-
-    /// What a thread sets before it parks.
-    fn mark(self, own: u64) -> u64 {
-        match self {
-            Self::Reader => READERS_ASLEEP,
-            Self::Writer if own & WRITER_TURN != 0 => TURN_ASLEEP,
-            Self::Writer => WRITERS_ASLEEP,
-        }
-    }
-
-    fn hold(self) -> u64 {
-        if self == Self::Reader { READER } else { WRITER }
+    fn may_enter(self, state: u64) -> bool {
+        let may_join = state & READERS != 0 && state & (BARS | FULL) == 0 && !is_written(state);
+        is_free(state) || (self == Self::Reader && may_join)
     }
 }
+
+/// What a waiter does about reader slots. Each call is given a recent state.
+trait Slots {
+    /// Returns whether this reader is now inside.
+    fn try_one(&self, _state: u64) -> bool {
+        false
+    }
+
+    fn close_if_in(&self, _state: u64) {}
+}
+
+struct NoSlots;
+
+impl Slots for NoSlots {}
 
 /// A reader-writer lock for the threads of one process.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct RawRwLock {
     state: AtomicU64,
-    adoption: ForkLock,
+    glibc: glibc::Futexes,
     hints: Hints,
 }
 
@@ -143,14 +96,14 @@ impl RawRwLock {
     pub fn read_fast(&self) -> bool {
         // Relaxed: the exchange decides.
         let state = self.state.load(Relaxed);
-        state & (!READERS | FULL) == 0 && self.enter(Role::Reader, state, state)
+        has_only_readers(state) && !self.hints.is_reserved() && self.add_reader(state, state)
     }
 
     /// One try at the uncontended case. It may fail on a free lock.
     #[inline]
     pub fn write_fast(&self) -> bool {
         // Relaxed: the exchange decides.
-        self.state.load(Relaxed) == 0 && self.enter(Role::Writer, 0, 0)
+        self.state.load(Relaxed) == 0 && !self.hints.is_reserved() && self.add_writer(0, 0)
     }
 
     #[inline]
@@ -177,13 +130,13 @@ impl RawRwLock {
     /// What follows a failed [`Self::read_fast`].
     #[cold]
     pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
-        self.acquire(Role::Reader, Preference::Readers, deadline, |_| false)
+        self.acquire(Role::Reader, Preference::Readers, deadline, &NoSlots)
     }
 
     /// What follows a failed [`Self::write_fast`].
     #[cold]
     pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
-        self.acquire(Role::Writer, preference, deadline, |_| false).is_ok()
+        self.acquire(Role::Writer, preference, deadline, &NoSlots).is_ok()
     }
 
     /// Releases the write lock, or one read lock. Returns false if the lock was free.
@@ -195,7 +148,7 @@ impl RawRwLock {
         loop {
             // Relaxed: the exchange decides.
             match self.state.load(Relaxed) {
-                state if state & (WRITER | READERS) == 0 => break false,
+                state if !is_held(state) => break false,
                 state if self.release(state) => break true,
                 _ => {}
             }
@@ -204,21 +157,49 @@ impl RawRwLock {
 
     pub fn is_locked(&self) -> bool {
         // Relaxed: a snapshot that guards nothing.
-        self.state.load(Relaxed) & (WRITER | READERS) != 0
+        is_held(self.state.load(Relaxed))
     }
 
+    #[inline]
     pub fn is_write_locked(&self) -> bool {
         // Relaxed: exact for a holder, and only a snapshot for anyone else.
-        self.state.load(Relaxed) & WRITER != 0
+        is_written(self.state.load(Relaxed))
     }
 
-    /// One try to go from `seen` to `rest` and a hold.
+    /// One try to go from `seen` to `rest` and a read lock.
     #[inline]
-    fn enter(&self, role: Role, seen: u64, rest: u64) -> bool {
+    fn add_reader(&self, seen: u64, rest: u64) -> bool {
+        // Acquire: sees the last writer's section.
+        self.change(seen, rest + READER, Acquire)
+    }
+
+    /// One try to go from `seen` to `rest` and the write lock.
+    #[inline]
+    fn add_writer(&self, seen: u64, rest: u64) -> bool {
         // Acquire: sees the last writer's section, and follows the last readers'.
-        let entered = self.change(seen, rest + role.hold(), Acquire);
-        if entered && role == Role::Writer {
+        let entered = self.change(seen, rest | WRITER, Acquire);
+        if entered {
+            self.glibc.begin_write();
             self.hints.count_write();
+        }
+        entered
+    }
+
+    /// The same for any state that [`Role::may_enter`].
+    fn enter(&self, role: Role, seen: u64, rest: u64) -> bool {
+        if seen & (WRITE_PHASE | CLAIMED) != 0 {
+            self.hints.note_glibc();
+        }
+        let rest = rest & !(WRITE_PHASE | OURS | if is_free(seen) { WANTED } else { 0 });
+        if role == Role::Writer {
+            return self.add_writer(seen, rest);
+        }
+        let entered = self.add_reader(seen, rest);
+        if entered && seen & WRITE_PHASE != 0 {
+            self.glibc.announce_phase(false);
+        }
+        if entered && seen & BARS != 0 {
+            self.lift_bars();
         }
         entered
     }
@@ -226,77 +207,101 @@ impl RawRwLock {
     /// One try to go from `seen` to one holder fewer, and to wake whoever that lets in.
     #[inline]
     fn release(&self, seen: u64) -> bool {
-        if seen & ASLEEP == 0 { self.leave(seen) } else { self.leave_and_wake(seen) }
+        if is_written(seen) {
+            self.remove_writer();
+            true
+        } else if seen & READERS > READER || seen == READER {
+            self.remove_reader(seen)
+        } else {
+            self.remove_last_reader(seen, seen - READER)
+        }
     }
 
     #[inline]
-    fn leave(&self, seen: u64) -> bool {
-        // Release: publishes a writer's section, and ends a reader's before the next write.
-        self.change(seen, without_one_holder(seen), Release)
+    fn remove_reader(&self, seen: u64) -> bool {
+        // Release: ends this section before the next writer's.
+        self.change(seen, seen - READER, Release)
     }
 
-    /// With [`Self::update`], the only way in which the state is written.
+    #[cold]
+    fn remove_last_reader(&self, seen: u64, rest: u64) -> bool {
+        let (address, is_glibcs_turn) = (self.state.address(), seen & CLAIMED != 0);
+        let new = unmarked(rest) | if is_glibcs_turn { WRITE_PHASE } else { 0 };
+        // Release: as in `remove_reader`. Acquire: follows the announcement of the last phase.
+        // Unless glibc's writer is waiting, the lock may be freed from here on.
+        let has_left = self.change(seen, new, AcqRel);
+        if has_left {
+            if is_glibcs_turn {
+                self.glibc.announce_phase(true);
+            }
+            wake(address, rest);
+        }
+        has_left
+    }
+
+    #[inline]
+    fn remove_writer(&self) {
+        let wakes = self.glibc.end_write();
+        // Release: publishes the section. The lock may be freed from here on.
+        if wakes.has_writers || !self.change(WRITER, 0, Release) {
+            self.remove_writer_and_wake(wakes);
+        }
+    }
+
+    #[cold]
+    fn remove_writer_and_wake(&self, wakes: glibc::Wakes) {
+        let address = self.state.address();
+        // Release: as in `remove_writer`.
+        let seen = self.update(Release, |state| Some(unmarked(state & !WRITER))).unwrap_or(0);
+        wakes.make(seen & READERS != 0);
+        wake(address, seen & !WRITER);
+    }
+
     #[inline]
     fn change(&self, seen: u64, new: u64, order: Ordering) -> bool {
-        debug_assert!(is_legal(new), "{seen:#x} to {new:#x}");
         self.state.compare_exchange(seen, new, order, Relaxed).is_ok()
     }
 
     /// Returns the state before, unless `change` declined.
     #[inline]
-    fn update(&self, order: Ordering, mut change: impl FnMut(u64) -> Option<u64>) -> Option<u64> {
-        let checked = |seen| change(seen).inspect(|&new| debug_assert!(is_legal(new), "{new:#x}"));
-        self.state.fetch_update(order, Relaxed, checked).ok()
+    fn update(&self, order: Ordering, change: impl FnMut(u64) -> Option<u64>) -> Option<u64> {
+        self.state.fetch_update(order, Relaxed, change).ok()
     }
 
     #[cold]
     fn try_slow(&self, role: Role) -> Result<(), ReadError> {
-        // Relaxed: a hint that waiters, perhaps of a parent process, are in the way.
-        if self.state.load(Relaxed) & (TURNS | BARS) != 0 {
-            self.adopt();
-        }
         loop {
             // Relaxed: the exchange decides.
             match self.state.load(Relaxed) {
-                state if role.may_enter(state, 0) && self.enter(role, state, state) => break Ok(()),
-                state if role.may_enter(state, 0) => {}
+                state if role.may_enter(state) && self.enter(role, state, state) => break Ok(()),
+                state if role.may_enter(state) => {}
                 state if state & FULL != 0 => break Err(ReadError::TooManyReaders),
                 _ => break Err(ReadError::Busy),
             }
         }
     }
 
-    /// `slots` is given the state. It tries to get a reader a slot, and closes them for a writer.
     fn acquire(
         &self,
         role: Role,
         preference: Preference,
         deadline: Option<Deadline>,
-        slots: impl Fn(u64) -> bool,
+        slots: &impl Slots,
     ) -> Result<(), ReadError> {
-        let mut process = sys::process_stamp();
-        self.adopt();
         let is_writer = role == Role::Writer;
-        let close = |state| is_writer && slots(state);
         let mut waiter = Waiter::arrive(&self.hints, deadline.is_some());
         // What this thread has added to the state, and the mark that it owes to sleeping writers.
-        let (mut own, mut owed) = (0, 0);
+        let (mut wanted, mut bar, mut owed) = (0, 0, 0);
         let error = loop {
             // Acquire: `slots` follows their opening.
             let state = self.state.load(Acquire);
-            if process != sys::process_stamp() {
-                // A signal handler has forked, and this is the child, which drops all waiters.
-                (process, own, owed) = (sys::process_stamp(), 0, 0);
-                self.adopt();
-                continue;
-            }
-            if role.may_enter(state, own) {
-                let is_passing = !is_writer && state & (WRITER_TURN | TURN_ASLEEP) == WRITER_TURN;
-                if is_passing && waiter.defers(state / READER) {
+            wanted &= state;
+            if role.may_enter(state) {
+                if self.gives_way(role, state - wanted, deadline, &mut waiter) {
                     continue;
                 }
-                let by_slot = !is_writer && own == 0 && slots(state);
-                if by_slot || self.enter(role, state, (state - own) | owed) {
+                let by_slot = !is_writer && slots.try_one(state);
+                if by_slot || self.enter(role, state, without_bar(state, bar) | owed) {
                     waiter.won();
                     return Ok(());
                 }
@@ -306,87 +311,150 @@ impl RawRwLock {
             if !is_writer && state & FULL != 0 {
                 break ReadError::TooManyReaders;
             }
-            let turn = role.free_turn(state);
-            if turn != 0 && waiter.reserves(is_writer && state & READERS != 0) {
+            if is_writer && state & (CLAIMED | WANTED) == 0 && waiter.asks_readers_to_drain() {
                 // Relaxed: publishes nothing.
-                if self.change(state, state + turn, Relaxed) {
-                    own += turn;
-                    waiter.reserved();
-                    close(state);
-                } else {
+                if !self.change(state, state | WANTED, Relaxed) {
                     waiter.lost_a_race();
+                    continue;
                 }
-                continue;
+                wanted = WANTED;
             }
-            close(state);
-            if waiter.spins() {
+            if is_writer {
+                slots.close_if_in(state);
+            }
+            if waiter.spins(wanted != 0) {
                 continue;
             }
 
-            let bar = if preference == Preference::Writers { BAR & !own } else { 0 };
-            let mark = role.mark(own);
-            let marked = |state: u64| (state + bar) | mark | owed;
-            // Relaxed: publishes nothing.
-            let park = |state| (!role.may_enter(state, own)).then(|| marked(state));
-            let Some(expected) = self.update(Relaxed, park).map(marked) else { continue };
-            (own, owed) = (own + bar, 0);
-            // A reader that leaves a slot wakes nobody.
-            close(expected);
-            match sys::wait(&self.state, expected as u32, mark as u32, deadline) {
-                Wait::TimedOut => break ReadError::Busy,
-                Wait::Woken => owed = mark & WRITERS_ASLEEP,
-                Wait::Retry => {}
+            waiter.prepare_to_sleep();
+            let outcome = if has_glibcs_writer(state) {
+                self.hints.note_glibc();
+                glibc::wait_for_writer(state, waiter.nap(), deadline)
+            } else {
+                let mark = if is_writer { WRITERS_ASLEEP } else { READERS_ASLEEP | READER_PARKING };
+                let new_bar = |state| preference == Preference::Writers && needs_bar(state, bar);
+                let marked = |state| (state & !wanted | mark) + BAR * u64::from(new_bar(state));
+                let must_park = |state| !role.may_enter(state) && !has_glibcs_writer(state);
+                // Relaxed: publishes nothing.
+                let seen = self.update(Relaxed, |state| must_park(state).then(|| marked(state)));
+                let Some(seen) = seen else { continue };
+                let (expected, is_barring) = (marked(seen), new_bar(seen));
+                (wanted, bar, owed) = (0, if is_barring { BAR } else { bar }, 0);
+                // A reader that leaves a slot wakes nobody.
+                slots.close_if_in(expected);
+                let half = Half { state: &self.state, role };
+                let outcome = sys::wait(&half, half.of(expected), ANY_CHANNEL, deadline);
+                if outcome == Wait::Woken {
+                    owed = mark & WRITERS_ASLEEP;
+                }
+                outcome
+            };
+            if outcome == Wait::TimedOut {
+                break ReadError::Busy;
             }
             waiter.woken();
         };
-        if own != 0 && process == sys::process_stamp() {
-            // Whoever this thread kept out must look again. Relaxed: publishes nothing.
-            let marks = self.update(Relaxed, |state| Some((state - own) & !ASLEEP));
-            wake(self.state.address(), marks.unwrap_or(0));
+        if wanted | bar | owed != 0 {
+            self.withdraw(|state| without_bar(state & !wanted, bar) | owed);
         }
         Err(error)
     }
 
-    /// Drops the waiters of the process that this one was forked from.
-    fn adopt(&self) {
-        // Relaxed: `adoption` orders this before every wait in this process.
-        let keep_holders = || _ = self.update(Relaxed, |state| Some(state & (WRITER | READERS)));
-        self.adoption.once_in_each_process(keep_holders);
-    }
-
-    #[cold]
-    fn leave_and_wake(&self, seen: u64) -> bool {
-        let (address, (new, marks)) = (self.state.address(), with_wakes(without_one_holder(seen)));
-        // Release: as in `leave`. The lock may be freed from here on.
-        self.change(seen, new, Release).then(|| wake(address, marks)).is_some()
-    }
-}
-
-#[inline]
-fn without_one_holder(state: u64) -> u64 {
-    state - if state & WRITER != 0 { WRITER } else { READER }
-}
-
-/// Splits the state after a release into what to store and the marks to [`wake`].
-fn with_wakes(released: u64) -> (u64, u64) {
-    // With a turn pending, the others stay asleep until its owner releases or gives up.
-    let woken = released
-        & match released {
-            _ if released & READERS != 0 => 0,
-            _ if released & WRITER_TURN != 0 => TURN_ASLEEP,
-            _ if released & READER_TURN != 0 => READERS_ASLEEP,
-            _ => ASLEEP,
+    /// For a thread that could enter. Returns true after a pause, if it leaves the lock to another.
+    fn gives_way(&self, role: Role, state: u64, until: Option<Deadline>, me: &mut Waiter) -> bool {
+        let is_wanted = state & WANTED != 0;
+        if !is_free(state) {
+            return is_wanted && me.defers((state & READERS) / READER);
+        }
+        if role == Role::Writer || state & BARS == 0 {
+            return me.stands_back(is_wanted, || self.is_locked());
+        }
+        // The writers that bar this reader may never come, so its wait has an end.
+        let period = me.time_for_writers(state & BARS);
+        let Some(period) = period.filter(|_| !until.is_some_and(sys::has_passed)) else {
+            return false;
         };
-    (released & !woken, woken)
+        let (half, marked) = (Half { state: &self.state, role }, state | READERS_ASLEEP);
+        // Relaxed: publishes nothing.
+        if !me.spins(false) && self.change(state, marked, Relaxed) {
+            sys::wait_for(&half, half.of(marked), period);
+        }
+        true
+    }
+
+    /// For a reader that took the free lock although it was barred. The writers may be gone, and
+    /// any that is not bars readers again as it parks.
+    #[cold]
+    fn lift_bars(&self) {
+        self.withdraw(|state| state & !BARS);
+    }
+
+    /// Takes a waiter's bits out of the word, and wakes whoever depended on that waiter.
+    fn withdraw(&self, without: impl Fn(u64) -> u64) {
+        // Relaxed: publishes nothing.
+        let seen = self.update(Relaxed, |state| Some(unmarked(without(state))));
+        wake(self.state.address(), without(seen.unwrap_or(0)));
+    }
 }
 
-/// Each mark in `marks` is also the futex channel of the threads that set it.
-fn wake(address: Address, marks: u64) {
-    if marks & (READERS_ASLEEP | TURN_ASLEEP) != 0 {
-        sys::wake(address, EVERYONE, (marks & (READERS_ASLEEP | TURN_ASLEEP)) as u32);
+/// Whether a writer that has added `bar` is to add one as it parks.
+fn needs_bar(state: u64, bar: u64) -> bool {
+    state & BARS == 0 || (bar == 0 && state & BARS != BARS)
+}
+
+/// Whether the readers sleep on, if a writer can be woken.
+fn writers_go_first(state: u64) -> bool {
+    state & BARS != 0 && state & READERS_ASLEEP != 0 && !has_glibcs_writer(state)
+}
+
+/// What to store before a call of [`wake`] with `state`.
+fn unmarked(state: u64) -> u64 {
+    let readers = if writers_go_first(state) { 0 } else { READERS_ASLEEP };
+    state & !(WRITERS_ASLEEP | READER_PARKING | readers)
+}
+
+/// Wakes the threads that marked `state`. The lock at `address` may be gone.
+fn wake(address: Address, state: u64) {
+    let wake_readers = || sys::wake(Address(address.0 + 4), EVERYONE, ANY_CHANNEL);
+    let wake_writer = || sys::wake(address, 1, ANY_CHANNEL);
+    if writers_go_first(state) {
+        if wake_writer() == 0 {
+            wake_readers();
+        }
+        return;
     }
-    if marks & WRITERS_ASLEEP != 0 {
-        sys::wake(address, 1, WRITERS_ASLEEP as u32);
+    if state & READERS_ASLEEP != 0 {
+        wake_readers();
+    }
+    if state & WRITERS_ASLEEP != 0 {
+        wake_writer();
+    }
+}
+
+/// Where a thread sleeps: a writer on the low half of the word, and a reader on the high one.
+struct Half<'a> {
+    state: &'a AtomicU64,
+    role: Role,
+}
+
+impl Half<'_> {
+    fn offset(&self) -> usize {
+        if self.role == Role::Reader { 4 } else { 0 }
+    }
+
+    fn of(&self, state: u64) -> u32 {
+        (state >> (8 * self.offset())) as u32
+    }
+}
+
+impl FutexWord for Half<'_> {
+    fn bits(&self) -> u32 {
+        // Relaxed: only compared.
+        self.of(self.state.load(Relaxed))
+    }
+
+    fn address(&self) -> Address {
+        Address(self.state.address().0 + self.offset())
     }
 }
 

@@ -5,8 +5,8 @@
 //!
 //! **Invariant.** Every reader that is inside is matched by one token, in the count or in a slot
 //! that the closer has yet to visit or to add in. While any can be outside the count, the word has
-//! `SLOTTED`, which to the rest of the lock is just more readers. So no writer enters, and waiting
-//! works as it does behind any reader.
+//! `SLOTTED`, and its count has `MARGIN` more readers. So no writer enters, glibc's included, and
+//! waiting works as it does behind any reader.
 //!
 //! | word | meaning | left by |
 //! | --- | --- | --- |
@@ -19,60 +19,57 @@
 //! - A reader that finds `OPEN` gone takes its claim back. If the claim is gone too, the reader is
 //!   inside: the closer counted it, or a holder released it and left its own token instead.
 //! - A token can be released from the count before it has arrived there. `MARGIN` absorbs that.
-//! - A writer closes the slots after it has marked the word and before it sleeps. Marks keep them
+//! - A waiter closes the slots after it has marked the word and before it sleeps. Marks keep them
 //!   closed, and whoever clears a mark wakes a writer.
 //! - Slots can hold tokens of an earlier lock at this address, so a lock wipes them before it first
 //!   opens. After a `fork` they can hold claims that nobody will take back, so only the process
 //!   that wiped them opens them. A child finishes a close that was under way.
+//! - The lock's bytes may have been copied, saved or shared since it opened. A closer that cannot
+//!   account for every token ends the program (`home.rs`).
 
 use core::ptr;
 
-use super::table::{self, PAGE_BITS, Table};
-use super::{FULL, READER, READERS, WRITER, wake, with_wakes};
-use super::{Preference, RawRwLock, ReadError, Role};
+use super::home::{Home, Standing};
+use super::state::*;
+use super::table::Table;
+use super::{Preference, RawRwLock, ReadError, Role, Slots};
 use crate::Deadline;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sys::atomic::{AtomicUsize, Ordering};
-use crate::sys::{self, FutexWord, PID_BITS};
+use crate::sys::atomic::{AtomicU64, AtomicUsize, Ordering};
+use crate::sys::hint::atomic::{AtomicI32, AtomicU32};
 
-const SLOTTED: u64 = 1 << 63;
-const OPEN: u64 = 1 << 62;
-/// The closer has added the seized tokens to the count.
-const COUNTED: u64 = 1 << 61;
 /// In a slot, beside the key: the closer has taken this token.
 const SEIZED: usize = 1;
 /// Added to the count along with `SLOTTED`. Far more than a table has slots.
 const MARGIN: u64 = READER << 16;
-
 /// What opening adds to the word.
 const OPENED: u64 = SLOTTED + OPEN + MARGIN;
 
-/// In `home`, while one thread wipes the slots. No process has the id 0.
-const WIPING: usize = 1 << PID_BITS;
-const PAGE: usize = !(WIPING - 1);
-
-pub(super) fn is_legal(state: u64) -> bool {
-    [0, SLOTTED + OPEN, SLOTTED, SLOTTED + COUNTED].contains(&(state & (SLOTTED | OPEN | COUNTED)))
-}
-
 /// [`RawRwLock`] with reader slots. They know it by its address, which suits a C object but not a
 /// Rust value, since that can move while a leaked guard holds it.
+///
+/// With 16 bytes of `T`, this is laid out as a `pthread_rwlock_t`.
 #[derive(Debug, Default)]
 #[repr(C)]
-pub struct SlottedRwLock {
+pub struct SlottedRwLock<T = ()> {
     raw: RawRwLock,
-    /// 0, [`WIPING`], or for good [`home_of`] a table plus the stamp of the process that wiped.
-    home: AtomicUsize,
+    /// For the caller, as is `kind`.
+    pub extra: T,
+    home: AtomicU64,
+    pub kind: AtomicI32,
+    seal: AtomicU32,
 }
 
-impl SlottedRwLock {
+impl<T> SlottedRwLock<T> {
     /// One try at the uncontended case. It makes no call, so its caller need save no register.
     #[inline]
     pub fn read_fast(&self) -> bool {
+        let hints = &self.raw.hints;
         // Relaxed: the exchange decides.
         self.raw.state.load(Relaxed) == 0
-            && !self.raw.hints.favours_slots()
-            && self.raw.enter(Role::Reader, 0, 0)
+            && !hints.favours_slots()
+            && !hints.is_reserved()
+            && self.raw.add_reader(0, 0)
     }
 
     /// One try beside other readers, in a slot if that pays. It may fail on a readable lock.
@@ -83,7 +80,7 @@ impl SlottedRwLock {
     pub unsafe fn read_in_company(&self) -> bool {
         // Acquire: whoever sees `SLOTTED` sees `home`.
         let state = self.raw.state.load(Acquire);
-        (state & (OPEN | !READERS) == OPEN && self.claim()) || self.read_in_count(state)
+        (is_open(state) && self.claim()) || self.read_in_count(state)
     }
 
     /// # Safety
@@ -98,8 +95,7 @@ impl SlottedRwLock {
     /// What follows a failed [`Self::read_in_company`], whose promise covers this hold too.
     #[cold]
     pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
-        self.raw
-            .acquire(Role::Reader, Preference::Readers, deadline, |state| self.read_in_slot(state))
+        self.raw.acquire(Role::Reader, Preference::Readers, deadline, self)
     }
 
     /// One try at the uncontended case. It may fail on a free lock.
@@ -120,63 +116,43 @@ impl SlottedRwLock {
     /// What follows a failed [`Self::write_fast`].
     #[cold]
     pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
-        let close = |state| state & SLOTTED != 0 && self.close();
-        let is_held = self.raw.acquire(Role::Writer, preference, deadline, close).is_ok();
+        let is_held = self.raw.acquire(Role::Writer, preference, deadline, self).is_ok();
         self.raw.hints.note_write();
         is_held
     }
 
-    /// One try at releasing the only hold, while nobody waits. `if_writer` runs just before.
+    /// One try at releasing the only read lock, while nobody waits.
     ///
     /// # Safety
     /// As for [`Self::unlock`].
     #[inline]
-    pub unsafe fn unlock_fast(&self, if_writer: impl FnOnce()) -> bool {
+    pub unsafe fn unlock_fast(&self) -> bool {
         // Relaxed: the exchange decides. Given constants, it need not wait for this load.
-        match self.raw.state.load(Relaxed) {
-            READER => self.raw.leave(READER),
-            WRITER => {
-                if_writer();
-                self.raw.leave(WRITER)
-            }
-            _ => false,
-        }
+        self.raw.state.load(Relaxed) == READER && self.raw.remove_reader(READER)
     }
 
-    /// Releases the write lock, or one read lock. Returns false if the lock was free.
+    /// Releases the write lock, or one read lock. Returns false if the lock was free. `if_writer`
+    /// runs just before a write lock is released.
     ///
     /// # Safety
     /// That holder must be done with the data that the lock protects.
     #[inline]
-    pub unsafe fn unlock(&self) -> bool {
-        loop {
-            // Acquire: as in `read_in_company`.
-            let state = self.raw.state.load(Acquire);
-            // The lock may be freed as soon as `take` or `release` succeeds.
-            if state & SLOTTED != 0 && take(self.table().slot(self.key()), self.key()) {
-                return true;
-            }
-            if state & SLOTTED != 0 && state & READERS <= OPENED {
-                // The token is in another CPU's slot, or there is none. Only a closing lock may owe
-                // its count a token: an open one would be free with a slot in use.
-                if self.close() || state & OPEN != 0 {
-                    continue;
-                }
-            }
-            let is_held = state & (WRITER | READERS) != 0;
-            if !is_held || self.raw.release(state) {
-                return is_held;
-            }
+    pub unsafe fn unlock(&self, if_writer: impl FnOnce()) -> bool {
+        // Acquire: as in `read_in_company`.
+        let state = self.raw.state.load(Acquire);
+        if is_written(state) {
+            if_writer();
+            self.raw.remove_writer();
+            return true;
         }
+        self.leave_slot(state) || self.leave_count()
     }
 
-    /// Closes the slots to find out. Any bytes are safe to ask, so slots count as empty unless they
-    /// are in this copy's table, and this process opened them.
+    /// Closes the slots to find out. Any bytes are safe to ask, so slots count as empty unless this
+    /// process opened them, at this address.
     pub fn is_locked(&self) -> bool {
-        // Relaxed: only compared.
-        if self.is_home() && table::lend().map(home_of) == Some(self.home.load(Relaxed) & PAGE) {
+        if self.home().current().is_some() {
             self.close();
-            return self.raw.is_locked();
         }
         // Relaxed: a snapshot that guards nothing.
         self.raw.state.load(Relaxed) & SLOTTED == 0 && self.raw.is_locked()
@@ -192,36 +168,62 @@ impl SlottedRwLock {
         ptr::from_ref(self).addr()
     }
 
-    /// Only for a thread that has seen `SLOTTED`.
     #[inline]
-    fn table(&self) -> &Table {
-        // Relaxed: it was final before the slots first opened.
-        let home = self.home.load(Relaxed);
-        // SAFETY: `settle` stored a table that is never unmapped.
-        unsafe { &*ptr::with_exposed_provenance(home >> PID_BITS << PAGE_BITS) }
+    fn home(&self) -> Home<'_> {
+        Home { word: &self.home, seal: &self.seal, key: self.key() }
     }
 
     /// Returns whether this thread is now inside.
     #[inline]
     fn claim(&self) -> bool {
-        let slot = self.table().slot_to_claim(self.key());
+        let Some((table, epoch)) = self.home().current() else { return false };
+        let slot = table.slot_to_claim(self.key());
         if slot.compare_exchange(0, self.key(), SeqCst, Relaxed).is_err() {
             return false;
         }
         // Also acquires the last writer's section.
-        self.raw.state.load(after_store()) & OPEN != 0 || !take(slot, self.key())
+        let is_seen = self.raw.state.load(after_store()) & OPEN != 0 && epoch.lasts();
+        is_seen || !take(slot, self.key())
+    }
+
+    /// Tries to release the token in this CPU's slot. The lock may be freed as soon as it has.
+    #[inline]
+    fn leave_slot(&self, state: u64) -> bool {
+        let take_from = |(table, _): (&Table, _)| take(table.slot(self.key()), self.key());
+        state & (SLOTTED | CLAIMED) == SLOTTED && self.home().current().is_some_and(take_from)
+    }
+
+    #[inline(never)]
+    fn leave_count(&self) -> bool {
+        loop {
+            // Acquire: as in `read_in_company`.
+            let state = self.raw.state.load(Acquire);
+            // The token may be in another CPU's slot, or nowhere. Only a closing lock may owe its
+            // count a token: an open one would be free with a slot in use. And glibc's writer
+            // cannot close the slots for itself.
+            let must_close = state & READERS <= MARGIN || state & CLAIMED != 0;
+            if state & SLOTTED != 0 && must_close && (self.close() || state & OPEN != 0) {
+                continue;
+            }
+            if !is_held(state) || self.raw.release(state) {
+                return is_held(state);
+            }
+        }
     }
 
     /// The rest of [`Self::read_in_company`], which found the word in `state`.
     #[inline(never)]
     fn read_in_count(&self, state: u64) -> bool {
         let hints = &self.raw.hints;
-        if state & OPEN != 0 || hints.favours_slots() {
-            return (state & OPEN == 0 && self.read_in_slot(state)) || self.raw.read_fast();
+        if state & OPEN != 0 {
+            return has_only_readers(state - SLOTTED - OPEN) && self.raw.add_reader(state, state);
+        }
+        if hints.favours_slots() {
+            return self.read_in_slot(state) || self.raw.read_fast();
         }
         // At 0, `read_fast` has just lost a race.
-        let may_enter = state & (!READERS | FULL) == 0;
-        let entered = state != 0 && may_enter && self.raw.enter(Role::Reader, state, state);
+        let may_enter = has_only_readers(state) && !hints.is_reserved();
+        let entered = state != 0 && may_enter && self.raw.add_reader(state, state);
         hints.note_read(may_enter && !entered);
         entered
     }
@@ -229,12 +231,12 @@ impl SlottedRwLock {
     /// Opens the slots if that pays, and tries one. `state` is recent, and was acquired.
     fn read_in_slot(&self, state: u64) -> bool {
         if state & OPEN != 0 {
-            return state & !READERS == 0 && self.claim();
+            return is_open(state) && self.claim();
         }
-        if !self.raw.hints.favours_slots() {
+        if !self.raw.hints.favours_slots() || self.raw.hints.is_reserved() {
             return false;
         }
-        if !self.is_home() && !self.settle() {
+        if self.home().current().is_none() && !self.home().settle(|table| self.wipe(table)) {
             self.raw.hints.forget_reads();
             return false;
         }
@@ -244,14 +246,7 @@ impl SlottedRwLock {
         self.raw.update(Release, open).is_some() && self.claim()
     }
 
-    /// Gives a new lock its table. Returns false if there is none, or another thread was first.
-    #[cold]
-    fn settle(&self) -> bool {
-        let Some(table) = table::lend() else { return false };
-        // Relaxed: only picks one thread.
-        if self.home.compare_exchange(0, WIPING, Relaxed, Relaxed).is_err() {
-            return false;
-        }
+    fn wipe(&self, table: &Table) {
         for slot in table.slots(self.key()) {
             // Relaxed: nobody uses this lock's slots yet.
             let found = slot.load(Relaxed);
@@ -259,16 +254,6 @@ impl SlottedRwLock {
                 take(slot, found);
             }
         }
-        // Release: no claim comes before the wipe.
-        self.home.swap(home_of(table) | sys::process_stamp() as usize, Release);
-        true
-    }
-
-    /// Whether this is the process that may open the slots, rather than a child of it.
-    #[inline]
-    fn is_home(&self) -> bool {
-        // Acquire: follows the wipe.
-        self.home.load(Acquire) % WIPING == sys::process_stamp() as usize
     }
 
     /// Closes the slots if they are open. Returns whether this thread did.
@@ -279,22 +264,29 @@ impl SlottedRwLock {
         if !is_slotted() {
             return false;
         }
+        let Standing { table, is_inherited, has_moved } = self.home().for_closer();
         // A parent's closer may have been stopped at any step, so in a child closers take a lock.
-        let guard = (!self.is_home()).then(|| {
-            self.raw.adopt();
-            self.raw.adoption.lock()
-        });
+        let guard = is_inherited.then(|| table.heirs.lock());
         // SeqCst: see `after_store`.
         let first = self.raw.update(SeqCst, |state| (state & OPEN != 0).then(|| state - OPEN));
         let is_closer = first.is_some() || (guard.is_some() && is_slotted());
-        is_closer.then(|| self.drain()).is_some()
+        if is_closer {
+            if is_inherited || has_moved {
+                // Another process or mapping may share these bytes, and have used a slot since.
+                self.home().for_closer();
+            }
+            if !has_moved {
+                self.drain(table);
+            }
+            self.finish_closing();
+        }
+        is_closer
     }
 
     /// Moves the slots' tokens to the count. A child can take this up from any step: a token is
     /// marked in its slot until `COUNTED` says that the count has it.
-    fn drain(&self) {
-        let (table, key) = (self.table(), self.key());
-        let order = after_store();
+    fn drain(&self, table: &Table) {
+        let (key, order) = (self.key(), after_store());
         let seize = |slot: &&AtomicUsize| {
             // The load also acquires the sections of the readers that have left the slot, and the
             // exchange is as in `take`.
@@ -305,32 +297,56 @@ impl SlottedRwLock {
         let tokens = table.slots(key).filter(seize).count() as u64;
         if tokens != 0 {
             let count = |state: u64| {
-                (state & (SLOTTED | COUNTED) == SLOTTED).then(|| state + tokens * READER + COUNTED)
+                let is_due = state & (SLOTTED | OPEN | COUNTED) == SLOTTED;
+                is_due.then(|| state + tokens * READER + COUNTED)
             };
-            // Relaxed: `SLOTTED` still keeps writers out.
+            // Relaxed: `MARGIN` still keeps writers out.
             self.raw.update(Relaxed, count);
             // Relaxed: only a closer writes a seized slot.
             for slot in table.slots(key).filter(|slot| slot.load(Relaxed) == key | SEIZED) {
                 take(slot, key | SEIZED);
             }
         }
-        let closed = |state: u64| {
+    }
+
+    /// Takes `MARGIN` out of the count, as a reader would its own token.
+    fn finish_closing(&self) {
+        loop {
+            // Relaxed: the exchange decides.
+            let state = self.raw.state.load(Relaxed);
             // Saturating: an unlock of a free lock cannot be refused while the slots close.
-            let readers = (state & READERS & !COUNTED).saturating_sub(SLOTTED + MARGIN);
-            with_wakes(state & !READERS | readers)
-        };
-        // Without `SLOTTED`, a signal handler forked during this call, and has finished it.
-        let finish = |state| (state & SLOTTED != 0).then(|| closed(state).0);
-        // Release: hands the sections that `seize` acquired to whichever writer comes next.
-        if let Some(state) = self.raw.update(Release, finish) {
-            wake(self.raw.state.address(), closed(state).1);
+            let readers = (state & READERS).saturating_sub(MARGIN);
+            let rest = state & !(SLOTTED | COUNTED | READERS) | readers;
+            let is_over = match readers {
+                // A signal handler forked during this call, and has finished it.
+                _ if state & (SLOTTED | OPEN) != SLOTTED => true,
+                0 => self.raw.remove_last_reader(state, rest),
+                // Release: hands the sections that `drain` acquired to whichever writer comes next.
+                _ => self.raw.change(state, rest, Release),
+            };
+            if is_over {
+                return;
+            }
         }
     }
 }
 
-/// A table's page number, above the room for a stamp. It fits: addresses have at most 52 bits.
-fn home_of(table: &Table) -> usize {
-    ptr::from_ref(table).expose_provenance() >> PAGE_BITS << PID_BITS
+impl<T> Slots for SlottedRwLock<T> {
+    fn try_one(&self, state: u64) -> bool {
+        self.read_in_slot(state)
+    }
+
+    fn close_if_in(&self, state: u64) {
+        if state & SLOTTED != 0 {
+            self.close();
+        }
+    }
+}
+
+/// Whether readers may claim slots, and nobody waits.
+#[inline]
+fn is_open(state: u64) -> bool {
+    state & !READERS == SLOTTED | OPEN
 }
 
 /// Takes the token of the lock at `key` out of `slot`, if it is there.
@@ -345,6 +361,6 @@ fn take(slot: &AtomicUsize, key: usize) -> bool {
 #[inline]
 fn after_store() -> Ordering {
     #[cfg(loom)]
-    sys::atomic::fence(SeqCst);
+    crate::sys::atomic::fence(SeqCst);
     SeqCst
 }

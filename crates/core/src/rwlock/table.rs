@@ -4,28 +4,53 @@
 //! A lock points at the table of whichever copy came first, so that table is never unmapped. Nor is
 //! an unused one, which takes no memory: a sandbox might not allow the call at exit.
 
+use super::home::Lineage;
+use crate::ForkLock;
 use crate::sys::atomic::AtomicUsize;
 use crate::sys::atomic::Ordering::SeqCst;
-use crate::sys::shard_hint;
+use crate::sys::{hint, shard_hint};
 
-pub const PAGE_BITS: u32 = 12;
 const ROWS: usize = if cfg!(loom) { 2 } else { 256 };
 const COLUMNS: usize = if cfg!(loom) { 1 } else { 8 };
 
 #[cfg_attr(loom, derive(Default))]
 #[repr(C, align(4096))]
 pub struct Table {
-    rows: [[AtomicUsize; COLUMNS]; ROWS],
+    /// Once a lock points here, this table's [`signature`].
+    signature: hint::atomic::AtomicUsize,
     /// No claim has been made beyond this row. SeqCst throughout: a closer that must see a claim
     /// must also see its row.
     last_row: AtomicUsize,
+    /// For the closers of locks that an ancestor of this process opened.
+    pub heirs: ForkLock,
+    pub lineage: Lineage,
+    rows: [Row; ROWS],
 }
 
+#[cfg_attr(loom, derive(Default))]
+#[repr(align(64))]
+struct Row([AtomicUsize; COLUMNS]);
+
 impl Table {
+    pub fn address(&self) -> usize {
+        core::ptr::from_ref(self).expose_provenance()
+    }
+
+    /// Lets other copies of the library [`find`] this table.
+    pub fn sign(&self) {
+        self.signature.store(signature(self.address()), SeqCst);
+    }
+
+    /// What is in every slot, of any lock.
+    pub fn tokens(&self) -> impl Iterator<Item = usize> {
+        let rows = self.rows.iter().take(self.last_row.load(SeqCst) + 1);
+        rows.flat_map(|row| &row.0).map(|slot| slot.load(SeqCst))
+    }
+
     /// This CPU's slot for `lock`. Other locks may share it, and the thread may move at any time.
     #[inline]
     pub fn slot(&self, lock: usize) -> &AtomicUsize {
-        &self.rows[shard_hint() % ROWS][column(lock)]
+        &self.rows[shard_hint() % ROWS].0[column(lock)]
     }
 
     /// [`Self::slot`], which [`Self::slots`] includes from now on.
@@ -35,14 +60,14 @@ impl Table {
         if row > self.last_row.load(SeqCst) {
             self.last_row.fetch_max(row, SeqCst);
         }
-        &self.rows[row][column(lock)]
+        &self.rows[row].0[column(lock)]
     }
 
     /// Every slot that can hold a claim for `lock`.
     #[inline]
     pub fn slots(&self, lock: usize) -> impl Iterator<Item = &AtomicUsize> {
         let rows = self.rows.iter().take(self.last_row.load(SeqCst) + 1);
-        rows.map(move |row| &row[column(lock)])
+        rows.map(move |row| &row.0[column(lock)])
     }
 }
 
@@ -52,21 +77,58 @@ fn column(lock: usize) -> usize {
     lock.wrapping_mul(0x9e37_79b9_7f4a_7c15).unbounded_shr(usize::BITS - COLUMNS.ilog2())
 }
 
+/// Its constant stands for this layout of a table.
+fn signature(address: usize) -> usize {
+    address ^ 0x726c_6f63_6b72_7732
+}
+
 /// This copy's table, which lasts as long as the process.
 #[cfg(not(loom))]
-pub fn lend() -> Option<&'static Table> {
+#[inline]
+pub fn own() -> Option<&'static Table> {
     use crate::sys::{constructor, map_for_good};
     use core::sync::atomic::{AtomicPtr, Ordering::Acquire, Ordering::Release};
 
     static TABLE: AtomicPtr<Table> = AtomicPtr::new(core::ptr::null_mut());
-    // Release and Acquire: a use follows the mapping.
-    constructor!(|| TABLE.store(map_for_good(size_of::<Table>()).cast(), Release));
+    constructor!(|| {
+        if super::home::watch_forks() {
+            // Release and Acquire: a use follows the mapping.
+            TABLE.store(map_for_good(size_of::<Table>()).cast(), Release);
+        }
+    });
     // SAFETY: null, or a zeroed table that stays mapped.
     unsafe { TABLE.load(Acquire).as_ref() }
 }
 
 #[cfg(loom)]
-pub fn lend() -> Option<&'static Table> {
+pub fn own() -> Option<&'static Table> {
     loom::lazy_static!(static ref TABLE: Box<Table> = Box::default(););
     Some(&TABLE)
+}
+
+/// The table at the page `address`, if there is one. Another process may have written the address.
+pub fn find(address: usize) -> Option<&'static Table> {
+    own().filter(|table| table.address() == address).or_else(|| of_another_copy(address))
+}
+
+#[cfg(not(any(loom, sim)))]
+fn of_another_copy(address: usize) -> Option<&'static Table> {
+    use crate::sys::{Address, is_readable};
+
+    /// The last one found, which saves a system call.
+    static KNOWN: AtomicUsize = AtomicUsize::new(0);
+    let table = core::ptr::with_exposed_provenance::<Table>(address);
+    // SAFETY: the kernel has just read the first word of this page.
+    let is_signed = || unsafe { (*table.cast::<AtomicUsize>()).load(SeqCst) } == signature(address);
+    if address != KNOWN.load(SeqCst) {
+        (address != 0 && is_readable(Address(address)) && is_signed()).then_some(())?;
+        KNOWN.store(address, SeqCst);
+    }
+    // SAFETY: null, or a table, since nothing else has its signature. Tables stay mapped.
+    unsafe { table.as_ref() }
+}
+
+#[cfg(any(loom, sim))]
+fn of_another_copy(_: usize) -> Option<&'static Table> {
+    None
 }

@@ -97,7 +97,7 @@ pub fn wait(
 }
 
 /// [`wait`] for a period, which spares a look at the clock.
-fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     let time = Deadline { clock: Clock::Monotonic, time: period }.to_timespec();
     let op = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
     let time_at = ptr::from_ref(&time).expose_provenance();
@@ -107,6 +107,15 @@ fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     let call = call.or_spurious();
     // SAFETY: as in `wait`.
     outcome(unsafe { call.make() })
+}
+
+/// Whether the aligned word at `address` can be read. A futex wait of no length finds out.
+pub fn is_readable(address: Address) -> bool {
+    let time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let call = Call::futex_wait(address, 0, ANY_CHANNEL, Some((Clock::Monotonic, &time)));
+    // SAFETY: the kernel only reads the word and the time, and fails cleanly if it cannot.
+    let error = -unsafe { call.make() } as libc::c_int;
+    matches!(error, 0 | libc::EAGAIN | libc::EINTR | libc::ETIMEDOUT)
 }
 
 fn outcome(result: isize) -> Wait {
@@ -119,26 +128,6 @@ fn outcome(result: isize) -> Wait {
         }
         _ => super::abort("rlock: the kernel refused a futex wait\n"),
     }
-}
-
-/// [`wait`], but returning [`Wait::Retry`] after `period` at the latest.
-pub fn wait_at_most(
-    word: &impl FutexWord,
-    expected: u32,
-    period: Duration,
-    deadline: Option<Deadline>,
-) -> Wait {
-    let result = if let Some(Deadline { clock, time: last }) = deadline {
-        // The period runs on the deadline's clock, so that a jump past the deadline ends the wait.
-        let time = now(clock).saturating_add(period);
-        if last <= time {
-            return wait(word, expected, ANY_CHANNEL, deadline);
-        }
-        wait(word, expected, ANY_CHANNEL, Some(Deadline { clock, time }))
-    } else {
-        wait_for(word, expected, period)
-    };
-    if result == Wait::TimedOut { Wait::Retry } else { result }
 }
 
 /// Sleeps for `period`, where nobody can wake it. Unlike `nanosleep`, not a cancellation point.
@@ -163,43 +152,45 @@ pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     woken.unwrap_or(0)
 }
 
-/// The time on `clock`, at the price of a system call: for paths that sleep anyway.
+/// The kernel's time on `clock`, at the price of a system call: for paths that sleep anyway.
 pub fn now(clock: Clock) -> Duration {
-    let id = match clock {
-        Clock::Realtime => libc::CLOCK_REALTIME,
-        Clock::Monotonic => libc::CLOCK_MONOTONIC,
-    };
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    let args = [id as usize, (&raw mut time).expose_provenance(), 0, 0, 0, 0];
+    let args = [id_of(clock) as usize, (&raw mut time).expose_provenance(), 0, 0, 0, 0];
     // SAFETY: the kernel writes one `timespec`.
     if unsafe { Call { number: libc::SYS_clock_gettime, args }.make() } != 0 {
         // A sandbox may refuse the call unnoticed, because libc reads the clock without it.
-        // SAFETY: libc writes one `timespec`, and `errno` is this thread's.
-        unsafe {
-            let errno = *libc::__errno_location();
-            libc::clock_gettime(id, &mut time);
-            *libc::__errno_location() = errno;
-        }
+        return libcs_now(clock);
     }
     Deadline::at(clock, time.tv_sec, time.tv_nsec).map_or(Duration::ZERO, |now| now.time)
+}
+
+/// Reads the clock as the program did to make `deadline`, which takes no system call.
+pub fn has_passed(deadline: Deadline) -> bool {
+    libcs_now(deadline.clock) >= deadline.time
+}
+
+fn libcs_now(clock: Clock) -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: libc writes one `timespec`, and `errno` is this thread's.
+    unsafe {
+        let errno = *libc::__errno_location();
+        libc::clock_gettime(id_of(clock), &mut time);
+        *libc::__errno_location() = errno;
+    }
+    Deadline::at(clock, time.tv_sec, time.tv_nsec).map_or(Duration::ZERO, |now| now.time)
+}
+
+fn id_of(clock: Clock) -> libc::clockid_t {
+    match clock {
+        Clock::Realtime => libc::CLOCK_REALTIME,
+        Clock::Monotonic => libc::CLOCK_MONOTONIC,
+    }
 }
 
 /// Lets another runnable thread have this CPU.
 pub fn yield_now() {
     // SAFETY: takes no arguments.
     unsafe { Call { number: libc::SYS_sched_yield, args: [0; 6] }.make() };
-}
-
-/// Whether this thread has a real-time scheduling policy. False if a sandbox refuses the call.
-pub fn is_real_time() -> bool {
-    #[cfg(soak)]
-    if faults::feigns_real_time() {
-        return true;
-    }
-    // SAFETY: takes only a thread id, and 0 means this thread.
-    let policy = unsafe { Call { number: libc::SYS_sched_getscheduler, args: [0; 6] }.make() };
-    let policy = policy as libc::c_int & !libc::SCHED_RESET_ON_FORK;
-    matches!(policy, libc::SCHED_FIFO | libc::SCHED_RR | libc::SCHED_DEADLINE)
 }
 
 pub(super) fn getpid() -> u32 {
@@ -225,20 +216,6 @@ pub fn ticks() -> u64 {
                 options(nomem, nostack));
         }
         count.wrapping_mul((1_000_000_000 / hertz.max(1)).max(1))
-    }
-}
-
-/// Measures a wait roughly, without a system call. A counter that jumps back reads as a long time.
-#[derive(Clone, Copy)]
-pub struct Stopwatch(u64);
-
-impl Stopwatch {
-    pub fn start() -> Self {
-        Self(ticks())
-    }
-
-    pub fn elapsed(self) -> Duration {
-        Duration::from_nanos(ticks().wrapping_sub(self.0))
     }
 }
 
@@ -268,9 +245,9 @@ pub(super) fn pause_for(nanoseconds: u64) {
 }
 
 /// [`wait`] on a word that other processes may have mapped, at any address.
-pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Deadline) -> Wait {
-    let time = deadline.to_timespec();
-    let timeout = Some((deadline.clock, &time));
+pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Option<Deadline>) -> Wait {
+    let time = deadline.map(|deadline| (deadline.clock, deadline.to_timespec()));
+    let timeout = time.as_ref().map(|(clock, time)| (*clock, time));
     let mut call = Call::futex_wait(word.address(), expected, ANY_CHANNEL, timeout);
     call.args[1] &= !(libc::FUTEX_PRIVATE_FLAG as usize);
     // SAFETY: the kernel only reads the word and the time, which outlive the call.

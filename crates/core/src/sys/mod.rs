@@ -15,6 +15,8 @@ mod linux;
 #[cfg(not(loom))]
 mod process;
 #[cfg(not(loom))]
+pub use process::abort;
+#[cfg(not(loom))]
 pub(crate) use process::*;
 #[cfg(not(any(loom, sim)))]
 pub use {core::cell::Cell, core::sync::atomic, cpu::*, identity::*, linux::*};
@@ -35,6 +37,8 @@ pub(crate) mod hint {
     pub use core::hint::spin_loop;
     pub use core::sync::atomic;
 }
+
+use core::time::Duration;
 
 use deadline::{Clock, Deadline};
 
@@ -83,6 +87,37 @@ impl FutexWord for AtomicU64 {
     fn bits(&self) -> u32 {
         // Relaxed: only compared.
         self.load(Relaxed) as u32
+    }
+}
+
+/// False only in some models.
+#[cfg(not(loom))]
+#[inline]
+pub fn has_timers() -> bool {
+    true
+}
+
+/// Calls `wait` with the deadline, or with the end of `period` if that is sooner. Then a time-out
+/// reads as [`Wait::Retry`].
+pub fn at_most(
+    period: Duration,
+    deadline: Option<Deadline>,
+    wait: impl FnOnce(Option<Deadline>) -> Wait,
+) -> Wait {
+    // The period runs on the deadline's clock, so that a jump past the deadline ends the wait.
+    let clock = deadline.map_or(Clock::Monotonic, |deadline| deadline.clock);
+    let time = now(clock).saturating_add(period);
+    if !has_timers() || deadline.is_some_and(|deadline| deadline.time <= time) {
+        return wait(deadline);
+    }
+    match wait(Some(Deadline { clock, time })) {
+        Wait::TimedOut => {
+            // A model's time-out comes at once, so the other threads need a turn.
+            #[cfg(loom)]
+            yield_now();
+            Wait::Retry
+        }
+        outcome => outcome,
     }
 }
 

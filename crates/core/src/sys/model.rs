@@ -48,7 +48,8 @@ pub mod atomic {
         }
     }
 
-    /// An atomic that tells the [`watch`](super::watch)er of the operations that the mutex uses.
+    /// An atomic that tells the [`watch`](super::watch)er of the operations that the mutex uses. Its
+    /// `store` is a swap too.
     macro_rules! watched {
         ($name:ident, $int:ty) => {
             #[derive(Debug, Default)]
@@ -90,6 +91,10 @@ pub mod atomic {
                     self.reported(self.0.fetch_update(success, failure, change))
                 }
 
+                pub fn store(&self, value: $int, order: Ordering) {
+                    self.swap(value, order);
+                }
+
                 fn reported(&self, result: Result<$int, $int>) -> Result<$int, $int> {
                     report(self, result.map_or(Access::Read, |old| Access::Replaced(old.into())));
                     result
@@ -107,6 +112,7 @@ pub mod atomic {
     }
     watched!(AtomicU8, u8);
     watched!(AtomicU32, u32);
+    watched!(AtomicU64, u64);
 }
 
 /// What a thread has just done at an address.
@@ -114,7 +120,7 @@ pub mod atomic {
 pub enum Access {
     Read,
     /// It wrote over this value.
-    Replaced(u32),
+    Replaced(u64),
     /// It consumed a wake.
     Woken,
 }
@@ -207,6 +213,10 @@ pub fn wait(word: &impl FutexWord, expected: u32, channels: u32, until: Option<D
     outcome
 }
 
+pub fn wait_for(word: &impl FutexWord, expected: u32, _: Duration) -> Wait {
+    sleep(word, expected, ANY_CHANNEL, true)
+}
+
 pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     rouse(count, |sleeper| sleeper.address == address && sleeper.channels & channels != 0)
 }
@@ -218,6 +228,10 @@ pub fn nap(period: Duration) {
 
 pub fn now(_: Clock) -> Duration {
     TIME.replace(TIME.get() + STEP.get())
+}
+
+pub fn has_passed(_: Deadline) -> bool {
+    true
 }
 
 /// Jumps past every spin budget.
@@ -250,8 +264,9 @@ pub fn shard_hint() -> usize {
     CPU.with(|cpu| *cpu)
 }
 
-pub fn is_real_time() -> bool {
-    false
+/// While the clock stands still, no period ends, so a model finds the wakes that a timer would hide.
+pub fn has_timers() -> bool {
+    !STEP.get().is_zero()
 }
 
 /// Who asks the policy.
@@ -290,9 +305,8 @@ pub fn single_threaded() -> bool {
     false
 }
 
-/// The model has one process, in which nobody is killed, so the wait needs no period.
-pub fn wait_shared(word: &impl FutexWord, expected: u32, _: Deadline) -> Wait {
-    wait(word, expected, ANY_CHANNEL, None)
+pub fn wait_shared(word: &impl FutexWord, expected: u32, until: Option<Deadline>) -> Wait {
+    wait(word, expected, ANY_CHANNEL, until)
 }
 
 pub fn wake_shared(address: Address, count: u32) -> u32 {

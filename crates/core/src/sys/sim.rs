@@ -220,35 +220,20 @@ pub fn wait(word: &impl FutexWord, expected: u32, channels: u32, until: Option<D
     machine().wait(word.address(), expected, channels, until.map(|until| Timeout::At(until.time)))
 }
 
-pub fn wait_at_most(
-    word: &impl FutexWord,
-    expected: u32,
-    period: Duration,
-    deadline: Option<Deadline>,
-) -> Wait {
-    if deadline.is_some_and(|last| last.time <= now(last.clock).saturating_add(period)) {
-        return wait(word, expected, ANY_CHANNEL, deadline);
-    }
-    match machine().wait(word.address(), expected, ANY_CHANNEL, Some(Timeout::After(period))) {
-        Wait::TimedOut => Wait::Retry,
-        result => result,
-    }
-}
-
-fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
+pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     machine().wait(word.address(), expected, ANY_CHANNEL, Some(Timeout::After(period)))
 }
 
 pub fn nap(period: Duration) {
-    wait_at_most(&atomic::AtomicU32::new(0), 0, period, None);
+    wait_for(&atomic::AtomicU32::new(0), 0, period);
 }
 
 pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     machine().wake(address, count, channels)
 }
 
-pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Deadline) -> Wait {
-    wait(word, expected, ANY_CHANNEL, Some(deadline))
+pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Option<Deadline>) -> Wait {
+    wait(word, expected, ANY_CHANNEL, deadline)
 }
 
 pub fn wake_shared(address: Address, count: u32) -> u32 {
@@ -269,28 +254,12 @@ pub fn membarrier() -> bool {
     true
 }
 
-pub fn is_real_time() -> bool {
-    machine().system_call();
-    false
+pub fn has_passed(deadline: Deadline) -> bool {
+    now(deadline.clock) >= deadline.time
 }
 
 pub fn ticks() -> u64 {
     machine().ticks()
-}
-
-#[derive(Clone, Copy)]
-pub struct Stopwatch {
-    started: u64,
-}
-
-impl Stopwatch {
-    pub fn start() -> Self {
-        Self { started: ticks() }
-    }
-
-    pub fn elapsed(self) -> Duration {
-        Duration::from_nanos(ticks() - self.started)
-    }
 }
 
 /// The load that follows waits for the line, so the thread waits here.

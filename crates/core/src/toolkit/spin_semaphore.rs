@@ -1,13 +1,10 @@
 //! A semaphore that is only its count of permits. A waiter backs off, then yields; it never sleeps.
 
 use super::Overflow;
+use crate::policy::settings::SPIN_BEFORE_YIELDS;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::{Deadline, sys};
-
-/// The pause between looks doubles from the first to the last; after that the waiter yields.
-const FIRST_GAP: u64 = 64;
-const LAST_GAP: u64 = 2_048;
+use crate::{Deadline, policy, sys};
 
 /// It works across processes, and does not bound a wait. Zero bytes are one with no permits.
 #[derive(Debug, Default)]
@@ -59,19 +56,12 @@ impl SpinSemaphore {
 
     #[cold]
     fn acquire_slow(&self, deadline: Option<Deadline>) -> bool {
-        let mut gap = FIRST_GAP;
-        loop {
-            if gap <= LAST_GAP {
-                sys::relax(gap);
-                gap *= 2;
-            } else if deadline.is_some_and(|deadline| sys::now(deadline.clock) >= deadline.time) {
-                return false;
-            } else {
-                sys::yield_now();
-            }
-            if self.try_acquire() {
-                return true;
-            }
+        let look = || (self.permits() != 0).then(|| self.try_acquire());
+        let mut is_taken = policy::contend(SPIN_BEFORE_YIELDS.get(), look);
+        while !is_taken && deadline.is_none_or(|end| sys::now(end.clock) < end.time) {
+            sys::yield_now();
+            is_taken = self.try_acquire();
         }
+        is_taken
     }
 }

@@ -47,6 +47,12 @@ pub trait Barrier: 'static {
     fn wait(&self) -> bool;
 }
 
+pub trait Semaphore: 'static {
+    fn new(permits: u64) -> Self;
+    fn wait(&self);
+    fn post(&self);
+}
+
 pub struct Entry {
     pub workload: &'static str,
     pub lock: &'static str,
@@ -79,6 +85,8 @@ pub fn catalogue() -> Vec<Entry> {
             "test-addresses" => trials::Addresses,
             "test-no-wake" => trials::NoWake,
             "test-no-unlock" => trials::NoUnlock;
+        sem: "rlock" => ours::SemT, "glibc" => glibc::Semaphore;
+        items: "rlock" => ours::SemT, "glibc" => glibc::Semaphore;
         rwlock:
             "rlock" => ours::RwLock,
             "glibc" => glibc::RwLock,

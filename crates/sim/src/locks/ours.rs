@@ -42,6 +42,29 @@ impl super::Mutex for Mutex {
     }
 }
 
+/// `sem_t`, by the steps of `sem_t.c`.
+pub struct SemT(rlock_core::toolkit::Semaphore);
+
+impl super::Semaphore for SemT {
+    fn new(permits: u64) -> Self {
+        Self(rlock_core::toolkit::Semaphore::new(permits))
+    }
+
+    fn wait(&self) {
+        if self.0.try_acquire() || self.0.acquire_briefly() {
+            return;
+        }
+        let mut is_counted = false;
+        while !self.0.acquire_or_join(std::mem::replace(&mut is_counted, true)) {
+            sys::wait(self.0.place_to_sleep(), 0, sys::ANY_CHANNEL, None);
+        }
+    }
+
+    fn post(&self) {
+        self.0.release(1).unwrap();
+    }
+}
+
 /// `rlock_mutex_call`.
 #[derive(Default)]
 pub struct Calls(CombiningMutex<()>);
@@ -104,7 +127,7 @@ pub struct RwLock {
 impl RwLock {
     fn unlock(&self) {
         // SAFETY: called at the end of a section.
-        assert!(unsafe { self.raw.unlock_fast(|| ()) || self.raw.unlock() });
+        assert!(unsafe { self.raw.unlock_fast() || self.raw.unlock(|| ()) });
     }
 }
 

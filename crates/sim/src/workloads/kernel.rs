@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rlock_core::sys::atomic::AtomicU32;
-use rlock_core::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord, Stopwatch, Wait};
+use rlock_core::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord, Wait};
 use rlock_core::{Clock, Deadline};
 
 use super::{Outcome, Plan};
@@ -22,12 +22,13 @@ pub fn kernel(_: &'static Plan) -> Outcome {
             return;
         }
         assert_eq!(sys::wait(word, 1, ANY_CHANNEL, None), Wait::Retry);
+        let sleep = |end| sys::wait(word, 0, ANY_CHANNEL, end);
         let deadline = Deadline::after(PERIOD);
-        assert_eq!(sys::wait_at_most(word, 0, 2 * PERIOD, Some(deadline)), Wait::TimedOut);
+        assert_eq!(sys::at_most(2 * PERIOD, Some(deadline), sleep), Wait::TimedOut);
         assert!((deadline.time..deadline.time + PERIOD).contains(&sys::now(Clock::Monotonic)));
-        let asleep = Stopwatch::start();
-        assert_eq!(sys::wait_at_most(word, 0, PERIOD, None), Wait::Retry);
-        assert!((PERIOD..2 * PERIOD).contains(&asleep.elapsed()));
+        let asleep = sys::now(Clock::Monotonic);
+        assert_eq!(sys::at_most(PERIOD, None, sleep), Wait::Retry);
+        assert!((PERIOD..2 * PERIOD).contains(&(sys::now(Clock::Monotonic) - asleep)));
 
         assert_eq!(sys::wake(word.address(), EVERYONE, 16), 0);
         assert_eq!(sys::wake(word.address(), EVERYONE, 4), 1);

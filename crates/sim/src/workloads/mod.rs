@@ -7,6 +7,7 @@ mod guarded;
 mod kernel;
 mod mutex;
 mod rwlock;
+mod semaphore;
 
 pub use add::add;
 pub use barrier::barrier;
@@ -15,6 +16,7 @@ pub use guarded::MOST_LINES;
 pub use kernel::kernel;
 pub use mutex::mutex;
 pub use rwlock::rwlock;
+pub use semaphore::{items, sem};
 
 use crate::machine::Time;
 

@@ -6,8 +6,10 @@ mod barrier;
 mod cond;
 mod mutex;
 mod rwlock;
+mod semaphore;
 
 pub use barrier::Barrier;
 pub use cond::Cond;
 pub use mutex::Mutex;
 pub use rwlock::RwLock;
+pub use semaphore::Semaphore;
