@@ -144,6 +144,12 @@ def limit() -> Path:
 
 
 @cache
+def ck(variant: str) -> Path:
+    _need_header("ck_spinlock.h", "libck-dev")
+    return workloads("ck", _as(variant))
+
+
+@cache
 def nsync() -> Path:
     _need_header("nsync.h", "libnsync-dev")
     return workloads("nsync_c", ["-lnsync"])

@@ -33,7 +33,7 @@ WORKLOADS = {
     "mtx": Workload("mutex", "sem-c11", "c11"),
     "cnd": Workload("queue", "sem-c11", "c11", 2),
     "call": Workload("mutex", "call"),
-    "spin": Workload("mutex", "toolkit", "spin"),
+    **{name: Workload("mutex", "spinning", name) for name in ("spin", "small", "ticket")},
     **{name: Workload("mutex", "toolkit", "kinds") for name in ("recursive", "errorcheck")},
     **{name: Workload(name, "toolkit", "atomics") for name in ("add", "counter")},
 }

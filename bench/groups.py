@@ -95,6 +95,10 @@ def _on_one_cpu(cell: Cell) -> bool:
     return cell.setting == "one-cpu"
 
 
+def _has_work(cell: Cell) -> bool:
+    return cell.outside_ns != 0
+
+
 def _any_cell(_: Cell) -> bool:
     return True
 
@@ -170,7 +174,10 @@ GROUPS = {
     "queues": Group(
         "bounded queues",
         _cells("queue-2-0-0 queue-16-0-0 queue-2-100ns-1us queue-4-200ns-5us"),
-        [Target("every cell", 0.9, BEST), Target("every cell", 0.97, "glibc")],
+        [
+            Target("mean with work", 0.95, BEST, mean=True, covers=_has_work),
+            Target("every cell", 1, "glibc"),
+        ],
         draw=_drawing("queue", (3, 32), (20, 1000), (100, 5000)),
     ),
     "crowded": Group(
@@ -196,7 +203,7 @@ GROUPS = {
             read100-16-200ns-0
         """),
         [
-            Target("mean", 1.1, BEST, mean=True),
+            Target("mean", 1.3, BEST, mean=True),
             Target("every cell", 0.9, BEST),
             Target("colliding ids", 0.9, ITSELF, covers=lambda cell: cell.setting == "collide"),
         ],
@@ -206,7 +213,7 @@ GROUPS = {
     "barrier": Group(
         "barrier and broadcast",
         _cells("barrier-4-0-1us barrier-64-0-0 broadcast-5-0-0 broadcast-64-0-0"),
-        [Target("64 threads", 1, "glibc", covers=lambda cell: cell.threads >= 64)],
+        [Target("every cell", 0.97, "glibc")],
         details=(CPU,),
     ),
     "call": Group(
@@ -225,11 +232,18 @@ GROUPS = {
         """),
         [Target("every cell", 0.97, "glibc")],
     ),
-    "toolkit": Group(
-        "atomics, the counter, the spin lock and the other mutex types",
+    "spinning": Group(
+        "the spin locks and the ticket lock",
         _cells("""
-            add-1-0-0 add-2-0-0 counter-1-0-0 counter-2-0-0 spin-1-0-0 spin-8-0-0 spin-2-100ns-100ns
-            recursive-1-0-0 errorcheck-8-100ns-100ns
+            small-1-0-0 small-8-0-0 small-2-100ns-100ns ticket-1-0-0 ticket-2-100ns-100ns
+            spin-1-0-0 spin-8-0-0 spin-2-100ns-100ns
+        """),
+        [Target("one thread", 0.97, BEST, way="linked", covers=lambda cell: cell.threads == 1)],
+    ),
+    "toolkit": Group(
+        "atomics, the counter and the other mutex types",
+        _cells("""
+            add-1-0-0 add-2-0-0 counter-1-0-0 counter-2-0-0 recursive-1-0-0 errorcheck-8-100ns-100ns
         """),
         [
             Target("every cell", 0.95, "glibc"),

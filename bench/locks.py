@@ -14,7 +14,7 @@ Sample = dict[str, float]
 HANG_SECONDS = 10
 COLLIDING_IDS = 64
 # What a cell can need that takes a binary of its own.
-VARIANTS = ("sem", "spin", "c11")
+VARIANTS = ("sem", "spin", "small", "ticket", "c11")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,9 @@ _TWINS = "mutex cond rwlock barrier kinds sem spin crowd"
 
 def _linked(include: Path, lib: Path) -> Lock:
     return Lock(
-        partial(build.linked, include, lib), f"{_TWINS} atomics", library=lib / "librlock.so"
+        partial(build.linked, include, lib),
+        f"{_TWINS} atomics small ticket",
+        library=lib / "librlock.so",
     )
 
 
@@ -54,7 +56,7 @@ def _preloaded(lib: Path) -> Lock:
 
 
 PEERS = {
-    "glibc": Lock(build.glibc, f"{_TWINS} atomics c11"),
+    "glibc": Lock(build.glibc, f"{_TWINS} atomics c11 small"),
     "adaptive": Lock(build.glibc, "mutex cond", kind="adaptive"),
     "nsync": Lock(build.nsync),
     "abseil": Lock(build.abseil),
@@ -63,6 +65,7 @@ PEERS = {
     "std": Lock(partial(build.rust, "std", "-DHAS_BARRIER"), "mutex cond rwlock barrier"),
     "tbb": Lock(build.tbb),
     "webkit": Lock(build.webkit, "mutex cond"),
+    "ck": Lock(build.ck, "spin small ticket"),
 }
 OURS = {"rlock": _linked(build.INCLUDE, build.LIB), "preload": _preloaded(build.LIB)}
 # `rlock_mutex_call` in place of lock and unlock.

@@ -13,7 +13,7 @@ MACHINES = ("one-socket", "two-sockets", "chiplets")
 SLOW_MACHINES = tuple(f"{machine}-slow-wakes" for machine in MACHINES)
 EVERY_MACHINE = MACHINES + SLOW_MACHINES
 DRAWN, DRAWS = "mutex-drawn", 24
-KINDS = ("mutex", "rwlock", "queue", "broadcast", "barrier")
+KINDS = ("mutex", "sem", "items", "rwlock", "queue", "broadcast", "barrier")
 SYNTAX = "KIND-INSIDE-OUTSIDE[-Nlines][-1inN][-writers]"
 
 WORKLOADS = (
@@ -24,6 +24,9 @@ WORKLOADS = (
     Workload("mutex", 5_000, 20_000),
     Workload("mutex", 100, 2_000, lines=8),
     Workload("mutex", 0, 10_000, lines=64),
+    Workload("sem", 100, 1_000),
+    Workload("sem", 1_000, 10_000),
+    Workload("items", 100, 1_000),
     Workload("rwlock", 100, 200),
     *(
         Workload("rwlock", 100, 200, write_one_in=one_in, prefers_writers=writers)

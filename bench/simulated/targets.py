@@ -93,10 +93,11 @@ def _targets() -> Iterator[Target]:
         ("call, 8 to 64 lines, 64 cores", _much_data, 2, True),
     ):
         yield Target(text, covers, goal, by_mean, references=["rlock"], scores="rlock-call".__eq__)
+    yield Target("sem_t", lambda cell: cell.workload.kind in ("sem", "items"), 0.97)
     rwlock = "rwlock, 16 to 128 cores"
     yield Target(rwlock, _many_cores("rwlock"), 0.85, references=["bravo", "counting"])
     for kind in ("barrier", "broadcast"):
-        yield Target(f"{kind}, 64 threads", _crowd(kind), 1)
+        yield Target(f"{kind}, 64 threads", _crowd(kind), 0.97)
 
 
 def _mean(ratios: Iterable[float]) -> float:

@@ -1,6 +1,6 @@
 /*
  * libc's locks, which a preload library may replace; or with LINKED, their twins in rlock.h.
- * AS_SEM, AS_SPIN and AS_C11 put a semaphore, a spin lock or C11's locks in the mutex's place.
+ * AS_SEM, AS_SPIN, AS_SMALL, AS_TICKET and AS_C11 put another kind of lock in the mutex's place.
  */
 #ifdef LINKED
 #include <rlock.h>
@@ -22,12 +22,26 @@ typedef SEM(t) bench_mutex;
 #define mutex_unlock(mutex) SEM(post)(mutex)
 #define PROVIDED_CALL SEM(post)
 
-#elif defined(AS_SPIN)
+#elif defined(AS_SPIN) || (defined(AS_SMALL) && !defined(LINKED))
 typedef TWIN(spinlock_t) bench_mutex;
 #define mutex_init(mutex, kind) (TWIN(spin_init)(mutex, CONSTANT(PROCESS_PRIVATE)) == 0)
 #define mutex_lock(mutex) TWIN(spin_lock)(mutex)
 #define mutex_unlock(mutex) TWIN(spin_unlock)(mutex)
 #define PROVIDED_CALL TWIN(spin_init)
+
+#elif defined(AS_SMALL) && defined(LINKED)
+typedef spin_lock_t bench_mutex;
+#define mutex_init(mutex, kind) true
+#define mutex_lock spin_lock
+#define mutex_unlock spin_unlock
+#define PROVIDED_CALL spin_trylock
+
+#elif defined(AS_TICKET)
+typedef ticket_lock_t bench_mutex;
+#define mutex_init(mutex, kind) true
+#define mutex_lock ticket_lock
+#define mutex_unlock ticket_unlock
+#define PROVIDED_CALL ticket_trylock
 
 #elif defined(AS_C11)
 #include <threads.h>
