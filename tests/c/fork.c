@@ -72,6 +72,18 @@ CASE_IN(OURS, child_unlocks_and_reuses_a_write_lock_that_had_waiters) {
     }
 }
 
+CASE_IN(OURS, child_reads_past_its_parents_preferred_writer) {
+    struct task writer;
+    init_lock(&lock, WRITER_FIRST_RWLOCK);
+    OK(pthread_rwlock_rdlock(&lock.rwlock));
+    start_blocked(&writer, visit, &lock);
+    EXPECT(EBUSY, try_visit_to_read(&lock));
+    OK(join_process(start_process(try_visit_to_read, &lock)));
+    OK(join_process(start_process(visit_to_read, &lock)));
+    OK(release(&lock));
+    OK(join(&writer));
+}
+
 CASE_IN(OURS, child_unlocks_and_reuses_a_read_lock_that_had_waiters) {
     struct task writers[2];
     FOR_EACH(&lock, RWLOCKS) {

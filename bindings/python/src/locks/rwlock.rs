@@ -64,6 +64,11 @@ impl<const WRITES: bool> Contested for Side<WRITES> {
         if WRITES { self.0.raw.try_write() } else { self.0.raw.try_read().is_ok() }
     }
 
+    #[inline]
+    fn try_in_turn(&self) -> bool {
+        !self.must_give_way() && !self.0.raw.is_reserved() && self.try_take()
+    }
+
     fn take_until(&self, deadline: Option<Deadline>) -> bool {
         let State { raw, preference, .. } = &self.0;
         if WRITES {
@@ -116,7 +121,7 @@ macro_rules! side {
             #[inline]
             fn try_lock(&self, may_wait: bool) -> bool {
                 let side = self.0.side::<$writes>();
-                side.try_first(may_wait || side.yields_to_writers())
+                !(side.yields_to_writers() && side.must_give_way()) && side.try_first(may_wait)
             }
 
             fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {

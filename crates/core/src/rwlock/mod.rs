@@ -160,6 +160,13 @@ impl RawRwLock {
         is_held(self.state.load(Relaxed))
     }
 
+    /// Whether it is free, and due to a starving waiter. For a binding with a fast path of its own.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_reserved(&self) -> bool {
+        self.hints.is_reserved() && !self.is_locked()
+    }
+
     #[inline]
     pub fn is_write_locked(&self) -> bool {
         // Relaxed: exact for a holder, and only a snapshot for anyone else.
@@ -271,10 +278,11 @@ impl RawRwLock {
     #[cold]
     fn try_slow(&self, role: Role) -> Result<(), ReadError> {
         loop {
-            // Relaxed: the exchange decides.
-            match self.state.load(Relaxed) {
+            // Acquire: for `drop_parents_bars`.
+            match self.state.load(Acquire) {
                 state if role.may_enter(state) && self.enter(role, state, state) => break Ok(()),
                 state if role.may_enter(state) => {}
+                state if self.drop_parents_bars(state) => {}
                 state if state & FULL != 0 => break Err(ReadError::TooManyReaders),
                 _ => break Err(ReadError::Busy),
             }
@@ -296,6 +304,9 @@ impl RawRwLock {
             // Acquire: `slots` follows their opening.
             let state = self.state.load(Acquire);
             wanted &= state;
+            if self.drop_parents_bars(state) {
+                continue;
+            }
             if role.may_enter(state) {
                 if self.gives_way(role, state - wanted, deadline, &mut waiter) {
                     continue;
@@ -335,8 +346,9 @@ impl RawRwLock {
                 let new_bar = |state| preference == Preference::Writers && needs_bar(state, bar);
                 let marked = |state| (state & !wanted | mark) + BAR * u64::from(new_bar(state));
                 let must_park = |state| !role.may_enter(state) && !has_glibcs_writer(state);
-                // Relaxed: publishes nothing.
-                let seen = self.update(Relaxed, |state| must_park(state).then(|| marked(state)));
+                self.hints.note_sleeper();
+                // Release: whoever sees a bar sees that note.
+                let seen = self.update(Release, |state| must_park(state).then(|| marked(state)));
                 let Some(seen) = seen else { continue };
                 let (expected, is_barring) = (marked(seen), new_bar(seen));
                 (wanted, bar, owed) = (0, if is_barring { BAR } else { bar }, 0);
@@ -387,6 +399,15 @@ impl RawRwLock {
     #[cold]
     fn lift_bars(&self) {
         self.withdraw(|state| state & !BARS);
+    }
+
+    /// Returns whether the bars in `state` were set before a `fork`, and are lifted now.
+    fn drop_parents_bars(&self, state: u64) -> bool {
+        let is_stale = state & BARS != 0 && self.hints.has_parents_sleepers();
+        if is_stale {
+            self.lift_bars();
+        }
+        is_stale
     }
 
     /// Takes a waiter's bits out of the word, and wakes whoever depended on that waiter.

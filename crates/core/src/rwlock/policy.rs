@@ -9,7 +9,7 @@ use crate::mutex::{Waiters, turn};
 use crate::policy::settings::*;
 use crate::policy::{Backoff, Credit, budget};
 use crate::sys;
-use crate::sys::hint::atomic::{AtomicU8, Ordering::Relaxed};
+use crate::sys::hint::atomic::{AtomicU8, AtomicU16, Ordering::Relaxed};
 
 /// The score of a read-mostly lock. At one more, its readers use slots.
 const WARM: u8 = if cfg!(soak) { 2 } else { 64 };
@@ -18,17 +18,19 @@ const WARM: u8 = if cfg!(soak) { 2 } else { 64 };
 const LEASE: u16 = if cfg!(soak) { 8 } else { 256 };
 /// Fewer writes than this say too little about their pace.
 const FEWEST_WRITES: u16 = 4;
+/// glibc's calls have been seen. They cannot close the slots, so none are opened.
+const MIXED: u16 = 1 << 15;
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Hints {
     /// Its uses are the write locks.
     waiters: Waiters,
-    staying_away: Credit,
-    /// Not 0 once glibc's calls have been seen. They cannot close the slots, so none are opened.
-    is_mixed: AtomicU8,
+    /// `MIXED`, and the low bits of the process whose thread last parked.
+    users: AtomicU16,
     /// Reads against writes, among the calls that find the lock in use.
     score: AtomicU8,
+    staying_away: Credit,
 }
 
 impl Hints {
@@ -46,7 +48,7 @@ impl Hints {
     /// Slots start only with a read that `raced` another CPU: one CPU gains nothing from them.
     pub fn note_read(&self, raced: bool) {
         let score = self.score.load(Relaxed);
-        let may_start = || (raced || cfg!(soak)) && self.is_mixed.load(Relaxed) == 0;
+        let may_start = || (raced || cfg!(soak)) && self.users.load(Relaxed) & MIXED == 0;
         if RW_WRITE_COST.is_on() && (score < WARM || (score == WARM && may_start())) {
             self.score.store(score + 1, Relaxed);
         }
@@ -59,8 +61,17 @@ impl Hints {
     }
 
     pub fn note_glibc(&self) {
-        self.is_mixed.store(1, Relaxed);
+        self.users.fetch_or(MIXED, Relaxed);
         self.forget_reads();
+    }
+
+    pub fn note_sleeper(&self) {
+        let users = self.users.load(Relaxed) & MIXED | sys::process_stamp() as u16 & !MIXED;
+        self.users.store(users, Relaxed);
+    }
+
+    pub fn has_parents_sleepers(&self) -> bool {
+        (self.users.load(Relaxed) ^ sys::process_stamp() as u16) & !MIXED != 0
     }
 
     pub fn forget_reads(&self) {

@@ -17,6 +17,11 @@ impl Hints {
         true
     }
 
+    pub fn has_parents_sleepers(&self) -> bool {
+        false
+    }
+
+    pub fn note_sleeper(&self) {}
     pub fn note_read(&self, _: bool) {}
     pub fn note_write(&self) {}
     pub fn note_glibc(&self) {}
