@@ -24,7 +24,7 @@ LEFT_OUT = {
     "LeakSanitizer fails after a new pid namespace, with glibc's locks too": ["parents_process_id"],
 }
 # Cancellation leaves the red zones of unwound frames poisoned, with glibc's locks too.
-FLAGS = {"cancellation": ["--param=asan-stack=0"]}
+FLAGS = dict.fromkeys(["cancellation", "small_locks", "stopped_waiters"], ("--param=asan-stack=0",))
 
 
 @pytest.fixture(scope="module")
