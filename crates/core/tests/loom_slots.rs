@@ -144,6 +144,11 @@ fn another_thread_releases_a_read_lock() {
 
 #[test]
 fn the_closer_wakes_a_writer_that_fell_asleep_behind_it() {
+    /// Closes the slots, and takes no hold whose release would wake the writer.
+    fn ask(shared: &Shared) {
+        shared.lock.is_locked();
+    }
+    from_open!(0, 3, [ask, write], 1);
     from_open!(0, 3, [try_write, write], 1);
     from_open!(1, 1, [finish_reading, try_write, write], 1);
 }

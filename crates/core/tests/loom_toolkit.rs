@@ -38,6 +38,20 @@ fn a_semaphore_with_one_permit_excludes() {
 }
 
 #[test]
+fn a_try_sees_what_came_before_the_release() {
+    fn give(shared: &Guarded<Semaphore>) {
+        shared.bump();
+        shared.lock.release(1).unwrap();
+    }
+    fn try_once(shared: &Guarded<Semaphore>) {
+        if shared.lock.try_acquire() {
+            assert_eq!(shared.count.get(), 1);
+        }
+    }
+    explore(3, FROZEN, &[give, try_once], |_| ());
+}
+
+#[test]
 fn two_releases_in_a_row_wake_two_sleepers() {
     fn give(semaphore: &Semaphore) {
         semaphore.release(1).unwrap();
