@@ -110,6 +110,17 @@ uintptr_t _Unwind_GetIP(void *context) {
     return 0;
 }
 
+uintptr_t _Unwind_GetGR(void *context, int number) {
+    (void)context;
+    (void)number;
+    return 0;
+}
+
+void *_Unwind_FindEnclosingFunction(void *address) {
+    (void)address;
+    return NULL;
+}
+
 uintptr_t _Unwind_GetCFA(void *context) {
     (void)context;
     return 0;
