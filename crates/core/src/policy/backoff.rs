@@ -89,7 +89,7 @@ pub fn budget(misses: u8, full: u64) -> u64 {
     match misses {
         _ if !sys::may_spin() => 0,
         0 => full,
-        _ if !CREDIT.is_on() || one_in(16 << (misses / 8).min(4)) => full,
+        _ if !CREDIT.is_on() || one_in(16 << misses.saturating_sub(4).min(4)) => full,
         _ => full >> misses.min(8),
     }
 }
