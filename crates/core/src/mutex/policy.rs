@@ -249,9 +249,14 @@ impl<'a> Waiter<'a> {
 
     pub fn woken(&mut self) {
         // One wake for each unlock would serve a backlog no faster than threads can wake.
+        // Regulars come back, and keep it busy themselves.
         let Parts { word, waiters } = self.mutex;
         let is_idle = !self.mutex.is_locked() && waiters.spinners.length() <= 1;
-        if is_idle && BACKLOG.is_on() && turn::sleepers(waiters) >= BACKLOG.get() {
+        if is_idle
+            && !self.is_regular
+            && BACKLOG.is_on()
+            && turn::sleepers(waiters) >= BACKLOG.get()
+        {
             super::wake_one(word.address());
         }
         self.start_spin();

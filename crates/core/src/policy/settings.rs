@@ -24,7 +24,8 @@ settings! {
     SPINNERS = 3;
     /// For each spinner ahead of it, how much longer a spinner pauses.
     LINE_GAP = 400;
-    /// How long it spins through one hold.
+    /// How long it spins through one hold. At 24,000: 1.4x in `random-16-10us-10us`, but 0.92x in
+    /// `git grep`, at 1.7x the CPU.
     HOLD_SPIN = 8_000;
     /// How long a spinner that was pushed out tries to fall asleep, before it joins again.
     RETIRE = 100_000;
@@ -34,7 +35,7 @@ settings! {
     PATIENCE = 24_000;
     /// So does a sleeper that was woken this often in vain.
     VAIN_WAKES = 4;
-    /// With so many sleepers, a woken thread that finds the lock idle wakes another. Off: 0.5x in
+    /// With so many sleepers, a woken visitor that finds the lock idle wakes another. Off: 0.5x in
     /// a broadcast on 64 simulated cores.
     BACKLOG = 4;
 
