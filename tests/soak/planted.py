@@ -32,7 +32,12 @@ BUGS = {
         "(line & LENGTH).max(1) - 1",
     ),
     "fork-cond": ("fork", "condvar.rs", "members(front.value | back.value) != 0", "false"),
-    "cancelled-signal": ("cancel", "condvar.rs", "true) => group.close(", "true) => true || ("),
+    "cancelled-signal": (
+        "cancel",
+        "condvar.rs",
+        "group.close(pass_on_to(self.cond.look().1.value))",
+        "group.replace(group.value & (MEMBER - 1) & !SIGNALLED)",
+    ),
     "spurious-return": (
         "barrier",
         "barrier.rs",
