@@ -34,6 +34,11 @@ static void report_system_call(int number, siginfo_t *info, void *context) {
     FAIL("made the system call with this number", info->si_syscall);
 }
 
+static void report_system_calls(void) {
+    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+}
+
 static struct lock locks[COUNT(KIND_NAMES)];
 static int lock_count;
 static struct gate gate = {.lock.kind = DEFAULT};
@@ -66,8 +71,7 @@ static void check_no_system_call(int warm_up_rounds) {
     for (int i = 0; i < warm_up_rounds; i++) {
         use_everything_alone();
     }
-    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    report_system_calls();
     filter(SYS_write, SYS_exit_group, SECCOMP_RET_ALLOW, SECCOMP_RET_TRAP);
     for (int i = 0; i < 20000; i++) {
         use_everything_alone();
@@ -188,6 +192,14 @@ static void doze(const struct timespec *period) {
     syscall(SYS_futex, &(int){0}, 0, 0, period);
 }
 
+/* A thread's end takes other calls. */
+static int finish(void *unused) {
+    for (finished++;;) {
+        doze(NULL);
+    }
+    return unused != NULL;
+}
+
 static void count_and_doze(void *argument) {
     struct lock *lock = argument;
     int saved_errno = errno;
@@ -220,11 +232,7 @@ static int contend_in_a_sandbox(void *argument) {
         count_and_doze(lock);
         OK(release(lock));
     }
-    /* A thread's end takes other calls. */
-    for (finished++;;) {
-        doze(NULL);
-    }
-    return 0;
+    return finish(NULL);
 }
 
 static sem_t permit;
@@ -242,16 +250,13 @@ static int take_permits_in_a_sandbox(void *unused) {
         }
         CHECK(sem_post(&permit) == 0);
     }
-    for (finished++;;) {
-        doze(NULL);
-    }
-    return unused != NULL;
+    return finish(unused);
 }
 
 CASE_IN(GLIBC | PRELOAD, contended_sem_t_makes_only_glibcs_system_calls) {
     static struct task tasks[SANDBOXED];
-    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGSYS, &action, NULL) == 0 && sem_init(&permit, 0, 1) == 0);
+    report_system_calls();
+    CHECK(sem_init(&permit, 0, 1) == 0);
     start_all(tasks, SANDBOXED, take_permits_in_a_sandbox, NULL);
     AWAIT(finished == SANDBOXED);
     EXPECT(SANDBOXED * SANDBOXED_ROUNDS, under_permit);
@@ -260,8 +265,7 @@ CASE_IN(GLIBC | PRELOAD, contended_sem_t_makes_only_glibcs_system_calls) {
 
 CASE(contended_mutex_makes_only_glibcs_system_calls) {
     static struct task tasks[COUNT(locks)][SANDBOXED];
-    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    report_system_calls();
     for (int left = AVAILABLE_KINDS & (DEFAULT | RECURSIVE | FUTEX_MUTEX); left != 0;) {
         struct lock *lock = &locks[lock_count];
         init_next(lock, &left);
@@ -294,16 +298,12 @@ static int read_and_write_in_a_sandbox(void *argument) {
         count_and_doze(lock);
         OK(release(lock));
     }
-    for (finished++;;) {
-        doze(NULL);
-    }
-    return 0;
+    return finish(NULL);
 }
 
 CASE(contended_rwlock_makes_only_glibcs_system_calls) {
     static struct task tasks[COUNT(locks)][SANDBOXED];
-    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    report_system_calls();
     for (int left = RWLOCKS; left != 0;) {
         struct lock *lock = &locks[lock_count];
         init_next(lock, &left);
@@ -316,18 +316,10 @@ CASE(contended_rwlock_makes_only_glibcs_system_calls) {
 
 static void run_sandboxed(int (*body)(void *), void *argument) {
     static struct task tasks[SANDBOXED];
-    struct sigaction action = {.sa_sigaction = report_system_call, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGSYS, &action, NULL) == 0);
+    report_system_calls();
     start_all(tasks, SANDBOXED, body, argument);
     AWAIT(finished == SANDBOXED);
     _exit(0);
-}
-
-static int finish(void *unused) {
-    for (finished++;;) {
-        doze(NULL);
-    }
-    return unused != NULL;
 }
 
 static int spin_in_a_sandbox(void *lock) {
