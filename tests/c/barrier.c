@@ -1,6 +1,8 @@
 /* The barrier. */
 #include "tasks.h"
 
+#include <dlfcn.h>
+
 enum { THREADS = 5, ROUNDS = 500 };
 
 static pthread_barrier_t barrier;
@@ -118,4 +120,15 @@ CASE_IN(OURS, destroy_is_refused_during_a_round_except_in_a_child) {
     OK(cross(NULL));
     OK(join(&waiter));
     OK(destroy_barrier(NULL));
+}
+
+static int wait_in_glibc(void *unused) {
+    static pthread_barrier_t ours;
+    void *library = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
+    OK(pthread_barrier_init(&ours, NULL, 2));
+    return ((int (*)(void *))dlsym(library, "pthread_barrier_wait"))(&ours) || unused != NULL;
+}
+
+CASE_IN(PRELOAD, glibcs_wait_on_our_barrier_ends_the_program) {
+    expect_abort(wait_in_glibc, "futex");
 }

@@ -13,8 +13,9 @@ use crate::attributes::rlock_barrierattr_getpshared;
 use crate::observe::waits;
 use crate::types::*;
 
-/// No barrier of glibc's starts so: its second word is a multiple of the count below 2^31.
-const OURS: u64 = 0xd2b4_77a1_6c6f_636b;
+/// No barrier of glibc's starts so: its second word is a multiple of the count below 2^31. The
+/// first is above 2^31 too, which sends glibc's own wait straight to a futex call that is refused.
+const OURS: u64 = 0xd2b4_77a1_ec6f_636b;
 
 #[repr(C)]
 struct Barrier {

@@ -26,22 +26,27 @@ const RETIRING: u32 = 1;
 /// As large as [`ROUND`], so that both counts wrap alike.
 const DEPARTURE: u32 = ROUND;
 
+/// The kernel refuses a futex call with this flag, and glibc then ends the program with a message.
+const NO_FUTEX_OPERATION: u8 = 0x40;
+
 /// Any thread may drop the barrier as soon as its own `wait` returns from the last round.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Barrier {
+    /// In a `pthread_barrier_t`, these two lie where glibc has its count and its futex flag.
+    count: NonZeroU32,
+    refusal: u8,
+    hints: SignalHints,
     state: AtomicU64,
     left: AtomicU32,
-    count: NonZeroU32,
     adoption: ForkLock,
-    hints: SignalHints,
 }
 
 impl Barrier {
     /// A barrier that opens for every `count` threads.
     pub fn new(count: NonZeroU32) -> Self {
         let (state, left, adoption, hints) = Default::default();
-        Self { state, left, count, adoption, hints }
+        Self { count, refusal: NO_FUTEX_OPERATION, hints, state, left, adoption }
     }
 
     /// Returns true in one thread of each round.
