@@ -4,7 +4,7 @@ OBJCOPY ?= objcopy
 CFLAGS ?= -O2
 CARGO_TARGET_DIR ?= target
 export CARGO_TARGET_DIR
-# For cross builds; see docs/install.md.
+# For cross builds; see docs/reference/install.md.
 TARGET ?=
 CARGO_FLAGS ?=
 BUILD ?= build$(TARGET:%=/%)
@@ -26,8 +26,7 @@ LINK := $(CC) $(LDFLAGS) -shared -pthread \
 	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
 VENV := .venv/bin
 
-.PHONY: all libraries manual demo test test-rust test-loom test-c test-cross test-sanitized \
-	mutants lint bench figures tuning bare simulator header dist clean help FORCE
+.PHONY: all libraries manual demo tuning bare simulator header dist clean help FORCE
 .DELETE_ON_ERROR:
 
 all: libraries $(BUILD)/bin/rlock ## build the libraries and the rlock command into build/
@@ -98,57 +97,9 @@ header: ## regenerate include/rlock.h
 
 demo: all build/examples/queue ## run a C example, then compare with glibc
 	build/examples/queue
-	$(PYTHON) -m bench --demo
+	$(PYTHON) -m dev.bench --demo
 
-.venv/ready: requirements-dev.txt
-	$(PYTHON) -m venv .venv
-	$(VENV)/pip install --quiet -r $<
-	touch $@
-
-test: test-rust test-loom test-c test-python ## run every test
-
-test-rust:
-	$(CARGO) test --locked --workspace
-
-test-loom:
-	RUSTFLAGS='--cfg loom' $(CARGO) test --locked --profile loom -p rlock-core --test 'loom_*'
-
-mutants: ## check that the loom models fail on broken code
-	$(PYTHON) tests/mutants.py
-
-test-c: all .venv/ready
-	$(VENV)/pytest tests
-
-test-sanitized: all .venv/ready ## run the C tests under AddressSanitizer and UBSan
-	$(VENV)/pytest tests/sanitized.py
-
-test-cross: .venv/ready ## run the C tests on aarch64 and on musl; see docs/install.md
-	$(VENV)/pytest tests/cross.py
-
-lint: .venv/ready lint-python ## run the formatters in check mode, the linters and the type checker
-	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
-	$(CARGO) clippy --locked -p rlock-capi -- -D warnings
-	$(CARGO) clippy --locked -p rlock-microbench --features criterion --all-targets -- -D warnings
-	$(CARGO) fmt --check --manifest-path bench/rust_peers/Cargo.toml
-	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked --profile loom -p rlock-core --test 'loom_*' -- -D warnings
-	RUSTFLAGS='--cfg sim --cfg tuning' $(CARGO) clippy --locked --profile sim -p rlock-sim -- -D warnings
-	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude -Icrates/capi/c \
-		crates/*/c/*.c c-examples/*.c
-	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude -DRLOCK_INTERPOSED crates/capi/c/*.c
-	$(VENV)/ruff format --check .
-	$(VENV)/ruff check .
-	$(VENV)/mypy
-
-bench: all ## measure beside the peers; pass options in BENCH="..."
-	$(PYTHON) -m bench $(BENCH)
-
-figures: all ## measure and simulate everything, and write the figures into the docs
-	@mkdir -p build/bench
-	$(PYTHON) -m bench --publish --json build/bench/published.json $(BENCH)
-	$(PYTHON) -m bench simulated publish
-
-tuning: ## build libraries that read the policy's constants from RLOCK_TUNING; see docs/design.md
+tuning: ## build libraries that read the policy's constants from RLOCK_TUNING; see docs/internals/mutex.md
 	RUSTFLAGS='--cfg tuning' $(MAKE) libraries BUILD=build/tuning \
 		CARGO_TARGET_DIR=$(CARGO_TARGET_DIR)/tuning
 
@@ -165,7 +116,7 @@ manual: $(BUILD)/bin/rlock
 	$< manual $(BUILD)/share
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
-include python/rules.mk tests/soak/rules.mk
+include tests/rules.mk python/rules.mk dev/bench/rules.mk dev/soak/rules.mk
 
 install: all manual
 include packaging/install.mk

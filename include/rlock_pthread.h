@@ -4,7 +4,7 @@
  *
  * Code in the process that was not rebuilt, such as C++ or a library, moves to rlock with it. Where
  * that cannot be done, as when only a library was rebuilt, the rebuilt calls go to libc instead, so
- * that rlock and libc never both work on one lock. docs/migration.md has the rules and their
+ * that rlock and libc never both work on one lock. docs/guide/migration.md has the rules and their
  * limits.
  *
  * This header changes only the symbols that pthread's calls link to. It includes nothing and its

@@ -11,7 +11,7 @@ pytest_plugins = ["diagnosed"]
 
 @pytest.fixture(scope="session")
 def builder(tmp_path_factory):
-    """Compiles each program of tests/c at most once for each way in."""
+    """Compiles each program of tests/contract/pthread at most once for each way in."""
     return Builder(tmp_path_factory.mktemp("c"))
 
 
@@ -20,5 +20,5 @@ def std_locks(tmp_path_factory):
     if shutil.which(CXX[0]) is None:
         pytest.skip("no C++ compiler")
     program = tmp_path_factory.mktemp("cxx") / "std_locks"
-    run([*CXX, *STRICT, "-std=c++17", TESTS / "programs/std_locks.cpp", "-o", program])
+    run([*CXX, *STRICT, "-std=c++17", TESTS / "ecosystem/programs/std_locks.cpp", "-o", program])
     return program

@@ -13,7 +13,9 @@ from support import run_python
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "python/notebooks").glob("*.ipynb"))
-PAGES = "".join(page.read_text() for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
+PAGES = "".join(
+    page.read_text() for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
+)
 EXAMPLES = re.findall(r"```python\n(.*?)```", PAGES, re.DOTALL)
 COMMANDS = re.findall(r"^(?:python -m )?((?:(?<=-m )rlock|pytest) .*?) +# ", PAGES, re.MULTILINE)
 

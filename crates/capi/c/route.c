@@ -2,7 +2,7 @@
  *
  * rlock and libc must never both work on one object. So each family is rlock's only if that holds
  * for all the code that could share its objects. The choice is made once: by the first call, or
- * else as the library loads. docs/migration.md has the rules as a table. */
+ * else as the library loads. docs/guide/migration.md has the rules as a table. */
 #include <stddef.h>
 
 #include "route.h"

@@ -14,6 +14,10 @@
 #![cfg_attr(not(any(loom, test)), no_std)]
 
 mod barrier;
+// The teaching catalogue uses the core, and the core never uses it. It is compiled here because
+// users know it as `rlock_core::classic`, and Cargo allows no cycle between two crates.
+#[cfg(feature = "classic")]
+#[path = "../../classic/src/mod.rs"]
 pub mod classic;
 #[doc(hidden)]
 pub mod combining;

@@ -1,5 +1,5 @@
 //! When to spin or park. Nothing here can make a lock wrong. `settings.rs` has the
-//! constants, and docs/design.md the whole picture.
+//! constants, and docs/internals/mutex.md the whole picture.
 
 mod backoff;
 mod notes;

@@ -1,7 +1,7 @@
 //! Every constant of the policy. Times are in [`sys::ticks`](crate::sys::ticks), about nanoseconds.
 //!
 //! "Off" is the rate without the mechanism, in the benchmark's cell that needs it most, on two near
-//! cores. The value 0 switches it off, unless another is given. docs/design.md says how to measure.
+//! cores. The value 0 switches it off, unless another is given. docs/internals/mutex.md says how to measure.
 
 #![cfg_attr(loom, allow(dead_code))]
 

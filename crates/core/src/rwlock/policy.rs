@@ -1,4 +1,4 @@
-//! When a rwlock's readers use slots, and how its waiters wait; docs/rwlock.md has the reasons.
+//! When a rwlock's readers use slots, and how its waiters wait; docs/internals/rwlock.md has the reasons.
 //! Hints, so every access is relaxed. Times are in [`sys::ticks`], about nanoseconds.
 
 use core::mem::{replace, take};

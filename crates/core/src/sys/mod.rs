@@ -1,7 +1,7 @@
 //! What the algorithms stand on: atomics, the futex, clocks and identities.
 //!
 //! Under `--cfg loom` a model takes the place of all of it, so loom checks the code that ships.
-//! Under `--cfg sim` a simulated machine does, so `crates/sim` times that code on many cores.
+//! Under `--cfg sim` a simulated machine does, so `dev/sim` times that code on many cores.
 
 #[cfg(not(any(loom, sim)))]
 mod cpu;

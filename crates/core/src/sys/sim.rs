@@ -1,8 +1,8 @@
-//! The kernel and the processor of a simulated machine, which `crates/sim` supplies.
+//! The kernel and the processor of a simulated machine, which `dev/sim` supplies.
 //!
 //! Memory is the real thing, with the real layout. Each access first tells the [`Machine`], which
 //! runs other threads until it is this one's turn. To add a call, put it in the trait, forward it
-//! below, and implement it in `crates/sim/src/engine/calls.rs`.
+//! below, and implement it in `dev/sim/src/engine/calls.rs`.
 
 use core::time::Duration;
 

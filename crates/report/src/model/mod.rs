@@ -1,4 +1,4 @@
-//! A report, as it is saved in JSON. `docs/diagnostics.md` describes each field.
+//! A report, as it is saved in JSON. `docs/reference/diagnostics.md` describes each field.
 //!
 //! A new field needs a default. Any other change needs a new [`VERSION`].
 

@@ -1,1 +1,0 @@
-"""rlock's benchmark. Run `python3 -m bench --help` from the root of the repository."""

@@ -1,0 +1,431 @@
+"""`make bench`: its cells, workloads, rounds, verdicts and output. No figure of speed is judged."""
+
+import itertools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import pytest
+from support import ROOT
+
+from dev.bench import (
+    build,
+    calibration,
+    cells,
+    chart,
+    groups,
+    host,
+    locks,
+    pages,
+    process,
+    programs,
+    publish,
+    rounds,
+    saved,
+    scores,
+    settings,
+    tables,
+)
+from dev.bench.cells import Cell
+from dev.bench.groups import GROUPS
+from dev.bench.section import Report, Results
+
+SVG = "{http://www.w3.org/2000/svg}"
+NEAR, FAR = 45, 200
+QUICK = "--rounds 1 --patience 0 --seconds 0.2".split()
+
+
+def bench(*arguments, env=None):
+    command = [sys.executable, "-m", "dev.bench", *map(str, arguments)]
+    env = os.environ | (env or {})
+    return subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=120)
+
+
+def samples(line_ns=None, **figures):
+    """One round for each lock, in which the figure is every metric."""
+    where = {"line_ns": line_ns} if line_ns else {}
+    return {
+        lock: [dict.fromkeys([*groups.METRICS, "cores"], it) | where]
+        for lock, it in figures.items()
+    }
+
+
+def measure(lock, binary, cell):
+    """A loaded machine may not start the threads within a short run."""
+    for seconds in (0.005, 0.1, 2):
+        try:
+            return locks.measure(lock, binary, cell, 1.0, seconds)
+        except process.RunError as error:
+            if "no operation finished" not in str(error) or seconds == 2:
+                raise
+
+
+def test_cells_parse_and_each_belongs_to_the_group_that_lists_or_draws_it():
+    assert cells.parse_cell("mutex:8:100:1000").name == "mutex-8-100ns-1us"
+    assert cells.parse_cell("queue:4:0:0:one-cpu").name == "queue-4-0-0-one-cpu"
+    for name, group in GROUPS.items():
+        for cell in [*group.cells, *groups.draw_cells(name, 1, 200)]:
+            assert (cells.parse_name(cell.name), cell.group) == (cell, name)
+
+
+def test_a_seed_fixes_the_drawn_cells():
+    first, again, other = (groups.draw_cells("work", seed) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ("--cell mutex:2:0", "expected"),
+        ("--cell mutex:2:0:0:idle", "one-cpu, busy"),
+        ("--cell read101:2:0:0", "workload must be"),
+        ("--cell broadcast:1:0:0", "from 2 to"),
+        ("--peers glibc,nobody", "'nobody' is not one of"),
+        ("--also new=docs", "found no rlock.h"),
+        ("--also glibc=.", "another name"),
+        ("--env mcs:A=1", "for a lock that runs"),
+        ("--cores close", "near, far"),
+        ("--rounds 0", "--rounds must be"),
+        ("work --publish", "a whole run"),
+        ("work --only nothing", "choose no row"),
+    ],
+)
+def test_bad_options_are_refused(arguments, complaint):
+    done = bench(*arguments.split())
+    assert done.returncode == 2 and complaint in done.stderr
+
+
+def test_the_sweep_follows_the_number_of_cpus():
+    assert sorted({cell.threads for cell in cells.sweep(24)}) == [1, 2, 4, 8, 16, 24, 48, 96]
+
+
+@pytest.mark.parametrize("name", ["glibc", "rlock", "preload", "mcs"])
+def test_every_workload_runs_and_finds_its_data_intact(name):
+    lock = locks.LOCKS[name]
+    kinds = [it for it in cells.WORKLOADS if not it[-1].isdigit()] + ["list64", "read50", "read100"]
+    chosen = [Cell(it, 1 if it == "unthreaded" else 2, 50, 500) for it in kinds]
+    chosen += [Cell("mutex", 2, setting=it) for it in cells.SETTINGS]
+    for cell in filter(lock.serves, chosen):
+        sample = measure(lock, lock.binary(cell), cell)
+        assert sample[GROUPS[cell.group].metric] >= 0 and sample["ops"] > 0
+
+
+def with_adapter(folder, text):
+    """The workloads on a lock for one thread that does `text` when it is taken."""
+    (folder / "adapter.h").write_text(
+        "#include <unistd.h>\ntypedef char bench_mutex;\n#define mutex_init(mutex, kind) true\n"
+        f"#define mutex_lock(mutex) (void)(mutex), {text}\n#define mutex_unlock(mutex) (void)0\n"
+    )
+    sources = [build.NATIVE / name for name in ("workloads.c", "harness.c", "times.c")]
+    adapter = f'-DADAPTER="{folder}/adapter.h"'
+    process.run([*build.CC, *build.FLAGS, adapter, *sources, "-ldl", "-o", folder / "it"], 120)
+    return folder / "it"
+
+
+def test_a_lock_that_excludes_nobody_is_caught(tmp_path):
+    binary = with_adapter(tmp_path, "(void)0")
+    for workload in ("mutex", "list8", "tail"):
+        with pytest.raises(process.RunError, match="overlapped|lost"):
+            locks.measure(locks.PEERS["glibc"], binary, Cell(workload, 4, 20_000_000), 1.0, 0.3)
+
+
+def test_colliding_threads_have_equal_ids_modulo_64(tmp_path):
+    binary = with_adapter(tmp_path, 'require(gettid() % 64 == 0, "another id")')
+    lock = locks.PEERS["glibc"]
+    assert measure(lock, binary, Cell("mutex", 1, setting="collide"))["ops"] > 0
+    with pytest.raises(process.RunError, match="another id"):
+        locks.measure(lock, binary, Cell("mutex", 4), 1.0, 2)
+
+
+def test_percentiles_are_right_to_one_percent(tmp_path):
+    (tmp_path / "it.c").write_text("""#include "harness.h"
+        int main(void) {
+            struct worker two[2] = {{.times = new_times()}, {.times = new_times()}};
+            for (uint64_t i = 1; i <= 2000; i++) record(two[i % 2].times, i * i * 1000);
+            report_times(two, 2);
+        }""")
+    sources = [tmp_path / "it.c", build.NATIVE / "harness.c", build.NATIVE / "times.c"]
+    flags = [*build.FLAGS, f"-I{build.NATIVE}"]
+    process.run([*build.CC, *flags, *sources, "-ldl", "-o", tmp_path / "it"], 120)
+    found = process.parse_report(process.run([tmp_path / "it"], 30))
+    assert (found["timed"], found["max_ms"]) == ("2000", "4000")
+    for name, rank in {"p50_ms": 1000, "p99_ms": 1980, "p999_ms": 1998}.items():
+        assert 1 <= float(found[name]) / (rank**2 / 1000) < 1.01
+
+
+def test_one_cpu_holds_for_children_and_then_ends():
+    before = os.sched_getaffinity(0)
+    with settings.applied("one-cpu"):
+        ask = [sys.executable, "-c", "import os; print(len(os.sched_getaffinity(0)))"]
+        assert process.run(ask, 30) == "1\n"
+    assert os.sched_getaffinity(0) == before
+
+
+def test_another_build_runs_on_its_own_libraries_and_environment(tmp_path):
+    shutil.copytree(build.INCLUDE, tmp_path / "include")
+    shutil.copytree(build.LIB, tmp_path / "lib", symlinks=True)
+    options = ["--cell", "mutex:1:0:0", "--locks", "rlock", "--also", f"copy={tmp_path}", *QUICK]
+    assert bench(*options, "--json", tmp_path / "run.json").returncode == 0
+    [row] = saved.load([tmp_path]).sections["empty"].results.samples.values()
+    assert list(row) == ["rlock", "copy", "copy-preload"]
+
+    done = bench(*options, "--env", f"copy:LD_PRELOAD={build.LIB}/librlock.so")
+    assert done.returncode == 1 and "mutex-1-0-0, rlock" not in done.stdout
+    assert f"mutex-1-0-0, copy: the lock came from {build.LIB}" in done.stdout
+    assert "mutex-1-0-0, copy-preload: the lock came from" in done.stdout
+
+
+def test_a_missing_peer_is_named():
+    done = bench("--cell", "mutex:1:0:0", "--peers", "glibc,tbb", *QUICK, env={"CXX": "absent"})
+    assert done.returncode == 0 and "**MISSING** tbb: install" in done.stdout
+
+
+class Calm(host.StealGuard):
+    def wait_for_quiet(self):
+        return False
+
+    def undisturbed(self, measure):
+        return measure()
+
+
+def take(places, wanted=(), guard=None):
+    """Three rounds of two locks, on a host that moves to the next of `places` during each run."""
+    here = [next(places)]
+
+    def run():
+        ran_at, here[0] = here[0], next(places)
+        return {"mops": ran_at, "ended_at": here[0]}
+
+    plan = {"mutex-2-0-0": {"glibc": run, "rlock": run}}
+    return rounds.take_rounds_by_distance(plan, 3, guard or Calm(0.1), lambda: here[0], wanted)
+
+
+def test_near_is_compared_with_near_and_far_with_far():
+    results = take(itertools.cycle([NEAR] * 4 + [FAR] * 7))
+    for sample in itertools.chain(*results.samples["mutex-2-0-0"].values()):
+        assert sample["mops"] == sample["ended_at"] == sample["line_ns"]
+    cell, views = Cell("mutex", 2), scores.by_distance(GROUPS["empty"], results)
+    found = [(it.distance, it.rounds(cell), it.value(cell, "rlock")) for it in views]
+    assert found == [("near", 1, NEAR), ("far", 3, FAR)]
+
+
+def test_rounds_end_on_a_host_that_always_moves_or_never_does():
+    [view] = scores.by_distance(GROUPS["empty"], take(itertools.cycle([NEAR, FAR])))
+    assert view.distance == "" and view.rounds(Cell("mutex", 2)) >= 3
+    results = take(itertools.repeat(FAR), wanted=["near", "far"])
+    assert [it.distance for it in scores.by_distance(GROUPS["empty"], results)] == ["far"]
+
+
+def test_a_whole_run_shares_one_wait_for_the_other_distance(monkeypatch):
+    naps, guard = [], Calm(1)
+    monkeypatch.setattr(host.time, "sleep", naps.append)
+    for _group in range(3):
+        assert take(itertools.repeat(FAR), ["near", "far"], guard).samples
+    assert sum(naps) == pytest.approx(1, abs=0.1)
+
+
+def test_a_summary_leaves_out_a_distance_with_few_rounds():
+    results = take(itertools.cycle([NEAR] * 4 + [FAR] * 7))
+    assert [it.distance for it in scores.well_measured(GROUPS["empty"], results)] == ["far"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "figures", "target", "verdict"),
+    [
+        ("hash-4-0-200ns", dict(rlock=91, glibc=1, tbb=100), "0.9× the best", "met"),
+        ("hash-4-0-200ns", dict(rlock=89, glibc=1, tbb=100), "0.9× the best", "**MISSED**"),
+        ("queue-2-0-0", dict(rlock=101, glibc=100, tbb=200), "1× glibc", "met"),
+        ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "mean", "met (not all cells, not all p"),
+        ("mutex-2-0-0", dict(rlock=69, glibc=1, tbb=100), "mean", "**MISSED**"),
+        ("mutex-2-0-0", {"new-preload": 71, "glibc": 1, "tbb": 100}, "mean", "met"),
+        ("unthreaded-1-0-0", dict(preload=99, glibc=100), "glibc", "**MISSED**"),
+        ("victim-2-100us-0", dict(rlock=19, glibc=30, std=40), "p99", "met"),
+        ("victim-2-100us-0", dict(rlock=21, glibc=40, std=30), "p99", "**MISSED**"),
+        ("tail-16-2us-0", dict(rlock=2, glibc=3, nsync=2), "0.5× glibc", "**MISSED**"),
+        ("waiters-10000-50ns-100ns", dict(rlock=109, glibc=100), "CPU", "met"),
+        ("call8-2-0-200ns", dict(call=94, rlock=100, glibc=1), "0.95× rlock", "**MISSED**"),
+        ("pool-5-3us-15us", dict(rlock=12, glibc=10), "CPU", "**MISSED**"),
+    ],
+)
+def test_verdicts(cell, figures, target, verdict):
+    group = GROUPS[cells.parse_name(cell).group]
+    table = tables.of_group(group, Results({cell: samples(**figures)}))[-1]
+    (line,) = (line for line in table.splitlines() if target in line)
+    assert line.split("|")[5].strip().startswith(verdict)
+
+
+def test_colliding_readers_are_judged_against_the_same_lock_apart():
+    rows = {"read-2-0-0": samples(rlock=80, glibc=1), "read-2-0-0-collide": samples(rlock=10)}
+    verdict = scores.Scores(GROUPS["rwlock"], Results(rows)).verdicts()[-1]
+    assert (verdict.target.against, verdict.figure, verdict.met) == (groups.ITSELF, 0.125, False)
+
+
+def test_a_score_is_a_geometric_mean_without_the_unthreaded_cell():
+    rows = {
+        "mutex-2-0-0": samples(rlock=8, glibc=1, tbb=2),
+        "mutex-3-0-0": samples(rlock=4, glibc=4, tbb=3),
+        "unthreaded-1-0-0": samples(rlock=99, glibc=1),
+    }
+    view = scores.Scores(GROUPS["empty"], Results(rows))
+    assert (view.score("rlock"), view.best_single_peer()) == (pytest.approx(2), "tbb")
+
+
+@pytest.mark.parametrize(("last", "lead"), [(99, "**0.99**"), (101, " 0.99 ")])
+def test_a_small_loss_is_marked_where_its_interval_excludes_one(last, lead):
+    rates = {"glibc": [100] * 6, "rlock": [99] * 5 + [last]}
+    row = {lock: [{"mops": it, "cores": 1.5} for it in rates[lock]] for lock in rates}
+    main = tables.of_group(GROUPS["work"], Results({"hash-4-0-200ns": row}))[1]
+    assert lead in main and "99.0 (1.5)" in main
+
+
+@pytest.mark.parametrize(
+    ("rates", "cpu", "verdict"),
+    [
+        ([90] * 8 + [101] * 3, 124, "met"),
+        ([99] * 10 + [200], 100, "**MISSED**: slower"),
+        ([200] * 11, 126, "**MISSED**: CPU"),
+    ],
+)
+def test_a_program_misses_by_its_interval_or_its_cpu(rates, cpu, verdict):
+    plain = [{"kops": 100, "cpu_ms": 100}] * 11
+    ours = [{"kops": it, "cpu_ms": cpu} for it in rates]
+    results = Results({"sqlite": {"plain": plain, "plain again": plain, "preload": ours}})
+    assert programs.tables(results)[0].split("|")[-2].strip() == verdict
+    assert f"at {cpu / 100:.2f}x the CPU" in programs.in_brief(results)
+
+
+def test_a_programs_cpu_leaves_out_its_sleep_and_its_checks():
+    def busy_for(seconds):
+        loop = f"import time\nwhile time.process_time() < {seconds}: pass\ntime.sleep(0.3)"
+        return [sys.executable, "-c", loop]
+
+    def client(launch):
+        launch(busy_for(0.2))
+        process.run(busy_for(0.3), 30)
+        return 1
+
+    assert 190 < programs._sample(client, programs._plain)["cpu_ms"] < 450
+
+
+@pytest.mark.parametrize(
+    ("ours", "again", "kind"),
+    [
+        ([120, 130], [95, 105], "Faster"),
+        ([120, 130], [70, 140], "Within the noise"),
+        ([99, 160], [95, 105], "Within the noise"),
+        ([101, 102], [100, 100], "Within the noise"),
+        ([80, 90], [95, 105], "Slower"),
+        ([98, 99], [70, 140], "Slower"),
+    ],
+)
+def test_a_program_is_level_unless_it_is_beyond_the_noise(ours, again, kind):
+    rates = {"plain": [100, 100], "plain again": again, "preload": ours}
+    results = Results({"sqlite": {who: [{"kops": it} for it in rates[who]] for who in rates}})
+    assert programs.in_brief(results).startswith(f"- {kind}")
+
+
+def test_the_calibration_gives_the_model_the_measured_costs_and_lists_its_misses():
+    """Far cores take 100 ns to move a line, and the 65 lines of this cell move for every hold."""
+    calibration.simulator.build()
+    costs = dict.fromkeys(calibration.COSTS, 5) | {"line_ns": FAR}
+    rate = 1e3 / (65 * FAR / 2)
+    rows = {
+        calibration.COSTS_ROW: {"costs": [costs]},
+        "list64-2-0-500ns": samples(FAR, mcs=rate),
+        "list64-2-0-400ns": samples(FAR, mcs=2 * rate),
+    }
+    counts, _, misses, *_ = calibration.tables(Results(rows))
+    assert "1 of 2" in counts and "MISSED" in counts
+    assert "400ns" in misses and "500ns" not in misses
+
+
+def test_every_cost_of_the_calibration_is_measured():
+    report = process.parse_report(process.run([build.costs()], 120))
+    assert sorted(report) == sorted(calibration.COSTS)
+    assert all(0 <= float(ns) < float("inf") for ns in report.values())
+
+
+def test_a_run_saved_by_the_first_version_yields_tables_and_a_marked_chart(tmp_path):
+    rows = {
+        "mutex-2-0-0": samples(glibc=5, nsync=10, rlock=20, preload=15),
+        "victim-2-100us-0": samples(glibc=40, rlock=1),
+        "queue-2-0-0-busy": samples(glibc=10, rlock=5, preload=10),
+    }
+    sections = {"grid": {"samples": rows, "missing": {}, "failures": []}}
+    file, picture = tmp_path / "run.json", tmp_path / "run.svg"
+    file.write_text(json.dumps({"machine": "a <small> one", "steal": "", "sections": sections}))
+    done = bench("--from", file, "--chart", picture)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "**0.50**" in done.stdout.partition("## crowded")[2]
+
+    drawn = {
+        group.find(f"{SVG}text").text: (
+            group.find(f"{SVG}rect").get("class"),
+            float(group.find(f"{SVG}rect").get("width")),
+            group.find(f"{SVG}path[@class='clipped']") is not None,
+        )
+        for group in ElementTree.parse(picture).findall(f"{SVG}g/{SVG}g")
+    }
+    step = chart.position(2) - chart.position(1)
+    assert drawn == {
+        "mutex-2-0-0": ("bar", step, False),
+        "victim-2-100us-0": ("bar", chart.HIGHEST * step, True),
+        "queue-2-0-0-busy": ("bar lost", step, False),
+    }
+
+
+def test_a_run_prints_and_draws_the_same_as_its_saved_file(tmp_path):
+    file, first, second = (tmp_path / name for name in ("run.json", "first.svg", "second.svg"))
+    options = "--only mutex-[12]-0-0 --draws 0 --locks glibc,rlock,limit".split()
+    done = bench("grid", *options, *QUICK, "--json", file, "--chart", first)
+    assert done.returncode == 0 and "limit ×" in done.stdout and "mutex-2-0-0" in done.stdout
+    assert bench("--from", file, "--chart", second).stdout == done.stdout
+    assert first.read_text() == second.read_text()
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"sections": {"grid": {"samples": 3}}}'])
+def test_a_bad_saved_file_is_refused_and_the_old_chart_kept(tmp_path, text):
+    file, picture = tmp_path / "run.json", tmp_path / "run.svg"
+    file.write_text(text)
+    picture.write_text("old")
+    done = bench("--from", file, "--chart", picture)
+    assert (done.returncode, picture.read_text()) == (1, "old")
+    assert "was not written by --json" in done.stderr
+
+
+def test_publishing_fills_the_pages_from_a_whole_run_and_from_no_other(tmp_path):
+    def report(rows):
+        return Report(["the method"], Results(rows), {})
+
+    figures = samples(FAR, glibc=7, nsync=7, rlock=77, preload=77)
+    sections = {name: report({it.name: figures for it in GROUPS[name].cells}) for name in GROUPS}
+    rates = {who: [{"kops": 1}] for who in ("plain", "plain again", "preload")}
+    sections |= {name: report({"sqlite": rates}) for name in publish.SECTIONS[len(GROUPS) :]}
+    for folder in ("docs/reference", "docs/internals", "dev/bench/results"):
+        (tmp_path / folder).mkdir(parents=True)
+    page = "above\n<!-- bench: scores -->\nstale\n<!-- end -->\n"
+    page += "<!-- bench: headline -->\nstale\n<!-- end -->\n"
+    page += "<!-- bench: simulated-folly -->\nkept\n<!-- end -->\nbelow\n"
+    for name in pages.PAGES:
+        (tmp_path / name).write_text(page)
+
+    with pytest.raises(process.RunError, match="lacks tail-16-2us-0"):
+        publish.write(saved.Run("a machine", "", sections | {"longest": report({})}), tmp_path)
+    assert (tmp_path / "README.md").read_text() == page
+
+    publish.write(saved.Run("a machine", "", sections), tmp_path)
+    text = (tmp_path / "README.md").read_text()
+    assert text.startswith("above") and text.endswith("below\n") and "stale" not in text
+    assert "11.00 at 11.00x the CPU" in text and "**0.091**" in text and "kept" in text
+    assert "## longest" in (tmp_path / "dev/bench/results/results.md").read_text()
+    assert "a machine" in (tmp_path / "docs/reference/chart.svg").read_text()
+
+
+def test_the_pages_have_every_block_filled_and_no_other():
+    texts = [(ROOT / page).read_text() for page in pages.PAGES]
+    found = {it[2]: it[0] for text in texts for it in pages.BLOCK.finditer(text)}
+    assert {name for name in found if not name.startswith("simulated-")} == set(publish.BLOCKS)
+    assert [name for name, text in found.items() if text.count("\n") < 4] == []

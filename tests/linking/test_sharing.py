@@ -1,0 +1,232 @@
+"""rlock and libc never both work on one object, whatever is rebuilt and whoever wraps the calls."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from support import (
+    CC,
+    CXX,
+    INCLUDE,
+    LIB,
+    LINK_SHARED,
+    LINK_STATIC,
+    PRELOAD,
+    RLOCK,
+    STRICT,
+    TESTS,
+    run,
+)
+
+SOURCES = TESTS / "linking/programs"
+HEADER = [f"-I{INCLUDE}", "-include", "rlock_pthread.h"]
+LINKINGS = {"shared": LINK_SHARED, "archive": LINK_STATIC, "static": [*LINK_STATIC, "-static"]}
+ALL = {"mutex", "cond", "rwlock", "barrier"}
+Words = list[str | Path]
+
+
+def library(output: Path, *arguments: str | Path) -> Path:
+    run([*CC, *STRICT, "-shared", "-fPIC", *arguments, "-o", output])
+    return output
+
+
+def side(folder: Path, name: str, form: str) -> Path:
+    """`form` is "rebuilt", "plain" or "c11", then "object" or "library"; or else "c++ object"."""
+    how, what = form.split()
+    flags: Words = [*(HEADER if how == "rebuilt" else []), f"-DSIDE={name}", SOURCES / "side.c"]
+    flags += ["-DC11"] if how == "c11" else []
+    if what == "library":
+        return library(folder / f"{name}.so", *flags, *(LINK_SHARED if how == "rebuilt" else []))
+    if how == "c++" and not shutil.which(CXX[0]):
+        pytest.skip("no C++ compiler")
+    compiler = [*CXX, "-xc++"] if how == "c++" else CC
+    run([*compiler, *STRICT, "-c", *flags, "-o", folder / f"{name}.o"])
+    return folder / f"{name}.o"
+
+
+def program(folder: Path, first: str, second: str, linking: Words) -> Path:
+    """A second side that is a "plug-in" is a library that the program opens."""
+    inputs: Words = [side(folder, "first_side", first)]
+    other = side(folder, "second_side", second.replace("plug-in", "library"))
+    inputs += [f'-DPLUG_IN="{other}"', "-ldl"] if "plug-in" in second else [other]
+    inputs += ["-lstdc++"] if "c++" in second else []
+    run([*CC, *STRICT, SOURCES / "share.c", *inputs, *linking, "-o", folder / "share"])
+    return folder / "share"
+
+
+def rlocks(program: Path, *preloads: Path) -> set[str]:
+    """The families that rlock served, and "wrapped" if the wrapper was called."""
+    return set(run([program], env={"LD_PRELOAD": ":".join(map(str, preloads))}).split())
+
+
+def wrapper(folder: Path, call: str, *flags: str) -> Path:
+    source = SOURCES / "wrapper.c"
+    name = call if call.startswith(("mtx_", "cnd_", "sem_", "call_")) else f"pthread_{call}"
+    return library(folder / "wrapper.so", f"-DCALL={name}", *flags, source, "-ldl")
+
+
+def caller_of(folder: Path, library: Path) -> Path:
+    """A program that is not rebuilt. It uses an rwlock itself, and then calls `entry`."""
+    (folder / "user.c").write_text("""#include <pthread.h>
+        int entry(void);
+        pthread_rwlock_t own;
+        int main(void) { return pthread_rwlock_rdlock(&own) || entry(); }
+    """)
+    run([*CC, *STRICT, "user.c", library], cwd=folder)
+    return folder / "a.out"
+
+
+@pytest.mark.parametrize(
+    "other", ["c++ object", "plain object", "plain library", "plain plug-in", "c11 plug-in"]
+)
+def test_rebuilt_program_takes_the_rest_with_it(tmp_path: Path, other: str) -> None:
+    assert rlocks(program(tmp_path, "rebuilt object", other, LINK_SHARED)) == ALL
+
+
+@pytest.mark.parametrize("form", ["rebuilt library", "rebuilt plug-in"])
+def test_library_rebuilt_alone_stays_with_libc_unless_preloaded(tmp_path: Path, form: str) -> None:
+    built = program(tmp_path, "plain object", form, [])
+    assert rlocks(built) == set()
+    assert rlocks(built, PRELOAD) == ALL
+
+
+@pytest.mark.parametrize("linking", LINKINGS)
+def test_program_that_is_wholly_rebuilt_is_on_rlock(tmp_path: Path, linking: str) -> None:
+    assert rlocks(program(tmp_path, "rebuilt object", "rebuilt object", LINKINGS[linking])) == ALL
+
+
+@pytest.mark.parametrize(
+    ("linking", "other"),
+    [("archive", other) for other in ("plain object", "plain library", "plain plug-in")]
+    + [("archive", "c++ object"), ("static", "c++ object"), ("archive", "c11 object")],
+)
+def test_half_rebuilt_static_link_stays_with_libc(tmp_path: Path, linking: str, other: str) -> None:
+    assert rlocks(program(tmp_path, "rebuilt object", other, LINKINGS[linking])) == set()
+
+
+def test_half_rebuilt_program_with_a_sanitizer_inside_stays_with_libc(tmp_path: Path) -> None:
+    tsan = ["clang", "-fsanitize=thread"]
+    probe = f"echo 'int main(void) {{}}' | {' '.join(tsan)} -xc - && ./a.out"
+    if subprocess.run(probe, shell=True, cwd=tmp_path, capture_output=True, timeout=60).returncode:
+        pytest.skip("clang's ThreadSanitizer does not work here")
+    first = side(tmp_path, "first_side", "rebuilt object")
+    second = side(tmp_path, "second_side", "plain object")
+    run([*tsan, SOURCES / "share.c", first, second, *LINK_SHARED], cwd=tmp_path)
+    assert rlocks(tmp_path / "a.out") == set()
+
+
+def test_linking_without_the_header_leaves_pthread_to_libc(tmp_path: Path) -> None:
+    linking = ["-Wl,--no-as-needed", *LINK_SHARED]
+    assert rlocks(program(tmp_path, "plain object", "plain library", linking)) == set()
+
+
+def test_librlock_copied_without_its_filter_is_still_safe(tmp_path: Path) -> None:
+    copy = shutil.copy(LIB / "librlock.so.1", tmp_path)
+    linking = [copy, f"-Wl,-rpath,{tmp_path}"]
+    assert rlocks(program(tmp_path, "rebuilt object", "plain library", linking)) == set()
+
+
+@pytest.mark.parametrize("linking", ["shared", "archive"])
+def test_library_that_uses_both_names_stays_on_rlock(tmp_path: Path, linking: str) -> None:
+    arguments = [*HEADER, "-DENTRY=entry", SOURCES / "both_names.c", *LINKINGS[linking]]
+    run([caller_of(tmp_path, library(tmp_path / "both.so", *arguments))])
+
+
+@pytest.mark.parametrize(
+    ("call", "left"),
+    [
+        ("cond_timedwait", {"cond"}),
+        ("mutex_lock", {"mutex", "cond"}),
+        ("rwlock_wrlock", {"rwlock"}),
+        ("barrier_wait", {"barrier"}),
+        ("once", set()),
+    ],
+)
+def test_wrapper_after_the_preload_library_gets_its_family(
+    tmp_path: Path, call: str, left: set[str]
+) -> None:
+    built = program(tmp_path, "plain object", "rebuilt library", [])
+    assert rlocks(built, PRELOAD, wrapper(tmp_path, call)) == ALL - left | {"wrapped"}
+
+
+@pytest.mark.parametrize("way", ["preloaded", "rebuilt"])
+def test_c11s_calls_follow_pthreads_past_a_wrapper(tmp_path: Path, way: str) -> None:
+    first, linking = ("rebuilt", LINK_SHARED) if way == "rebuilt" else ("plain", [])
+    built = program(tmp_path, f"{first} object", "c11 library", linking)
+    ahead = [PRELOAD] if way == "preloaded" else []
+    assert rlocks(built, *ahead) == ALL
+    for call in ("mutex_lock", "mtx_lock", "cnd_timedwait"):
+        assert rlocks(built, *ahead, wrapper(tmp_path, call)) == {"rwlock", "barrier", "wrapped"}
+    assert rlocks(built, *ahead, wrapper(tmp_path, "call_once")) == ALL | {"wrapped"}
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_wrapper_on_either_side_gets_the_semaphores(tmp_path: Path, place: int) -> None:
+    run([*CC, *STRICT, SOURCES / "handler_posts.c"], cwd=tmp_path)
+    preloads = [PRELOAD]
+    preloads.insert(place, wrapper(tmp_path, "sem_wait"))
+    assert rlocks(tmp_path / "a.out", *preloads) == {"wrapped"}
+
+
+def test_library_keeps_its_own_functions_by_these_names(tmp_path: Path) -> None:
+    own = library(tmp_path / "own.so", "-DLIBRARY", SOURCES / "own_names.c")
+    run([*CC, *STRICT, SOURCES / "own_names.c", own], cwd=tmp_path)
+    run([RLOCK, "run", "--", tmp_path / "a.out"])
+
+
+@pytest.mark.parametrize("hash_style", ["gnu", "sysv"])
+def test_wrapper_sees_a_rebuilt_program(tmp_path: Path, hash_style: str) -> None:
+    built = program(tmp_path, "rebuilt object", "plain library", LINK_SHARED)
+    wrapping = wrapper(tmp_path, "cond_timedwait", f"-Wl,--hash-style={hash_style}")
+    assert rlocks(built, wrapping) == {"rwlock", "barrier", "wrapped"}
+
+
+@pytest.mark.parametrize(
+    ("call", "unseen"),
+    [("mutex_lock", ["mutex"]), ("rwlock_wrlock", ["rwlock"]), ("cond_timedwait", [])],
+)
+def test_report_names_what_a_wrapper_hid(tmp_path: Path, call: str, unseen: list[str]) -> None:
+    built = program(tmp_path, "plain object", "plain object", [])
+    preloads = f"LD_PRELOAD={PRELOAD}:{wrapper(tmp_path, call)}"
+    saved = tmp_path / "report.json"
+    command = [RLOCK, "run", "--check", "--profile", "--json", saved, "--", "env", preloads, built]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+    assert json.loads(saved.read_text())["unseen"] == unseen
+    assert ("incomplete" in done.stderr) == bool(unseen)
+
+
+@pytest.mark.parametrize(
+    ("way", "call"),
+    [("rebuilt", "cond"), ("preloaded", "cond"), ("preloaded", "sem"), ("preloaded", "cnd")],
+)
+def test_timed_wait_follows_faketime(tmp_path: Path, way: str, call: str) -> None:
+    if not shutil.which("faketime"):
+        pytest.skip("faketime is not installed")
+    flags = [*HEADER, *LINK_SHARED] if way == "rebuilt" else []
+    run([*CC, *STRICT, SOURCES / "timed_wait.c", *flags], cwd=tmp_path)
+    start = [RLOCK, "run", "--"] if way == "preloaded" else []
+    run([*start, "faketime", "-f", "+1d", tmp_path / "a.out", call], timeout=30)
+
+
+@pytest.mark.parametrize("flag", ["-static", "-fno-plt"])
+def test_rwlock_excludes_code_that_the_routing_cannot_see(tmp_path, flag):
+    (tmp_path / "unseen.c").write_text("""
+        #include <pthread.h>
+        int reads(pthread_rwlock_t *it) { return pthread_rwlock_tryrdlock(it) == 0; }
+        int writes(pthread_rwlock_t *it) { return pthread_rwlock_trywrlock(it) == 0; }
+    """)
+    (tmp_path / "main.c").write_text("""
+        #include <pthread.h>
+        int reads(pthread_rwlock_t *), writes(pthread_rwlock_t *);
+        static pthread_rwlock_t ours, theirs;
+        int main(void) {
+            return pthread_rwlock_wrlock(&ours) || reads(&ours) || writes(&ours) ||
+                   !reads(&theirs) || pthread_rwlock_trywrlock(&theirs) == 0;
+        }
+    """)
+    run([*CC, *STRICT, flag, "-c", tmp_path / "unseen.c", "-o", tmp_path / "unseen.o"])
+    inputs = [tmp_path / "main.c", tmp_path / "unseen.o", *LINK_STATIC]
+    run([*CC, *STRICT, flag, *HEADER, *inputs, "-o", tmp_path / "main"])
+    run([tmp_path / "main"], timeout=10)
