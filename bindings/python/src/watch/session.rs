@@ -148,7 +148,7 @@ impl Session {
             let number = (subject.address % u64::from(Serial::NUMBER - 1)) as u32 + 1;
             self.recorder.classify(note.lock(), Serial::SHARED | Serial::ROBUST | number);
         }
-        self.recorder.meet(note.lock(), origin);
+        self.recorder.register(note.lock(), origin);
         self.notes.insert(subject.address, note);
     }
 
@@ -164,7 +164,7 @@ impl Session {
         let recorder = self.recorder;
         if insists && recorder.checks() {
             let (lock, caller) = self.lock(subject, stack);
-            recorder.will_lock(lock, subject.access, true, caller, &mut BriefStack::default());
+            recorder.acquiring(lock, subject.access, true, caller, &mut BriefStack::default());
             self.reader.iter().for_each(Reader::keep_up);
         }
     }
@@ -172,8 +172,8 @@ impl Session {
     pub fn took(&mut self, subject: Subject, stack: &Stack<'_>) {
         let (recorder, mut brief) = (self.recorder, BriefStack::default());
         let (lock, caller) = self.lock(subject, stack);
-        recorder.will_lock(lock, subject.access, false, caller, &mut brief);
-        recorder.locked(lock, subject.access, caller, &brief);
+        recorder.acquiring(lock, subject.access, false, caller, &mut brief);
+        recorder.acquired(lock, subject.access, caller, &brief);
         if let Some(note) = self.notes.get_mut(&subject.address) {
             let is_exclusive = subject.access == Access::Exclusive;
             *note.owner.get_mut() = if is_exclusive { recorder.thread() } else { 0 };
@@ -199,8 +199,8 @@ impl Session {
             // Its holder has not been entered yet, so this is another thread: it is a semaphore.
             self.recorder.classify(note.lock(), Serial::UNCHECKED);
         }
-        if let Some(charge) = self.recorder.will_unlock(note.lock(), caller) {
-            self.recorder.charge(charge, caller);
+        if let Some(charge) = self.recorder.releasing(note.lock(), caller) {
+            self.recorder.released(charge, caller);
         }
         self.reader.iter().for_each(Reader::keep_up);
     }
@@ -210,7 +210,7 @@ impl Session {
         if let Some(note) = self.notes.get_mut(&subject.address)
             && let holder @ 1.. = std::mem::take(note.owner.get_mut())
         {
-            self.recorder.for_thread(holder).will_unlock(note.lock(), script::NOWHERE);
+            self.recorder.for_thread(holder).releasing(note.lock(), script::NOWHERE);
         }
     }
 
@@ -271,7 +271,7 @@ impl Session {
     ) {
         let (recorder, needs) = (self.recorder, insists.then(|| self.need(subject, stack)));
         let (lock, caller) = self.lock(subject, stack);
-        let wait = recorder.begin_wait(lock, subject.access, !insists, is_retake, caller);
+        let wait = recorder.before_wait(lock, subject.access, !insists, is_retake, caller);
         self.notes.entry(subject.address).and_modify(|note| note.was_contended |= !is_retake);
         self.add_wait(subject.address, Stage::Lock(wait), needs, insists);
     }
@@ -287,7 +287,7 @@ impl Session {
                 if let Some(note) = self.notes.get(&address).filter(|_| !has_succeeded) {
                     self.recorder.charge_holder(note.lock());
                 }
-                self.recorder.end_wait(wait, true, has_succeeded);
+                self.recorder.after_wait(wait, true, has_succeeded);
             }
             Some(Stage::Other(wait)) => {
                 wait.end(if has_succeeded { Outcome::Woken } else { Outcome::GaveUp });

@@ -170,7 +170,7 @@ fn enrolled<T: Observed>(this: &T) -> Option<(Recorder, Lock<'_>)> {
 #[inline(always)]
 fn met<T: Observed>(this: &T, caller: Caller) -> Option<(Recorder, Lock<'_>)> {
     let (recorder, lock) = enrolled(this)?;
-    recorder.meet(lock, caller);
+    recorder.register(lock, caller);
     Some((recorder, lock))
 }
 
@@ -212,12 +212,12 @@ fn record_lock<T: Observed>(
     let access = this.access(read);
     let mut stack = BriefStack::default();
     if T::holds_are_seen(recorder) {
-        recorder.will_lock(lock, access, matches!(patience, Patience::Forever), caller, &mut stack);
+        recorder.acquiring(lock, access, matches!(patience, Patience::Forever), caller, &mut stack);
     }
     let probe_and_wait = || match this.probe(read) {
         EBUSY | EDEADLK => {
             let is_timed = matches!(patience, Patience::Until(..));
-            let begun = recorder.begin_wait(lock, access, is_timed, is_retake, caller);
+            let begun = recorder.before_wait(lock, access, is_timed, is_retake, caller);
             wait(this, read, patience, recorder, begun)
         }
         result => result,
@@ -232,7 +232,7 @@ fn record_lock<T: Observed>(
         recorder.refused(lock, caller);
     }
     if T::holds_are_seen(recorder) && is_acquired(result) {
-        recorder.locked(lock, access, caller, &stack);
+        recorder.acquired(lock, access, caller, &stack);
     }
     result
 }
@@ -262,7 +262,7 @@ fn wait<T: Observed>(
     begun: Wait,
 ) -> c_int {
     let result = this.take(read, patience);
-    recorder.end_wait(begun, is_acquired(result) || result == ETIMEDOUT, is_acquired(result));
+    recorder.after_wait(begun, is_acquired(result) || result == ETIMEDOUT, is_acquired(result));
     result
 }
 
@@ -291,10 +291,10 @@ fn record_unlock<T: Observed>(this: &T, caller: Caller) -> c_int {
     if this.stays_held() {
         return this.release();
     }
-    let Some(charge) = recorder.will_unlock(lock, caller) else { return this.release() };
+    let Some(charge) = recorder.releasing(lock, caller) else { return this.release() };
     // The lock may be freed from here on.
     let result = this.release();
-    recorder.charge(charge, caller);
+    recorder.released(charge, caller);
     result
 }
 
@@ -321,7 +321,7 @@ fn destroy_held_from<T: Observed>(this: &T, caller: Caller) -> c_int {
 #[inline]
 pub fn will_release_to_wait<T: Observed>(this: &T, caller: Caller) {
     if let Some((recorder, lock)) = checked(this) {
-        recorder.meet(lock, caller);
+        recorder.register(lock, caller);
         recorder.will_release_to_wait(lock, this.is_free(), caller);
     }
 }

@@ -80,7 +80,7 @@ pub struct Recorder {
     modes: u64,
 }
 
-/// A wait under way, from [`Recorder::begin_wait`].
+/// A wait under way, from [`Recorder::before_wait`].
 pub struct Wait {
     start: Start,
     /// When the recorder's own work was done, for a sample.
@@ -130,7 +130,7 @@ impl Recorder {
 
     /// Comes before any other call on a lock. The first time, it notes where that was.
     #[inline(always)]
-    pub fn meet(self, lock: Lock<'_>, caller: Caller) {
+    pub fn register(self, lock: Lock<'_>, caller: Caller) {
         // Acquire: a lock with a label has its serial.
         if lock.identity.label.load(Acquire) == 0 {
             self.introduce(lock, self.stack::<BRIEF_FRAMES>(caller));
@@ -143,7 +143,7 @@ impl Recorder {
             self.forget_hold(lock);
         }
         lock.identity.reset();
-        self.meet(lock, caller);
+        self.register(lock, caller);
     }
 
     /// `name` is cut to [`NAME_BYTES`].
@@ -156,14 +156,14 @@ impl Recorder {
         if self.checks() {
             self.give_serial(lock.identity);
         }
-        // Release: for `meet`.
+        // Release: for `register`.
         lock.identity.label.store(label, Release);
     }
 
     /// The thread is about to ask for a lock, and if it `insists` will wait as long as it takes.
-    /// `stack` is for [`Self::locked`]. It is read now, since the lock may be the unwinder's own.
+    /// `stack` is for [`Self::acquired`]. It is read now, since the lock may be the unwinder's own.
     #[inline(always)]
-    pub fn will_lock(
+    pub fn acquiring(
         self,
         lock: Lock<'_>,
         access: Access,
@@ -180,7 +180,7 @@ impl Recorder {
     }
 
     /// The lock is taken, and the thread is about to wait.
-    pub fn begin_wait(
+    pub fn before_wait(
         self,
         lock: Lock<'_>,
         access: Access,
@@ -216,7 +216,7 @@ impl Recorder {
     }
 
     /// `waited` is false if the call was refused instead.
-    pub fn end_wait(self, wait: Wait, waited: bool, acquired: bool) {
+    pub fn after_wait(self, wait: Wait, waited: bool, acquired: bool) {
         self.show_running(wait.thread);
         if self.profiles() && !wait.start.is_retake {
             self.depart(&wait, waited, acquired);
@@ -271,7 +271,7 @@ impl Recorder {
     }
 
     #[inline(always)]
-    pub fn locked(self, lock: Lock<'_>, access: Access, caller: Caller, stack: &BriefStack) {
+    pub fn acquired(self, lock: Lock<'_>, access: Access, caller: Caller, stack: &BriefStack) {
         if self.checks() {
             self.note_hold(lock.address, lock.what(access).pack(), stack);
         }
@@ -283,9 +283,9 @@ impl Recorder {
     }
 
     /// Comes before the unlock, since the lock may be freed after it. Any result goes to
-    /// [`Self::charge`] afterwards, so that the work does not lengthen the hold.
+    /// [`Self::released`] afterwards, so that the work does not lengthen the hold.
     #[inline(always)]
-    pub fn will_unlock(self, lock: Lock<'_>, caller: Caller) -> Option<Charge> {
+    pub fn releasing(self, lock: Lock<'_>, caller: Caller) -> Option<Charge> {
         if self.checks() && !self.drop_hold(lock.address) {
             self.drop_unknown_hold(lock, caller);
         }

@@ -271,9 +271,9 @@ impl Recorder {
             && (waited < LATE_READERS_DEBT || self.has_slower_reader(address, hold.since))
     }
 
-    /// Follows the unlock that [`Self::will_unlock`] returned `charge` for.
+    /// Follows the unlock that [`Self::releasing`] returned `charge` for.
     #[inline(never)]
-    pub fn charge(self, Charge { entry, kind, hold, now, owed }: Charge, caller: Caller) {
+    pub fn released(self, Charge { entry, kind, hold, now, owed }: Charge, caller: Caller) {
         let stacks = LazyCell::new(|| [self.site_label(hold.site), self.stack::<FRAMES>(caller)]);
         self.add_hold(entry, kind, hold, now, || *stacks);
         let Some(owed) = owed else { return };

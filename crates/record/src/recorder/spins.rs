@@ -87,7 +87,7 @@ impl Recorder {
         let mut begun = skipped.map(|_| begin());
         mutex.wait(None, &mut || _ = begun.get_or_insert_with(begin));
         match (begun, spins) {
-            (Some(wait), _) => self.end_wait(wait, true, true),
+            (Some(wait), _) => self.after_wait(wait, true, true),
             (None, Some(spins)) => spins.add(ticks().saturating_sub(since)),
             _ => {}
         }
