@@ -7,9 +7,11 @@ use std::time::Duration;
 use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
+use rlock_analyze::check::Suppressions;
 use rlock_record::format::{CHECK, PROFILE};
+use rlock_report::escape;
+use rlock_report::output::text;
 use rlock_report::output::{Output, Readers};
-use rlock_report::{Suppressions, escape, text};
 
 use crate::watch::sessions::with_all;
 use crate::watch::{self, Hangs, Reader};

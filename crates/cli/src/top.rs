@@ -10,7 +10,7 @@ use crossterm::style::Print;
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{execute, queue};
 use rlock_report::model::Report;
-use rlock_report::text;
+use rlock_report::output::text;
 
 use crate::interrupt;
 use crate::live::{self, Observer};

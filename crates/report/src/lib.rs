@@ -1,21 +1,9 @@
-//! Turns a recording into a report, and a report into text and files.
+//! A report of rlock's diagnostics: its [`model`], and its [`output`] as text and files.
 //!
-//! [`build`] reads what `rlock-record` wrote. All else starts from a [`model::Report`], which may
-//! as well come from a file or from another recorder.
+//! `rlock-analyze` builds a report from a recording, and [`model::read`] loads a saved one.
 
-pub mod build;
 mod escape;
-pub mod flame;
-mod holders;
 pub mod model;
 pub mod output;
-mod places;
-pub mod pprof;
-mod read;
-mod suppress;
-pub mod text;
-pub mod trace;
 
 pub use escape::escape;
-pub use read::read;
-pub use suppress::Suppressions;

@@ -7,17 +7,17 @@ use std::collections::BTreeSet;
 use std::io;
 use std::time::{Duration, Instant};
 
+use rlock_analyze::Reading;
+use rlock_analyze::check::Checker;
+use rlock_analyze::check::Suppressions;
+use rlock_analyze::clock::{Span, Stopwatch};
+use rlock_analyze::symbols::Names;
+use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_core::sys::process_id;
 use rlock_record::Recorder;
 use rlock_record::format::{Recording, Use};
-use rlock_report::Suppressions;
-use rlock_report::build::Reading;
-use rlock_report::build::check::Checker;
-use rlock_report::build::clock::{Span, Stopwatch};
-use rlock_report::build::names::Names;
-use rlock_report::build::watch::{PERIOD, Watch};
 use rlock_report::model::{Check, End, Report};
-use rlock_report::text;
+use rlock_report::output::text;
 
 /// What a check does about a wait that can never end.
 #[derive(Clone, Copy)]
@@ -60,7 +60,7 @@ impl Drop for Memory {
 pub struct Reader {
     checker: Option<Checker>,
     hangs: Hangs,
-    watch: Watch,
+    watch: Monitor,
     last_look: Instant,
     stopwatch: Stopwatch,
     /// The end of the log at the last call of [`Self::news`], unless a hang has been found since.
@@ -73,7 +73,7 @@ impl Reader {
     pub fn new(modes: u64, hangs: Hangs, accepted: Suppressions) -> io::Result<(Recorder, Self)> {
         let (memory, stopwatch) = (Memory::new()?, Stopwatch::start());
         let (file, last_look) = (memory.0, Instant::now());
-        let (recorder, watch) = (Recorder::over(file, modes), Watch::new(file));
+        let (recorder, watch) = (Recorder::over(file, modes), Monitor::new(file));
         let checker = recorder.checks().then(|| Checker::without_thread(file, accepted));
         Ok((
             recorder,
@@ -92,13 +92,15 @@ impl Reader {
     /// Follows each call that may write to the checker's log.
     #[inline]
     pub fn keep_up(&self) {
-        self.checker.iter().for_each(Checker::keep_up);
+        self.checker.iter().for_each(Checker::drain_log);
     }
 
     /// How many threads would wait for each other for ever if the first of `waits` began. Each is
     /// a thread's key and the lock that it needs.
     pub fn deadlock(&mut self, waits: impl Iterator<Item = (u64, Use)>) -> Option<usize> {
-        self.checker.as_mut()?.refuse(self.watch.suppose(waits), || self.stopwatch.stop())
+        self.checker
+            .as_mut()?
+            .note_if_deadlock(self.watch.as_if_waiting(waits), || self.stopwatch.stop())
     }
 
     /// The threads that have been found to hang since the last call.
@@ -106,11 +108,11 @@ impl Reader {
         let is_due = self.ends_hangs() && self.last_look.elapsed() >= PERIOD;
         let Some(checker) = self.checker.as_mut().filter(|_| is_due) else { return Vec::new() };
         self.last_look = Instant::now();
-        self.watch.look();
-        self.watch.evict_the_dead();
+        self.watch.poll();
+        self.watch.evict_ended();
         let hung = checker.hung_threads(&self.watch, self.stopwatch.stop());
         if !hung.is_empty() {
-            checker.carry_on();
+            checker.resume_after_hang();
             self.judged = None;
         }
         hung.into_iter().map(|(_, thread)| thread).collect()
@@ -136,7 +138,7 @@ impl Reader {
     ) -> (Report, BTreeSet<String>) {
         let file = self.memory.0;
         let (threads, span, names) =
-            (self.watch.now(), self.stopwatch.stop(), &mut Names::new(file));
+            (self.watch.snapshot(), self.stopwatch.stop(), &mut Names::new(file));
         let judge = |it: &Checker| it.verdict(&threads, span, names, with_entries);
         let (check, entries) = self.checker.as_ref().map(judge).unzip();
         let end = End::Running(process_id());
@@ -147,7 +149,7 @@ impl Reader {
 
 /// Who waits for whom, as text.
 pub fn blocked_threads(file: &'static Recording, span: Span) -> String {
-    let (threads, end) = (Watch::new(file).now(), End::Running(process_id()));
+    let (threads, end) = (Monitor::new(file).snapshot(), End::Running(process_id()));
     let reading = Reading::whole(file, &threads, span);
     text::render_blocked(&reading.report(Vec::new(), end, &mut Names::new(file)))
 }

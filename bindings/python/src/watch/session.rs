@@ -8,11 +8,10 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use pyo3::prelude::*;
+use rlock_analyze::clock::Stopwatch;
+use rlock_analyze::symbols::script;
 use rlock_record::format::{Access, Kind, Serial, Use};
 use rlock_record::{BriefStack, Caller, Identity, Lock, OtherWait, Outcome, Recorder, Site, Wait};
-use rlock_report::build::clock::Stopwatch;
-use rlock_report::build::script;
-use rlock_report::model::Frame;
 
 use super::reader::{self, Reader};
 use super::stack::{Key, Stack};
@@ -127,7 +126,7 @@ impl Session {
         if let Some(&(_, caller)) = known.find(|(other, _)| *other == class) {
             return caller;
         }
-        let frames = class.map(Frame::of_class).into_iter().chain(stack.frames());
+        let frames = class.map(script::class_frame).into_iter().chain(stack.frames());
         let caller = script::caller(self.recorder, frames);
         if self.callers.len() < MOST_STACKS {
             self.callers.entry(stack.key.clone()).or_default().push((class, caller));

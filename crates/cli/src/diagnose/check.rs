@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, thread};
 
-use rlock_report::Suppressions;
+use rlock_analyze::check::Suppressions;
 use rlock_report::output::Readers;
 
 use super::recording::Shared;

@@ -9,14 +9,15 @@ use std::path::Path;
 use std::{env, io};
 
 use clap::ArgGroup;
+use rlock_analyze::Reading;
+use rlock_analyze::check::Checker;
+use rlock_analyze::clock::Stopwatch;
+use rlock_analyze::profile::timeline;
+use rlock_analyze::symbols::Names;
+use rlock_analyze::threads::Sleep;
+use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
-use rlock_report::build::check::Checker;
-use rlock_report::build::clock::Stopwatch;
-use rlock_report::build::names::Names;
-use rlock_report::build::sleep::Sleep;
-use rlock_report::build::watch::{self, Watch};
-use rlock_report::build::{Reading, timeline};
-use rlock_report::text;
+use rlock_report::output::text;
 
 use crate::live;
 use crate::message::{self, Failure, escape};
@@ -77,13 +78,13 @@ pub fn run(
     };
     let checker = options.check.then(|| Checker::start(shared.file, suppressions)).transpose();
     let mut checker = checker.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
-    let mut watch = Watch::new(shared.file);
+    let mut watch = Monitor::new(shared.file);
     let (file, mut names) = (shared.file, Names::new(shared.file));
     let mut sleep = options.profile.then(|| Sleep::new([child.id()], false));
-    let end = child.wait(watch::PERIOD, || {
+    let end = child.wait(PERIOD, || {
         sleep.iter_mut().for_each(|sleep| sleep.look(file, &mut names));
-        watch.look();
-        watch.evict_the_dead();
+        watch.poll();
+        watch.evict_ended();
         for thread in checker.iter_mut().flat_map(|it| it.hung_threads(&watch, stopwatch.stop())) {
             shared.kill_user(thread);
             child.kill();

@@ -5,8 +5,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::{io, process, ptr};
 
+use rlock_analyze::process::{self as tasks, Mapping, Task};
 use rlock_record::format::{FILE_NAME, MAGIC, Recording};
-use rlock_report::build::tasks::{self, Mapping, Task};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process};

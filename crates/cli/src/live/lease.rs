@@ -10,10 +10,10 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use rlock_analyze::process::{Mapping, Task};
 use rlock_core::sys::ticks;
 use rlock_record::format::{LEASE, MAGIC, Recording};
 use rlock_record::switch::{MARK, RECORDER, Switch};
-use rlock_report::build::tasks::{Mapping, Task};
 
 use super::process::Process;
 use crate::message::Failure;

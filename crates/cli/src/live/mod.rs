@@ -6,13 +6,14 @@ mod view;
 
 use std::time::{Duration, Instant};
 
+use rlock_analyze::Reading;
+use rlock_analyze::clock::{Span, Stopwatch};
+use rlock_analyze::profile::{Totals, recent_peaks, timeline};
+use rlock_analyze::symbols::Names;
+use rlock_analyze::threads::Sleep;
+use rlock_analyze::threads::blocked;
+use rlock_analyze::threads::{Monitor, PERIOD, Seen};
 use rlock_record::format::PROFILE;
-use rlock_report::build::clock::{Span, Stopwatch};
-use rlock_report::build::names::Names;
-use rlock_report::build::sleep::Sleep;
-use rlock_report::build::totals::{self, Totals};
-use rlock_report::build::watch::{PERIOD, Seen, Watch};
-use rlock_report::build::{Reading, blocked, timeline};
 use rlock_report::model::{End, Report};
 
 use crate::interrupt;
@@ -141,7 +142,7 @@ impl Observer {
     }
 
     fn read_threads(&mut self) {
-        let mut threads = Watch::new(self.view.file).finish();
+        let mut threads = Monitor::new(self.view.file).finish();
         // A wait that no look has found under way is a dead thread's.
         threads.retain(|seen| seen.wait.as_ref().is_none_or(|wait| wait.last_look != 0));
         self.has_ended |=
@@ -152,7 +153,7 @@ impl Observer {
     }
 
     fn clear_peaks(&self) {
-        totals::recent_peaks(self.view.file).for_each(|peak| self.view.clear(peak));
+        recent_peaks(self.view.file).for_each(|peak| self.view.clear(peak));
     }
 
     fn report(&mut self, totals: Totals, span: Span, with_timeline: bool) -> Report {

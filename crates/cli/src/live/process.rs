@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 
-use rlock_report::build::tasks::{self, Mapping, Task};
+use rlock_analyze::process::{self as tasks, Mapping, Task};
 
 use crate::message::{Failure, escape};
 

@@ -7,8 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::ptr;
 
+use rlock_analyze::process::{self as tasks, Mapping, Task};
 use rlock_record::format::{MAGIC, PROFILE, Recording, Word};
-use rlock_report::build::tasks::{self, Mapping, Task};
 use rustix::fs::{SealFlags, fcntl_get_seals};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 

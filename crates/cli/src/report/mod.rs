@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rlock_report::model::Report;
-use rlock_report::text;
+use rlock_report::output::text;
 
 use crate::interrupt;
 use crate::live::{self, Observer};
@@ -52,7 +52,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
 
 fn saved(args: &Args, file: &Path) -> Result<(Report, Outputs), Failure> {
     let name = quote(file);
-    let report = rlock_report::read(file)
+    let report = rlock_report::model::read(file)
         .map_err(|cause| Failure::own(format!("cannot read {name}: {cause}")))?;
     if args.paths.need_profile() && report.profile.is_none() {
         return Err(Failure::own(format!("{name} has no profile to draw: run with --profile")));

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rlock_report::model::Report;
 use rlock_report::output::{self, Readers};
-use rlock_report::{flame, pprof, trace};
+use rlock_report::output::{flame, pprof, trace};
 
 use crate::message::{Failure, quote};
 

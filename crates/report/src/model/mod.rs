@@ -3,13 +3,17 @@
 //! A new field needs a default. Any other change needs a new [`VERSION`].
 
 mod check;
+pub mod frames;
+pub mod holders;
 mod profile;
+mod read;
 mod threads;
 
 use serde::{Deserialize, Serialize};
 
 pub use check::*;
 pub use profile::*;
+pub use read::{read, read_text};
 pub use threads::*;
 
 pub const FORMAT: &str = "rlock-report";

@@ -1,0 +1,329 @@
+//! The search: breadth first over paths of requests, inside the strongly connected components.
+//!
+//! Whether a request fits depends on the whole path before it, so the worst case is exponential,
+//! and the work is limited.
+
+use foldhash::{HashMap, HashSet};
+use petgraph::algo::kosaraju_scc;
+use petgraph::graph::DiGraph;
+
+use super::{Access, Askers, Edge, Found, Graph, Node, Number, Standing, ancestors};
+
+/// Visits to a node: in all (a second or two), and from one starting request.
+const WORK: usize = 400_000_000;
+const WORK_FROM_ONE: usize = 4_000_000;
+
+/// An edge: the nodes of a held lock, and of the request.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Step {
+    held: Number,
+    request: Number,
+}
+
+/// Marks on locks, which a new `round` clears.
+#[derive(Clone, Copy, Default)]
+struct Marks {
+    /// The rounds in which the path held it, held it alone, and wanted it.
+    held: usize,
+    excluded: usize,
+    wanted: usize,
+    /// The node that holds it in the first request, in the rounds of that search.
+    closer: (usize, Number),
+}
+
+struct OutOfWork;
+
+struct Search<'a, L, S> {
+    graph: &'a Graph<L, S>,
+    /// By node: whether it is a request that may still be on a cycle.
+    is_open: Vec<bool>,
+    /// The nodes above an open request, by their lock; and those and the requests, by their parent.
+    holds: Vec<Vec<Number>>,
+    children: Vec<Vec<Number>>,
+    /// By lock.
+    component: Vec<usize>,
+    marks: Vec<Marks>,
+    round: usize,
+    /// The pairs of locks in the cycles found so far.
+    reported: HashSet<(Number, Number)>,
+    /// The steps that were judged, and are not new.
+    accepted: HashMap<Step, Standing>,
+    /// Steps have been ruled out since the last pruning, which cost this much.
+    stale: Option<usize>,
+    work_left: usize,
+}
+
+pub fn cycles<'a, L, S>(
+    graph: &'a Graph<L, S>,
+    mut judge: impl FnMut(&Edge<L, S>) -> Standing,
+) -> Found<'a, L, S> {
+    let mut askers = HashMap::<Number, Askers>::default();
+    for (node, request) in graph.nodes.iter().filter_map(|node| Some((node, node.request?))) {
+        let all = askers.entry(node.shape).or_insert(request.askers);
+        *all = all.and(request.askers);
+    }
+    let edge = |step: &Step| {
+        let [held, wanted] = [step.held, step.request].map(|node| &graph.nodes[node as usize]);
+        Edge { held: &held.used, wanted: &wanted.used, askers: askers[&wanted.shape] }
+    };
+    let (mut search, mut found) = (Search::new(graph), Found { cycles: vec![], complete: true });
+    for longest in [2, usize::MAX] {
+        let size = search.prune();
+        for first in 0..graph.nodes.len() as Number {
+            while let Some(cycle) = search.next_from(first, longest, &mut found.complete) {
+                let edges = Vec::from_iter(cycle.iter().map(edge));
+                let standings = Vec::from_iter(edges.iter().map(&mut judge));
+                if standings.contains(&Standing::New) && !standings.contains(&Standing::Ignored) {
+                    let pairs = Vec::from_iter(cycle.iter().map(|&step| search.pair(step)));
+                    search.reported.extend(pairs);
+                    found.cycles.push(edges);
+                } else {
+                    let judged = cycle.into_iter().zip(standings.iter().copied());
+                    search.accepted.extend(judged.filter(|it| it.1 != Standing::New));
+                }
+                if standings.iter().any(|&standing| standing != Standing::Known) {
+                    search.stale = Some(size);
+                }
+            }
+        }
+    }
+    found
+}
+
+impl<'a, L, S> Search<'a, L, S> {
+    fn new(graph: &'a Graph<L, S>) -> Self {
+        let (holds, children, component, reported, accepted) = Default::default();
+        Self {
+            graph,
+            is_open: graph.nodes.iter().map(|node| graph.is_request(node)).collect(),
+            holds,
+            children,
+            component,
+            marks: vec![Marks::default(); graph.locks.len()],
+            round: 0,
+            reported,
+            accepted,
+            stale: None,
+            work_left: WORK,
+        }
+    }
+
+    fn node(&self, node: Number) -> &'a Node<L, S> {
+        &self.graph.nodes[node as usize]
+    }
+
+    fn pair(&self, step: Step) -> (Number, Number) {
+        (self.node(step.held).lock, self.node(step.request).lock)
+    }
+
+    fn is_usable(&self, step: Step) -> bool {
+        !self.reported.contains(&self.pair(step))
+            && self.accepted.get(&step) != Some(&Standing::Ignored)
+    }
+
+    /// By node: whether an open request is below it.
+    fn above_open(&self) -> Vec<bool> {
+        let mut is_above = vec![false; self.is_open.len()];
+        for (at, node) in self.graph.nodes.iter().enumerate().rev() {
+            if let Some(parent) = node.parent.filter(|_| is_above[at] || self.is_open[at]) {
+                is_above[parent as usize] = true;
+            }
+        }
+        is_above
+    }
+
+    /// Closes the requests that are on no cycle. Returns the work that it took.
+    fn prune(&mut self) -> usize {
+        let (nodes, locks) = (&self.graph.nodes[..], self.marks.len());
+        // A held lock leads to its node, and down from there to each request: one edge a node.
+        // But a request that has lost a step has an edge for each step left.
+        let vertex = |node: Number| locks as Number + node;
+        let lost: HashSet<Number> = (self.reported.iter().map(|&(_, wanted)| wanted))
+            .chain(self.accepted.keys().map(|step| self.node(step.request).lock))
+            .collect();
+        let (is_above, mut edges) = (self.above_open(), Vec::new());
+        let mut entries = Vec::new();
+        for (at, node) in (0..).zip(nodes) {
+            if is_above[at as usize] {
+                edges.push((node.lock, vertex(at)));
+                edges.extend(node.parent.map(|parent| (vertex(parent), vertex(at))));
+            }
+            if self.is_open[at as usize] && lost.contains(&node.lock) {
+                let steps = ancestors(nodes, at).map(|held| Step { held, request: at });
+                entries
+                    .extend(steps.filter(|&it| self.is_usable(it)).map(|it| (self.pair(it).0, at)));
+            } else if self.is_open[at as usize] {
+                entries.extend(node.parent.map(|parent| (vertex(parent), at)));
+            }
+        }
+        edges.extend(entries.iter().map(|&(from, request)| (from, self.node(request).lock)));
+        self.component = vec![0; locks + nodes.len()];
+        for (number, vertices) in
+            kosaraju_scc(&DiGraph::<(), ()>::from_edges(&edges)).iter().enumerate()
+        {
+            vertices.iter().for_each(|vertex| self.component[vertex.index()] = number);
+        }
+        self.is_open.fill(false);
+        for (from, request) in entries {
+            let to = self.node(request).lock;
+            self.is_open[request as usize] |=
+                self.component[from as usize] == self.component[to as usize];
+        }
+
+        let is_above = self.above_open();
+        (self.holds, self.children) = (vec![vec![]; locks], vec![vec![]; nodes.len()]);
+        for (at, node) in (0..).zip(nodes) {
+            if is_above[at as usize] {
+                self.holds[node.lock as usize].push(at);
+            }
+            if let Some(parent) = node.parent
+                && (is_above[at as usize] || self.is_open[at as usize])
+            {
+                self.children[parent as usize].push(at);
+            }
+        }
+        self.stale = None;
+        let work = 8 * (nodes.len() + edges.len());
+        self.work_left = self.work_left.saturating_sub(work);
+        work
+    }
+
+    /// Prunes when that is cheaper than to go on.
+    fn next_from(
+        &mut self,
+        first: Number,
+        longest: usize,
+        complete: &mut bool,
+    ) -> Option<Vec<Step>> {
+        while self.is_open[first as usize] {
+            let limit = self.stale.unwrap_or(usize::MAX).min(WORK_FROM_ONE).min(self.work_left);
+            let mut work = 0;
+            let result = self.shortest_from(first, longest, limit, &mut work);
+            self.work_left = self.work_left.saturating_sub(work);
+            match result {
+                Ok(cycle) => return cycle,
+                Err(OutOfWork) if self.stale.is_some() && self.work_left > 0 => _ = self.prune(),
+                Err(OutOfWork) => {
+                    *complete = false;
+                    break;
+                }
+            }
+        }
+        None
+    }
+
+    /// A cycle that begins with a step of `first` that has not been dealt with.
+    fn shortest_from(
+        &mut self,
+        first: Number,
+        longest: usize,
+        limit: usize,
+        work: &mut usize,
+    ) -> Result<Option<Vec<Step>>, OutOfWork> {
+        if limit == 0 {
+            return Err(OutOfWork);
+        }
+        let nodes = &self.graph.nodes[..];
+        let component = self.component[self.node(first).lock as usize];
+        self.round += 1;
+        let (search, mut has_closer) = (self.round, false);
+        for held in ancestors(nodes, first) {
+            let (step, lock) = (Step { held, request: first }, self.node(held).lock as usize);
+            if self.component[lock] == component
+                && !self.reported.contains(&self.pair(step))
+                && !self.accepted.contains_key(&step)
+            {
+                (self.marks[lock].closer, has_closer) = ((search, held), true);
+            }
+            *work += 1;
+        }
+        if !has_closer {
+            return Ok(None);
+        }
+        // Each path is its last step, and the index of the path before that. The first step's held
+        // lock is known only at the end.
+        let mut paths = vec![(Step { held: first, request: first }, None)];
+        let mut at = 0;
+        while at < paths.len() {
+            let back = std::iter::successors(Some(at), |&index| paths[index].1);
+            let mut path = Vec::from_iter(back.map(|index| paths[index].0));
+            self.mark(&path, work);
+            for next in self.followers(path[0].request, component, work) {
+                let Node { lock, used, .. } = self.node(next.request);
+                let (round, closer) = self.marks[*lock as usize].closer;
+                if round == search && used.access.waits_for(self.node(closer).used.access) {
+                    path.reverse();
+                    path[0].held = closer;
+                    path.push(next);
+                    return Ok(Some(path));
+                }
+                if path.len() + 1 < longest {
+                    paths.push((next, Some(at)));
+                }
+            }
+            if *work > limit {
+                return Err(OutOfWork);
+            }
+            at += 1;
+        }
+        Ok(None)
+    }
+
+    fn mark(&mut self, path: &[Step], work: &mut usize) {
+        self.round += 1;
+        for step in path {
+            let wanted = self.node(step.request).lock;
+            self.marks[wanted as usize].wanted = self.round;
+            for held in ancestors(&self.graph.nodes, step.request) {
+                let Node { lock, used, .. } = self.node(held);
+                let marks = &mut self.marks[*lock as usize];
+                marks.held = self.round;
+                if used.access == Access::Exclusive {
+                    marks.excluded = self.round;
+                }
+                *work += 1;
+            }
+        }
+    }
+
+    /// Whether the marked path keeps another thread from holding this node's lock.
+    fn is_excluded(&self, node: Number) -> bool {
+        let Node { lock, used, .. } = self.node(node);
+        let marks = &self.marks[*lock as usize];
+        self.round == if used.access == Access::Exclusive { marks.held } else { marks.excluded }
+    }
+
+    /// The steps at which a thread could block `last`, while others are at the marked path.
+    /// Of those that differ only in their stacks, it gives one.
+    fn followers(&self, last: Number, component: usize, work: &mut usize) -> Vec<Step> {
+        let (wanted, mut steps, mut shapes) = (self.node(last), Vec::new(), HashSet::default());
+        let mut below = Vec::new();
+        for &held in &self.holds[wanted.lock as usize] {
+            let above = [held].into_iter().chain(ancestors(&self.graph.nodes, held));
+            if above.inspect(|_| *work += 1).any(|node| self.is_excluded(node))
+                || !wanted.used.access.waits_for(self.node(held).used.access)
+            {
+                continue;
+            }
+            below.push(held);
+            while let Some(parent) = below.pop() {
+                for &request in &self.children[parent as usize] {
+                    let (node, step) = (self.node(request), Step { held, request });
+                    if self.is_open[request as usize]
+                        && self.component[node.lock as usize] == component
+                        && self.marks[node.lock as usize].wanted != self.round
+                        && self.is_usable(step)
+                        && shapes.insert(node.shape)
+                    {
+                        steps.push(step);
+                    }
+                    if !self.children[request as usize].is_empty() && !self.is_excluded(request) {
+                        below.push(request);
+                    }
+                    *work += 4;
+                }
+            }
+        }
+        steps
+    }
+}

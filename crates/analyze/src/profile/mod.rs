@@ -1,0 +1,9 @@
+//! Adds up the recorded waits and holds.
+
+mod holds;
+pub(crate) mod locks;
+pub(crate) mod other_waits;
+pub mod timeline;
+mod totals;
+
+pub use totals::{Totals, recent_peaks};

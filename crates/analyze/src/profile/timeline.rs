@@ -1,0 +1,88 @@
+//! Names the latest waits and holds.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rlock_record::format::{self, Activity, Recording, Threads, What};
+
+use super::other_waits;
+use crate::clock::Span;
+use crate::symbols::Names;
+use crate::threads::Seen;
+use rlock_report::model::holders::Holders;
+use rlock_report::model::{Interval, Profile, Timeline};
+
+/// Keeps the file's size bounded, whatever the names.
+const LONGEST_TEXT: usize = 160;
+
+fn short(text: &str) -> Arc<str> {
+    let mut text = rlock_report::escape(text);
+    while text.len() > LONGEST_TEXT {
+        text.pop();
+    }
+    text.into()
+}
+
+fn title(file: &Recording, it: format::Interval, names: &mut Names) -> Arc<str> {
+    let lock = file.locks.get(usize::from(it.lock).wrapping_sub(1)).and_then(|lock| {
+        Some(names.lock(lock.image.get(), lock.address.get(), What::unpack(lock.what.get())?))
+    });
+    let name = lock.as_ref().map_or("a lock", |lock| &lock.name);
+    short(&match it.activity {
+        Activity::LockWait => format!("wait for {name}"),
+        Activity::OtherWait => format!("wait in {}", other_waits::name_of(it.kind)),
+        Activity::Hold => format!("hold {name}"),
+        Activity::SharedHold => format!("read {name}"),
+    })
+}
+
+pub fn build(
+    file: &Recording,
+    threads: &[Seen],
+    span: Span,
+    profile: &Profile,
+    names: &mut Names,
+) -> Timeline {
+    let unfinished = threads.iter().filter_map(|seen| {
+        let wait = seen.wait.as_ref()?;
+        Some(format::Interval {
+            start: span.end().saturating_sub(wait.ticks),
+            end: span.end(),
+            thread: Threads::key(0, seen.process, seen.thread),
+            activity: if wait.lock == 0 { Activity::OtherWait } else { Activity::LockWait },
+            kind: wait.wanted.what.kind,
+            lock: wait.lock,
+            stack: wait.wanted.stack,
+            unlock: 0,
+        })
+    });
+    let mut all = Vec::from_iter(file.timeline.all());
+    let is_cut = file.timeline.has_wrapped() && all.iter().all(|it| it.end > span.start());
+    all.extend(unfinished.take(format::THREADS));
+    all.retain(|it| it.end > span.start() && it.start < span.end());
+    all.sort_by_key(|it| it.start);
+
+    let (holders, mut titles, mut places) = (Holders::new(profile), HashMap::new(), HashMap::new());
+    let describe = |it: format::Interval| {
+        let (start, (process, thread)) = (it.start.max(span.start()), it.ids());
+        let title = titles.entry((it.activity as u8, it.kind, it.lock));
+        let title = Arc::clone(title.or_insert_with(|| self::title(file, it, names)));
+        let place = places.entry([it.stack, it.unlock]).or_insert_with_key(|labels| {
+            let [stack, unlock] = labels.map(|label| {
+                let spots = names.spots(label);
+                names.stack(&spots)
+            });
+            short(&holders.hold(&stack, &unlock).describe().unwrap_or_default())
+        });
+        Interval {
+            process,
+            thread,
+            is_hold: matches!(it.activity, Activity::Hold | Activity::SharedHold),
+            start_ns: span.ns(start - span.start()),
+            length_ns: span.ns(it.end.min(span.end()).saturating_sub(start)),
+            title,
+            place: Arc::clone(place),
+        }
+    };
+    Timeline { intervals: all.into_iter().map(describe).collect(), is_cut }
+}

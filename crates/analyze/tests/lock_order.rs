@@ -1,0 +1,204 @@
+//! Each word is a thread that takes its locks from left to right. A capital is a read lock.
+
+use std::collections::BTreeSet;
+
+use rlock_analyze::check::order::{Access, Askers, Graph, Patience, Standing, Use};
+
+fn graph(threads: &str, read: Access) -> Graph<char, ()> {
+    let mut graph = Graph::new();
+    for thread in threads.split(' ') {
+        let (mut held, mut patience) = (Vec::new(), Patience::Forever);
+        for letter in thread.chars() {
+            if letter == '?' {
+                patience = Patience::GivesUp;
+                continue;
+            }
+            let access = if letter.is_uppercase() { read } else { Access::Exclusive };
+            let wanted = Use { lock: letter.to_ascii_lowercase(), access, stack: () };
+            graph.add(&held, wanted.clone(), patience);
+            held.push(wanted);
+            patience = Patience::Forever;
+        }
+    }
+    graph
+}
+
+fn cycles_with(threads: &str, read: Access) -> Vec<String> {
+    let graph = graph(threads, read);
+    let found = graph.cycles();
+    assert!(found.complete);
+    found.cycles.iter().map(|cycle| cycle.iter().map(|edge| edge.held.lock).collect()).collect()
+}
+
+fn cycles(threads: &str) -> Vec<String> {
+    cycles_with(threads, Access::Shared)
+}
+
+fn exclusive(lock: u32) -> Use<u32, ()> {
+    Use { lock, access: Access::Exclusive, stack: () }
+}
+
+#[test]
+fn inversions_are_found_once_each() {
+    assert_eq!(cycles("ab ba ab ba"), ["ab"]);
+    assert_eq!(cycles("ab bc ca"), ["abc"]);
+    assert_eq!(cycles("ab bc ca xy yx"), ["xy", "abc"]);
+    assert_eq!(cycles("ab bc ac ca"), ["ac"]);
+    assert!(cycles("abc ac bc aa").is_empty());
+}
+
+#[test]
+fn a_trylock_sets_no_order_but_its_lock_is_held() {
+    assert!(cycles("ab b?a").is_empty());
+    assert_eq!(cycles("?ab ?ba"), ["ab"]);
+    assert_eq!(cycles("a?bc ca"), ["ac"]);
+}
+
+#[test]
+fn an_outer_lock_excuses_only_what_it_always_excludes() {
+    assert!(cycles("gab gba").is_empty());
+    assert!(cycles("gab Gba").is_empty());
+    assert!(cycles("gab bc gca").is_empty());
+    assert_eq!(cycles("gab gba ba"), ["ab"]);
+    assert_eq!(cycles("gab hba"), ["ab"]);
+    assert_eq!(cycles("Gab Gba"), ["ab"]);
+}
+
+#[test]
+fn readers_block_each_other_only_behind_writers() {
+    assert!(cycles("AB BA").is_empty());
+    assert!(cycles("Ab bA").is_empty());
+    assert_eq!(cycles("Ab Ba"), ["ab"]);
+    assert_eq!(cycles("aB bA"), ["ab"]);
+    assert_eq!(cycles_with("AB BA", Access::SharedBehindWriters), ["ab"]);
+}
+
+#[test]
+fn repeats_take_no_room() {
+    assert_eq!(graph("ab ab ab abc abc", Access::Shared).size(), 3);
+}
+
+#[test]
+fn a_ring_of_a_thousand_is_found_beside_a_long_chain() {
+    let mut graph = Graph::new();
+    for lock in 0..50_000 {
+        let next = if lock == 999 { 0 } else { lock + 1 };
+        graph.add(&[exclusive(lock)], exclusive(next), Patience::Forever);
+    }
+    let found = graph.cycles();
+    assert!(found.complete);
+    assert_eq!(found.cycles.iter().map(Vec::len).collect::<Vec<_>>(), [1000]);
+}
+
+/// Takes `locks` one inside another.
+fn nest(graph: &mut Graph<u32, ()>, locks: &[u32]) {
+    let uses = Vec::from_iter(locks.iter().copied().map(exclusive));
+    for (count, wanted) in uses.iter().enumerate() {
+        graph.add_from(Askers::Several, 0, &uses[..count], wanted);
+    }
+}
+
+#[test]
+fn thousands_of_held_locks_take_room_in_proportion() {
+    let mut graph = Graph::new();
+    nest(&mut graph, &Vec::from_iter(0..2000));
+    assert_eq!(graph.size(), 2000);
+    nest(&mut graph, &[1999, 0]);
+    let found = graph.cycles();
+    assert_eq!((found.cycles.len(), found.complete), (1, true));
+}
+
+/// The cycles that are left, if the steps in `listed` have this standing.
+fn unaccepted(threads: &str, listed: &str, standing: Standing) -> Vec<String> {
+    let graph = graph(threads, Access::Shared);
+    let found = graph.new_cycles(|edge| {
+        let step = String::from_iter([edge.held.lock, edge.wanted.lock]);
+        if listed.contains(&step) { standing } else { Standing::New }
+    });
+    found.cycles.iter().map(|cycle| cycle.iter().map(|edge| edge.held.lock).collect()).collect()
+}
+
+#[test]
+fn an_accepted_cycle_hides_no_other() {
+    assert!(unaccepted("ab ba", "ab ba", Standing::Known).is_empty());
+    assert_eq!(unaccepted("ab ba", "ab", Standing::Known), ["ab"]);
+    assert_eq!(unaccepted("ab ba bc ca", "ab ba", Standing::Known), ["bca"]);
+    assert!(unaccepted("ab ba bc ca", "ab", Standing::Ignored).is_empty());
+    assert_eq!(unaccepted("ab ba bc ca", "ba", Standing::Ignored), ["abc"]);
+}
+
+#[test]
+fn short_lived_locks_leave_nothing_behind() {
+    type Life = fn(u32) -> Vec<Vec<u32>>;
+    let lives: [Life; 5] = [
+        |it| vec![vec![0, it]],
+        |it| vec![vec![it, 0, 1], vec![it, 0, 2]],
+        |it| vec![vec![0, it], vec![it, 1]],
+        |it| vec![vec![0, it], vec![it, 0]],
+        |it| vec![vec![0, it, it + 1]],
+    ];
+    for life in lives {
+        let mut graph = Graph::new();
+        for lock in 10..2000 {
+            life(lock).iter().for_each(|locks| nest(&mut graph, locks));
+            graph.retire(&lock);
+            if lock % 100 == 99 {
+                graph.compact();
+                assert!(graph.size() < 20, "{:?}: {}", life(10), graph.size());
+            }
+        }
+    }
+}
+
+/// Whether some of `requests` can follow `path` and close a cycle, by trying every order.
+fn closes(path: &mut Vec<usize>, requests: &[Vec<u32>]) -> bool {
+    let held = |at: usize| &requests[at][..requests[at].len() - 1];
+    let wanted = requests[path[path.len() - 1]].last().unwrap();
+    held(path[0]).contains(wanted)
+        || (0..requests.len()).any(|next| {
+            let is_apart = |&at: &usize| held(at).iter().all(|lock| !held(next).contains(lock));
+            held(next).contains(wanted) && path.iter().all(is_apart) && {
+                path.push(next);
+                (closes(path, requests), path.pop()).0
+            }
+        })
+}
+
+#[test]
+fn compaction_neither_loses_nor_makes_a_cycle() {
+    let mut state = 1u64;
+    let mut random = |below: usize| {
+        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (state >> 33) as usize % below
+    };
+    let mut answers = BTreeSet::new();
+    for _ in 0..5000 {
+        let (mut graph, mut requests, mut alive) = (Graph::new(), Vec::new(), [0, 1, 2, 3, 4]);
+        for fresh in 5..5 + random(12) as u32 {
+            let mut locks = alive.to_vec();
+            let locks =
+                Vec::from_iter((0..2 + random(2)).map(|_| locks.remove(random(locks.len()))));
+            nest(&mut graph, &locks);
+            requests.extend((2..=locks.len()).map(|count| locks[..count].to_vec()));
+            graph.retire(&std::mem::replace(&mut alive[2 + random(3)], fresh));
+            if random(2) == 0 {
+                graph.compact();
+            }
+        }
+        let expected = (0..requests.len()).any(|first| closes(&mut vec![first], &requests));
+        assert_eq!(!graph.cycles().cycles.is_empty(), expected, "{requests:?}");
+        answers.insert(expected);
+    }
+    assert_eq!(answers.len(), 2);
+}
+
+#[test]
+fn like_gates_that_have_died_still_let_a_ring_through() {
+    let mut graph = Graph::new();
+    for gate in 10..20 {
+        [[gate, 0, 1], [gate, 1, 2], [gate, 2, 0]].iter().for_each(|it| nest(&mut graph, it));
+        graph.retire(&gate);
+    }
+    graph.compact();
+    assert_eq!(graph.cycles().cycles.len(), 1);
+}

@@ -1,0 +1,124 @@
+//! What a report does not cover, and what it could not name.
+
+use std::collections::BTreeSet;
+
+use super::{Page, share, time};
+use crate::model::frames::{file_name, is_libcs, past_wrappers};
+use crate::model::*;
+
+/// How many files are named in one line.
+const FILES: usize = 4;
+
+fn cause(name: &str) -> &str {
+    match name {
+        "futex" => "futexes that rlock does not see",
+        "earlier" => "waits that began before the recording",
+        "input" => "waiting for input (poll, read, accept)",
+        "output" => "waiting to write",
+        "disk" => "waiting for the disk",
+        "timer" => "sleeping on a timer",
+        "child" => "waiting for a child process",
+        "signal" => "waiting for a signal",
+        "other" => "other system calls and page faults",
+        "unknown" => "unknown: the kernel tells only those who may attach a debugger",
+        newer => newer,
+    }
+}
+
+fn some_of(files: &BTreeSet<&str>) -> String {
+    let more = if files.len() > FILES { " and others" } else { "" };
+    Vec::from_iter(files.iter().copied().take(FILES)).join(", ") + more
+}
+
+impl Page {
+    pub(super) fn coverage(&mut self, profile: &Profile, is_python: bool) {
+        if !profile.locks.is_empty() || profile.other_waits.iter().flatten().next().is_some() {
+            self.line("");
+        }
+        let older = if profile.other_waits.is_none() { "conds and other waits, " } else { "" };
+        let rest = if is_python {
+            "the GIL, SimpleQueue, multiprocessing's locks, and threading's if made before rlock.patch()"
+        } else {
+            "libc's inner locks, and locks built on futexes or atomics"
+        };
+        self.line(format!("rlock: not covered: {older}{rest}"));
+        if let Some(asleep) = profile.asleep.as_ref().filter(|asleep| asleep.asleep_ns > 0) {
+            self.asleep(asleep);
+        }
+    }
+
+    pub(super) fn unseen_python(&mut self, report: &Report) {
+        if report.python == Some(false) {
+            let profile = if report.profile.is_some() { " --profile" } else { "" };
+            let check = if report.check.is_some() { " --check" } else { "" };
+            self.line(format!(
+                "rlock: the locks of Python's threading module are not seen this way: use \
+                 `python -m rlock run{profile}{check} SCRIPT`"
+            ));
+        }
+    }
+
+    fn asleep(&mut self, asleep: &Asleep) {
+        self.line(format!(
+            "rlock: in samples over {}, threads slept {}: {} in recorded waits{}",
+            time(asleep.sampled_ns),
+            time(asleep.asleep_ns),
+            share(asleep.recorded_ns, asleep.asleep_ns),
+            if asleep.rest.is_empty() { "" } else { ", and" },
+        ));
+        let mut sums: Vec<(&str, u64)> = Vec::new();
+        for rest in &asleep.rest {
+            match sums.iter_mut().find(|(cause, _)| *cause == rest.cause) {
+                Some((_, ns)) => *ns = ns.saturating_add(rest.asleep_ns),
+                None => sums.push((&rest.cause, rest.asleep_ns)),
+            }
+        }
+        sums.sort_by_key(|&(_, ns)| std::cmp::Reverse(ns));
+        for (name, ns) in sums {
+            self.line(format!("   {:>4} {}", share(ns, asleep.asleep_ns), cause(name)));
+            let its = asleep.rest.iter().filter(|it| it.cause == name && !it.stack.is_empty());
+            for rest in its.take(self.limits.places) {
+                // The call itself is libc's, and says nothing.
+                let inner = rest.stack.iter().position(|frame| !is_libcs(frame)).unwrap_or(0);
+                let frames = rest.stack[inner..].iter().take(1 + self.limits.callers);
+                let frames = Vec::from_iter(frames.map(Frame::describe)).join(", in ");
+                self.line(format!("{:>12} at {frames}", share(rest.asleep_ns, asleep.asleep_ns)));
+            }
+        }
+    }
+
+    pub(super) fn missing_symbols(&mut self, report: &Report) {
+        let mut stacks = Vec::from_iter(report.blocked.iter().map(|blocked| &blocked.stack));
+        for profile in report.profile.iter() {
+            let waiters = profile.locks.iter().flat_map(|lock| &lock.waiters);
+            stacks.extend(waiters.map(|waiter| &waiter.stack));
+            stacks.extend(profile.other_waits.iter().flatten().map(|other| &other.stack));
+        }
+        let (mut bare, mut cut) = (BTreeSet::new(), BTreeSet::new());
+        for stack in stacks {
+            let place =
+                past_wrappers(stack).first().filter(|it| it.line.is_none() && !is_libcs(it));
+            bare.extend(place.and_then(|frame| frame.module.as_deref()).map(file_name));
+            // Every thread starts in libc, so a whole stack has more than one call.
+            if let [first @ Frame { library: None, .. }, rest @ ..] = &stack[..]
+                && rest.iter().all(|it| (&it.module, it.offset) == (&first.module, first.offset))
+            {
+                cut.extend(first.module.as_deref().map(file_name));
+            }
+        }
+        if !bare.is_empty() {
+            self.line(format!(
+                "rlock: no debug symbols for {}: build with -g, install their debug packages, or \
+                 set DEBUGINFOD_URLS and install debuginfod-find",
+                some_of(&bare)
+            ));
+        }
+        if !cut.is_empty() {
+            self.line(format!(
+                "rlock: stacks stop short in {}: build with -fasynchronous-unwind-tables or \
+                 -fno-omit-frame-pointer",
+                some_of(&cut)
+            ));
+        }
+    }
+}
