@@ -1,7 +1,7 @@
 """`rlock bench`, as a user runs it. The figures that depend on speed are not judged."""
 
-import contextlib
 import csv
+import functools
 import io
 import json
 import os
@@ -9,46 +9,26 @@ import pty
 import re
 import shlex
 import signal
-import subprocess
-import time
 from pathlib import Path
 
 import pytest
-from support import RLOCK, ROOT
+from commands import TIMEOUT, started, wait_until
+from diagnosed import rlock
+from paths import RLOCK, ROOT
 
 
 def bench(arguments, **options):
-    command = [RLOCK, "bench", *shlex.split(arguments)]
-    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
-    return subprocess.run(command, text=True, timeout=60, **streams)
+    return rlock("bench", *shlex.split(arguments), **options)
+
+
+def running(arguments, **options):
+    return started([RLOCK, "bench", *shlex.split(arguments)], **options)
 
 
 def rows(arguments):
     result = bench(f"--json {arguments}")
     assert (result.returncode, result.stderr) == (0, "")
     return json.loads(result.stdout)
-
-
-@contextlib.contextmanager
-def running(arguments, sigint=signal.SIG_DFL):
-    with subprocess.Popen(
-        [RLOCK, "bench", *shlex.split(arguments)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, sigint),
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def await_true(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def workers(process):
@@ -78,7 +58,8 @@ def test_default_plan_runs_every_algorithm_and_no_sound_one_loses_updates():
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="the race is rare on one CPU")
 def test_flag_loses_updates():
-    await_true(lambda: rows("-a flag -t 2")[0]["lost_updates"])
+    # With many threads, two run at once even where other programs want the CPUs.
+    assert rows("-a flag -t 16 --time 1s")[0]["lost_updates"] > 0
 
 
 def test_only_the_naive_futex_calls_the_kernel_without_contention():
@@ -88,11 +69,11 @@ def test_only_the_naive_futex_calls_the_kernel_without_contention():
 
 def test_spin_budget_decides_whether_two_phase_sleeps():
     def calls(spin):
-        (row,) = rows(f"-a two-phase -t 2 --inside 20us --time 100ms --spin {spin}")
+        (row,) = rows(f"-a two-phase -t 2 --inside 20us --time 500ms --spin {spin}")
         return row["futex_calls_per_acquire"]
 
     assert calls("1s") == 0
-    await_true(lambda: calls("0"))
+    assert calls("0") > 0
 
 
 def test_options_reach_the_result():
@@ -159,34 +140,35 @@ def test_a_run_ends_though_its_waiters_would_need_minutes(arguments):
 
 def test_one_cpu_keeps_every_thread_on_the_same_cpu():
     with running("-a queue -t 3 --one-cpu --time 1h") as process:
-        await_true(lambda: len(workers(process)) == 3)
-        await_true(lambda: len(set().union(*map(os.sched_getaffinity, workers(process)))) == 1)
+        wait_until(lambda: len(workers(process)) == 3)
+        wait_until(lambda: len(set().union(*map(os.sched_getaffinity, workers(process)))) == 1)
 
 
 @pytest.mark.parametrize("algorithm", ["ticket-spin", "sigmask"])
 def test_ctrl_c_ends_a_run(algorithm):
     with running(f"-a {algorithm} -t 64 --time 1h --json") as process:
-        await_true(lambda: len(workers(process)) == 64)
+        wait_until(lambda: len(workers(process)) == 64)
         process.send_signal(signal.SIGINT)
-        output, errors = process.communicate(timeout=30)
+        output, errors = process.communicate(timeout=TIMEOUT)
     assert (process.returncode, json.loads(output)) == (-signal.SIGINT, [])
     assert "interrupted" in errors
 
 
 def test_ctrl_c_keeps_the_complete_runs():
     with running(f"-a queue -t 1{',3' * 500} --json") as process:
-        await_true(lambda: len(workers(process)) == 3)
+        wait_until(lambda: len(workers(process)) == 3)
         process.send_signal(signal.SIGINT)
-        output, _ = process.communicate(timeout=30)
+        output, _ = process.communicate(timeout=TIMEOUT)
     assert process.returncode == -signal.SIGINT
     assert json.loads(output)[0]["threads"] == 1
 
 
 def test_an_ignored_sigint_stays_ignored():
-    with running("-a tas -t 1 --time 500ms --json", signal.SIG_IGN) as process:
-        await_true(lambda: workers(process) or process.poll() is not None)
+    ignore = functools.partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    with running("-a tas -t 1 --time 500ms --json", preexec_fn=ignore) as process:
+        wait_until(lambda: workers(process) or process.poll() is not None)
         process.send_signal(signal.SIGINT)
-        output, _ = process.communicate(timeout=30)
+        output, _ = process.communicate(timeout=TIMEOUT)
     assert (process.returncode, len(json.loads(output))) == (0, 1)
 
 
@@ -194,7 +176,7 @@ def test_progress_bar_shows_on_a_terminal_and_stays_out_of_the_output():
     ours, theirs = pty.openpty()
     with open(ours, "rb", buffering=0) as screen, open(theirs, "wb") as terminal:
         os.set_blocking(ours, False)
-        result = bench("-a tas -t 1 --json", stderr=terminal, env=os.environ | {"TERM": "xterm"})
+        result = bench("-a tas -t 1 --json", stderr=terminal, env={"TERM": "xterm"})
         assert b"% tas, threads: 1" in screen.read(65536)
     assert len(json.loads(result.stdout)) == 1
 

@@ -91,3 +91,46 @@ def test_a_pipe_and_a_descriptor_are_written_to(tmp_path):
     with (tmp_path / "file").open("w+") as file:
         save(tmp_path, "--json", f"/dev/fd/{file.fileno()}", pass_fds=[file.fileno()])
         assert json.load(file)["command"] == ["true"]
+
+
+@pytest.mark.parametrize("flag", ["--json", "--flamegraph"])
+@pytest.mark.parametrize("path", ["missing/file", "."])
+def test_an_unwritable_path_fails_before_the_program_starts(tmp_path, flag, path):
+    done = rlock("run", "--profile", flag, path, "--", "touch", "started", cwd=tmp_path)
+    assert done.returncode == 125
+    assert f"cannot write '{path}'" in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_run_that_cannot_start_leaves_files_as_they_were(tmp_path):
+    (tmp_path / "old").write_text("kept")
+    (tmp_path / "junk").write_bytes(b"\0\1\2")
+    (tmp_path / "junk").chmod(0o755)
+    for flags, status in [("old --flamegraph new", 126), ("old --flamegraph ./old", 125)]:
+        done = rlock("run", "--profile", "--json", *flags.split(), "./junk", cwd=tmp_path)
+        assert done.returncode == status
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["junk", "old"]
+        assert (tmp_path / "old").read_text() == "kept"
+
+
+@pytest.mark.parametrize("path", ["/dev/stdout", "log"])
+@pytest.mark.parametrize("mode", ["a", "w"])
+def test_a_report_on_standard_output_follows_what_is_there(tmp_path, path, mode):
+    with (tmp_path / "log").open(mode) as log:
+        print("old", file=log, flush=True)
+        words = ["run", "--check", "--json", path, "echo", "own"]
+        rlock(*words, cwd=tmp_path, stdout=log)
+    old, own, report = (tmp_path / "log").read_text().split("\n", 2)
+    assert (old, own, json.loads(report)["command"]) == ("old", "own", ["echo", "own"])
+
+
+def test_a_full_disk_is_reported_and_the_text_still_shown():
+    done = rlock("run", "--profile", "--json", "/dev/full", "true")
+    assert done.returncode == 125
+    assert "no thread waited" in done.stderr
+    assert "cannot write '/dev/full'" in done.stderr
+
+
+@pytest.mark.parametrize("flags", ["--json f", "--check --flamegraph f"])
+def test_an_output_needs_its_diagnostic(tmp_path, flags):
+    assert rlock("run", *flags.split(), "true", cwd=tmp_path).returncode == 2

@@ -4,9 +4,10 @@ docs/reference/install.md lists the packages that it needs.
 """
 
 import pytest
-from c_cases import SOURCES, find_cases, rename
-from support import BUILD, INCLUDE, ROOT, STRICT, run
-from test_toolkit import find_cases as find_toolkit_cases
+from c_cases import Builder, find_cases, find_toolkit_cases, skip_marks
+from commands import run
+from compiler import make_once
+from paths import BUILD, ROOT
 
 ARM = "aarch64-unknown-linux-gnu"
 MUSL = "x86_64-unknown-linux-musl"
@@ -61,62 +62,36 @@ NEEDS_A_LIBRARY = {"it needs a library built for the host": ["inside_the_loader"
 
 
 @pytest.fixture(scope="module")
-def build(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cross")
-    for source in SOURCES.glob("*.[ch]"):
-        (folder / source.name).write_text(rename(source.read_text()))
-    made = set()
+def builders(shared_tmp):
+    def make_libraries(target):
+        # Debian's Rust has the sources from which to build `core` for the target.
+        variables = TOOLS[target] | {"TARGET": target, "CARGO_TARGET_DIR": "build/cross"}
+        variables |= {"CARGO": "/usr/bin/cargo", "CARGO_FLAGS": "-Zbuild-std=core"}
+        command = ["make", "libraries", *(f"{name}={text}" for name, text in variables.items())]
+        run(command, env={"RUSTC": "/usr/bin/rustc", "RUSTC_BOOTSTRAP": 1}, cwd=ROOT, timeout=900)
 
-    def build(target, source, way, flags=()):
-        if target not in made:
-            # Debian's Rust has the sources from which to build `core` for the target.
-            variables = TOOLS[target] | {"TARGET": target, "CARGO_TARGET_DIR": "build/cross"}
-            variables |= {"CARGO": "/usr/bin/cargo", "CARGO_FLAGS": "-Zbuild-std=core"}
-            command = ["make", "libraries", *(f"{name}={text}" for name, text in variables.items())]
-            run(
-                command,
-                env={"RUSTC": "/usr/bin/rustc", "RUSTC_BOOTSTRAP": 1},
-                cwd=ROOT,
-                timeout=900,
-            )
-            made.add(target)
-        program = folder / "-".join([target, source.parent.name, source.stem, way, *flags])
-        if not program.exists():
-            lib = BUILD / target / "lib"
-            link = [f"-L{lib}", f"-Wl,-rpath,{lib}", "-lrlock"]
-            arguments = {
-                "preload": [source],
-                "rebuilt": ["-include", "rlock_pthread.h", source, *link],
-                "renamed": ["-DRENAMED_SOURCE", folder / source.name, *link],
-                "linked": [source, *link],
-            }[way]
-            compiler = [TOOLS[target]["CC"], *STRICT, *FLAGS[target], *flags, f"-I{INCLUDE}"]
-            run([*compiler, *arguments, "-rdynamic", "-Wl,-z,now", "-o", program])
-        return program
+    def builder_for(target):
+        folder = make_once(shared_tmp / target, lambda: make_libraries(target))
+        return Builder(folder, [TOOLS[target]["CC"], *FLAGS[target]], BUILD / target / "lib")
 
-    return build
+    return builder_for
 
 
 def cases():
-    found = [(SOURCES / f"{name}.c", way, (), case) for name, case, way in find_cases()]
-    for parameters in find_toolkit_cases():
-        source, flags, case = parameters.values
-        found.append((source, "linked", flags, case))
+    found = [(name, way, (), case) for name, case, way in find_cases()]
+    found += [(name, "toolkit", flags, case) for name, flags, case in find_toolkit_cases()]
     for target in TOOLS:
-        for source, way, flags, case in found:
-            if way in WAYS[target] | {"linked"}:
-                name = "-".join([target, source.stem, case, way, *flags])
-                marks = [
-                    pytest.mark.skip(reason=why)
-                    for why, parts in (LEFT_OUT[target] | NEEDS_A_LIBRARY).items()
-                    if any(part in name for part in parts)
-                ]
-                yield pytest.param(target, source, way, flags, case, id=name, marks=marks)
+        for program, way, flags, case in found:
+            if way in WAYS[target] | {"toolkit"}:
+                name = "-".join([target, program, case, way, *flags])
+                marks = skip_marks(name, LEFT_OUT[target] | NEEDS_A_LIBRARY)
+                yield pytest.param(target, program, way, flags, case, id=name, marks=marks)
 
 
-@pytest.mark.parametrize(("target", "source", "way", "flags", "case"), list(cases()))
-def test_case(build, target, source, way, flags, case):
+@pytest.mark.parametrize(("target", "program", "way", "flags", "case"), list(cases()))
+def test_case(builders, target, program, way, flags, case):
     emulator = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"] if target == ARM else []
     if way == "preload":
         emulator += ["-E", f"LD_PRELOAD={BUILD / target / 'lib' / 'librlock_preload.so'}"]
-    run([*emulator, build(target, source, way, flags), case])
+    form = "plain" if way == "preload" else way
+    run([*emulator, builders(target).program(program, form, *flags), case])

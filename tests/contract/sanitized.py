@@ -3,12 +3,9 @@
 The programs and the header's inline code are instrumented. The library is not.
 """
 
-import functools
-
 import pytest
-from c_cases import SOURCES, Builder, find_cases
-from support import CC, INCLUDE, LINK_SHARED, STRICT, run
-from test_toolkit import find_cases as find_toolkit_cases
+from c_cases import find_cases, find_toolkit_cases, skip_marks
+from commands import run
 
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1"]
 
@@ -27,42 +24,15 @@ LEFT_OUT = {
 FLAGS = dict.fromkeys(["cancellation", "small_locks", "stopped_waiters"], ("--param=asan-stack=0",))
 
 
-@pytest.fixture(scope="module")
-def plain(tmp_path_factory):
-    return Builder(tmp_path_factory.mktemp("sanitized"))
-
-
-@functools.cache
-def build(folder, source, flags):
-    program = folder / "-".join([source.parent.name, source.stem, *flags])
-    flags = [*flags, *FLAGS.get(source.stem, [])]
-    linking = [*LINK_SHARED, "-rdynamic", "-Wl,-z,now", "-ldl"]
-    run([*CC, *STRICT, *SANITIZE, *flags, f"-I{INCLUDE}", source, *linking, "-o", program])
-    return program
-
-
 def cases():
-    found = [
-        (SOURCES / f"{name}.c", (), case) for name, case, way in find_cases() if way == "renamed"
-    ]
-    found += [parameters.values for parameters in find_toolkit_cases()]
-    for source, flags, case in found:
-        name = "-".join([source.stem, case, *flags])
-        marks = [
-            pytest.mark.skip(reason=why)
-            for why, parts in LEFT_OUT.items()
-            if any(part in name for part in parts)
-        ]
-        yield pytest.param(source, flags, case, id=name, marks=marks)
+    found = [(name, way, (), case) for name, case, way in find_cases() if way == "renamed"]
+    found += [(name, "toolkit", flags, case) for name, flags, case in find_toolkit_cases()]
+    for program, form, flags, case in found:
+        name = "-".join([program, case, *flags])
+        yield pytest.param(program, form, flags, case, id=name, marks=skip_marks(name, LEFT_OUT))
 
 
-@pytest.mark.parametrize(("source", "flags", "case"), list(cases()))
-def test_case(plain, source, flags, case):
-    text, env = source.read_text(), {}
-    if "PLAIN_PROGRAM" in text:
-        env["PLAIN_PROGRAM"] = plain.program(source.stem, "plain")
-    if "PLAIN_LIBRARY" in text:
-        env["PLAIN_LIBRARY"] = plain.library("plain")
-    if source.parent == SOURCES:
-        source, flags = plain.renamed / source.name, ("-DRENAMED_SOURCE",)
-    run([build(plain.folder, source, flags), case], env=env, timeout=30)
+@pytest.mark.parametrize(("program", "form", "flags", "case"), list(cases()))
+def test_case(builder, program, form, flags, case):
+    built = builder.program(program, form, *SANITIZE, *flags, *FLAGS.get(program, []))
+    run([built, case], env=builder.companions(program) if form == "renamed" else {})

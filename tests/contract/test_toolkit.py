@@ -1,59 +1,41 @@
 """Atomics, the counter, the value, semaphores, the wait group, the futex calls and the parker."""
 
-import functools
 import re
 
 import pytest
-from c_cases import CASE
-from support import CC, CXX, INCLUDE, LIB, LINK_SHARED, LINK_STATIC, STRICT, TESTS, run
+from c_cases import TOOLKIT, find_toolkit_cases
+from commands import run
+from compiler import CC, CXX, LINK_STATIC, build
+from paths import INCLUDE, LIB, TESTS
 
-SOURCES = TESTS / "contract/toolkit"
 ATOMIC = re.compile(r"\brlock_atomic_\w+")
 
 
-def find_cases():
-    """Yields (source, flags, case). What precedes `#ifndef SPIN` runs again with -DSPIN."""
-    for source in sorted(SOURCES.glob("*.c")):
-        text = source.read_text()
-        for _, case in CASE.findall(text):
-            yield pytest.param(source, (), case, id=f"{source.stem}-{case}")
-        both, has_variant, _ = text.partition("#ifndef SPIN")
-        for _, case in CASE.findall(both if has_variant else ""):
-            yield pytest.param(source, ("-DSPIN",), case, id=f"spin_{source.stem}-{case}")
+def cases():
+    for program, flags, case in find_toolkit_cases():
+        yield pytest.param(program, flags, case, id="-".join([program, case, *flags]))
 
 
-@pytest.fixture(scope="module")
-def build(tmp_path_factory):
-    @functools.cache
-    def build(source, flags):
-        program = tmp_path_factory.mktemp("toolkit") / source.stem
-        linking = [*LINK_SHARED, "-Wl,-z,now"]
-        run([*CC, *STRICT, *flags, f"-I{INCLUDE}", source, *linking, "-o", program])
-        return program
-
-    return build
+@pytest.mark.parametrize(("program", "flags", "case"), list(cases()))
+def test_case(builder, program, flags, case):
+    run([builder.program(program, "toolkit", *flags), case])
 
 
-@pytest.mark.parametrize(("source", "flags", "case"), list(find_cases()))
-def test_case(build, source, flags, case):
-    run([build(source, flags), case], timeout=30)
-
-
-def test_the_counter_is_exact_without_restartable_sequences(build):
-    program = build(SOURCES / "counter.c", ())
+def test_the_counter_is_exact_without_restartable_sequences(builder):
+    program = builder.program("counter", "toolkit")
     case = "the_sum_is_exact_across_threads_and_processes"
     run([program, case], env={"GLIBC_TUNABLES": "glibc.pthread.rseq=0"})
 
 
 def test_the_counter_works_from_the_static_library(tmp_path):
     program = tmp_path / "counter"
-    run([*CC, *STRICT, f"-I{INCLUDE}", SOURCES / "counter.c", *LINK_STATIC, "-o", program])
+    build(program, TOOLKIT / "counter.c", *LINK_STATIC)
     run([program, "the_sum_is_exact_across_threads_and_processes"])
 
 
 def test_a_thread_that_used_the_counter_survives_dlclose(tmp_path):
-    source, program = TESTS / "linking/programs" / "counter_unloaded.c", tmp_path / "program"
-    run([*CC, *STRICT, f"-I{INCLUDE}", source, "-ldl", "-o", program])
+    source, program = TESTS / "linking/programs/counter_unloaded.c", tmp_path / "program"
+    build(program, source, "-ldl")
     run([program, LIB / "librlock.so"])
 
 
@@ -79,6 +61,5 @@ def test_atomics_need_no_library_and_the_sizes_are_fixed(tmp_path, standard):
         }}
     """)
     compiler = [*CXX, "-xc++"] if "++" in standard else [*CC, "-xc"]
-    flags = [*STRICT, "-O0", "-pedantic", f"-std={standard}", f"-I{INCLUDE}"]
-    run([*compiler, *flags, source, "-o", program])
+    build(program, "-O0", "-pedantic", f"-std={standard}", source, compiler=compiler)
     run([program])

@@ -9,7 +9,7 @@ import sys
 from xml.etree import ElementTree
 
 import pytest
-from support import ROOT
+from paths import ROOT
 
 from dev.bench import (
     build,

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from support import LIB, RLOCK, ROOT
+from paths import LIB, RLOCK, ROOT
 
 from dev.bench import pages
 from dev.bench.process import RunError

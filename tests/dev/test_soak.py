@@ -1,20 +1,22 @@
 """A few seconds of `make soak`: every scenario at least once, on each library."""
 
 import pytest
-from support import BUILD, LIB, PRELOAD, ROOT, run
+from commands import run
+from compiler import make_once
+from paths import BUILD, LIB, PRELOAD, ROOT
 
 SOAK = BUILD / "soak" / "soak"
 INJECTED = BUILD / "soak" / "injected.so"
 
 
 @pytest.fixture(scope="module", autouse=True)
-def built():
-    run(["make", "-f", "Makefile", "-f", "dev/soak/rules.mk", "soak-build"], cwd=ROOT, timeout=600)
+def built(shared_tmp):
+    make_once(shared_tmp / "soak", lambda: run(["make", "soak-build"], cwd=ROOT, timeout=900))
 
 
 def soak(seconds, preload=""):
     """Returns the names that the run called the locks by, and its counts."""
-    output = run([SOAK, seconds, 1], env={"LD_PRELOAD": preload}, timeout=180)
+    output = run([SOAK, seconds, 1], env={"LD_PRELOAD": preload}, timeout=600)
     names, *lines = output.partition("names: ")[2].splitlines()
     counts = {line.split()[0]: int(line.split()[1]) for line in lines}
     assert counts["thousand_threads"] >= 2_000

@@ -1,10 +1,7 @@
 """`rlock run --check`."""
 
-import shutil
-
 import pytest
-from diagnosed import FINDINGS, REBUILT, marked, place
-from support import CC, INCLUDE, LINK_SHARED, ROOT, STRICT, run
+from diagnosed import FINDINGS, marked, place
 
 
 @pytest.mark.parametrize("way", ["preloaded", "shared", "static"])
@@ -118,33 +115,6 @@ def test_two_copies_of_the_library_share_one_view(program, diagnose):
     outcome = diagnose("--check", program("linked", "header_static"), "two_copies")
     [(kind, ours, theirs)] = outcome.findings
     assert (kind, ours, theirs.split(".")[0]) == ("order_cycle", "mutex", "theirs")
-
-
-# Real programs
-
-
-@pytest.mark.parametrize(
-    "source", sorted((ROOT / "c-examples").glob("*.c")), ids=lambda source: source.stem
-)
-def test_the_examples_are_clean(diagnose, tmp_path, source):
-    rebuild = [] if "rlock.h" in source.read_text() else REBUILT
-    run([*CC, *STRICT, f"-I{INCLUDE}", *rebuild, source, *LINK_SHARED, "-o", tmp_path / "example"])
-    outcome = diagnose("--check", tmp_path / "example")
-    assert (outcome.status, outcome.findings) == (0, [])
-
-
-@pytest.mark.parametrize("test", ["mutex --mutex-loops=100", "threads --events=100"])
-def test_sysbench_is_clean(diagnose, test):
-    if shutil.which("sysbench") is None:
-        pytest.skip("sysbench is not installed")
-    outcome = diagnose("--check", "sysbench", *test.split(), "--threads=4", "run")
-    assert (outcome.status, outcome.findings) == (0, [])
-
-
-@pytest.mark.parametrize("case", ["mutex", "condition_variable", "shared_mutex"])
-def test_the_cxx_library_is_clean(diagnose, std_locks, case):
-    outcome = diagnose("--profile --check", std_locks, case)
-    assert (outcome.status, outcome.output, outcome.findings) == (0, "ok\n", [])
 
 
 @pytest.mark.parametrize(

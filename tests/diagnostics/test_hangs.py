@@ -1,31 +1,17 @@
 """`rlock run --check`: hangs, and warnings of misuse."""
 
 import json
-import os
-import re
-import signal
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from diagnosed import FINDINGS, SOURCES, Outcome, diagnose_in, marked, place, rlock
+from diagnosed import FINDINGS, Outcome, marked, place, rlock
 
-Hung = Callable[[str], Outcome]
+# The program sends itself SIGTERM once it has hung, and its parent then ends as `timeout` does.
+LIKE_TIMEOUT = ["sh", "-c", '"$0" "$1"; exit 124']
 
 
-@pytest.fixture(scope="module")
-def hung(program, tmp_path_factory) -> Iterator[Hung]:
-    """Gives a scenario's outcome. They sleep for seconds, so they all run side by side."""
-    path = program("hangs")
-    names = re.findall(r"SCENARIO\((\w+)\)", (SOURCES / "hangs.c").read_text())
-    with ThreadPoolExecutor(8) as pool:
-        runs = {
-            name: pool.submit(
-                diagnose_in, tmp_path_factory.mktemp(name), "--check", path, name, preexec_fn=None
-            )
-            for name in names
-        }
-        yield lambda name: runs[name].result()
+@pytest.fixture
+def checked(program, diagnose):
+    return lambda scenario: diagnose("--check", program("hangs"), scenario)
 
 
 def kinds(outcome: Outcome) -> list[str]:
@@ -47,8 +33,8 @@ def threads(outcome: Outcome) -> list[dict]:
         ("left_by_fork", "left_by_fork", "left_by_fork"),
     ],
 )
-def test_a_lock_with_no_holder_left_ends_the_program(hung, scenario, kind, state):
-    outcome = hung(scenario)
+def test_a_lock_with_no_holder_left_ends_the_program(checked, scenario, kind, state):
+    outcome = checked(scenario)
     assert (outcome.status, kinds(outcome)) == (FINDINGS, [kind])
     waiter, holder = threads(outcome)
     assert place(waiter["waits_for"]["stack"]) == marked("hangs.c", "visit")
@@ -66,8 +52,8 @@ def test_a_lock_with_no_holder_left_ends_the_program(hung, scenario, kind, state
         ("join_before_signal", {"cond": "consume", "join": None}),
     ],
 )
-def test_a_cycle_through_another_wait_ends_the_program(hung, scenario, waits):
-    outcome = hung(scenario)
+def test_a_cycle_through_another_wait_ends_the_program(checked, scenario, waits):
+    outcome = checked(scenario)
     assert (outcome.status, kinds(outcome)) == (FINDINGS, ["wait_cycle"])
     found = {it["waits_for"]["lock"]["kind"]: it["waits_for"]["stack"] for it in threads(outcome)}
     assert found.keys() == waits.keys()
@@ -75,8 +61,8 @@ def test_a_cycle_through_another_wait_ends_the_program(hung, scenario, waits):
         assert mark is None or place(found[kind]) == marked("hangs.c", mark)
 
 
-def test_a_deadlock_through_the_retaking_of_a_mutex_ends_the_program(hung):
-    outcome = hung("retake_under_lock")
+def test_a_deadlock_through_the_retaking_of_a_mutex_ends_the_program(checked):
+    outcome = checked("retake_under_lock")
     assert (outcome.status, kinds(outcome)) == (FINDINGS, ["deadlock"])
     assert marked("hangs.c", "consume") in outcome.text
 
@@ -85,8 +71,8 @@ def test_a_deadlock_through_the_retaking_of_a_mutex_ends_the_program(hung):
     ("scenario", "kind", "mark"),
     [("nested_monitor", "cond", "consume"), ("semaphore_under_lock", "semaphore", "sem")],
 )
-def test_a_long_wait_shows_what_the_holder_waits_for(hung, scenario, kind, mark):
-    outcome = hung(scenario)
+def test_a_long_wait_shows_what_the_holder_waits_for(checked, scenario, kind, mark):
+    outcome = checked(scenario)
     assert (outcome.status, kinds(outcome)) == (0, ["long_wait"])
     _, holder = threads(outcome)
     assert (holder["held"]["lock"]["name"], holder["waits_for"]["lock"]["kind"]) == ("state", kind)
@@ -94,7 +80,7 @@ def test_a_long_wait_shows_what_the_holder_waits_for(hung, scenario, kind, mark)
 
 
 def test_a_hang_that_a_time_limit_ends_shows_its_blocked_threads(program, diagnose):
-    outcome = diagnose("--check", "timeout", "1", program("lives"), "starve")
+    outcome = diagnose("--check", *LIKE_TIMEOUT, program("lives"), "starve")
     assert (outcome.status, [it["kind"] for it in outcome.report["blocked"]]) == (
         124,
         ["semaphore"],
@@ -104,7 +90,7 @@ def test_a_hang_that_a_time_limit_ends_shows_its_blocked_threads(program, diagno
 
 
 def test_a_wait_for_a_java_monitor_is_shown_before_idle_threads(program, diagnose, tmp_path):
-    report = diagnose("--check", "timeout", "1", program("lives"), "starve").report
+    report = diagnose("--check", *LIKE_TIMEOUT, program("lives"), "starve").report
     [blocked] = report["blocked"]
     names = [f"idle_{number}" for number in range(9)] + ["ObjectMonitor::enter"]
     report["blocked"] = [
@@ -117,7 +103,6 @@ def test_a_wait_for_a_java_monitor_is_shown_before_idle_threads(program, diagnos
 
 def test_a_process_that_outlives_the_program_leaves_the_check_incomplete(program, diagnose):
     outcome = diagnose("--check --strict", program("lives"), "leave_daemon")
-    os.kill(int(outcome.output), signal.SIGKILL)
     assert (outcome.status, kinds(outcome)) == (FINDINGS, [])
     assert "incomplete: a process is still running" in outcome.text
 
@@ -133,8 +118,8 @@ def test_a_process_that_outlives_the_program_leaves_the_check_incomplete(program
         ("forgotten_in_a_child", ["long_wait"]),
     ],
 )
-def test_a_wait_that_can_end_is_no_error(hung, scenario, found):
-    outcome = hung(scenario)
+def test_a_wait_that_can_end_is_no_error(checked, scenario, found):
+    outcome = checked(scenario)
     assert (outcome.status, kinds(outcome)) == (0, found)
 
 
@@ -144,8 +129,8 @@ def test_an_entry_can_say_that_a_mutex_is_a_semaphore(program, diagnose, tmp_pat
     assert (outcome.status, kinds(outcome)) == (0, [])
 
 
-def test_a_long_wait_is_a_warning_that_names_the_holder(hung):
-    outcome = hung("forgotten_unlock")
+def test_a_long_wait_is_a_warning_that_names_the_holder(checked):
+    outcome = checked("forgotten_unlock")
     [hang] = outcome.report["check"]["hangs"]
     assert (outcome.status, hang["kind"], hang["count"]) == (0, "long_wait", 2)
     _, holder = hang["threads"]

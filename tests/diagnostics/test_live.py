@@ -9,143 +9,171 @@ import resource
 import select
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 import termios
 import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
+from commands import TIMEOUT, need, run_unchecked, started, wait_until
 from diagnosed import functions, marked, place, rlock
-from support import BUILD, RLOCK
+from paths import BUILD, RLOCK
 
 RECORDED = [RLOCK, "run", "--profile", "--"]
 PLAIN = [RLOCK, "run", "--"]
-START_AND_LOOK = """
-import subprocess, sys
+NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
+# Runs inside a container. It starts a server, and observes it until it has served some requests.
+START_AND_OBSERVE = """
+import pathlib, subprocess, sys, time
 server = subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 server.stdout.readline()
-sys.exit(subprocess.call([sys.argv[1], "report", "--seconds", "0.3", "--pid", str(server.pid)]))
+observer = subprocess.Popen([sys.argv[1], "report", "--seconds", "600", "--pid", str(server.pid)])
+maps = pathlib.Path(f"/proc/{observer.pid}/maps")
+while observer.poll() is None and "rlock-recording" not in maps.read_text():
+    time.sleep(0.01)
+server.communicate(b"first\\n")
+sys.exit(observer.wait())
 """
-NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
 
 
-def line(mark: str) -> str:
-    return marked("waits.c", mark)
+def line(mark):
+    return marked("servers.c", mark)
+
+
+def wait_until_ready(server):
+    assert select.select([server.stdout], [], [], TIMEOUT)[0]
+    assert server.stdout.readline() == "ready\n"
+
+
+def ask(server, request):
+    """Returns once the server has done it. servers.c lists the requests."""
+    print(request, file=server.stdin, flush=True)
+    wait_until_ready(server)
 
 
 @contextlib.contextmanager
-def serving(*command: object, **options) -> Iterator[subprocess.Popen]:
+def serving(*command, **options):
     """The program must come through unharmed: it ends with status 0 when its input does."""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(
-        command, text=True, start_new_session=True, **pipes, **options
-    ) as process:
-        try:
-            assert select.select([process.stdout], [], [], 30)[0]
-            assert process.stdout.readline() == "ready\n"
-            yield process
-            process.stdin.close()
-            assert process.wait(30) == 0
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    with started(command, stdin=PIPE, **options) as server:
+        wait_until_ready(server)
+        yield server
+        server.stdin.close()
+        assert server.wait(TIMEOUT) == 0
 
 
-def needs_debugger(errors: str) -> None:
+def skip_if_yama_forbids(errors):
     if "Yama" in errors:
         pytest.skip(errors)
 
 
-def observe(pid: int, *words: str, **options) -> tuple[dict, str]:
+def is_in_its_window(observer):
+    """It catches SIGINT just before it begins the window, and then sleeps."""
+    status = Path(f"/proc/{observer.pid}/status").read_text()
+    caught = int(re.search(r"SigCgt:\s(\w+)", status)[1], 16)
+    return caught >> (signal.SIGINT - 1) & 1 and "State:\tS" in status
+
+
+def observe(pid, *words, during=None, **options):
+    """Returns a report and its text. `during` is called in a window that Ctrl-C then ends."""
     with tempfile.TemporaryDirectory() as folder:
         os.chown(folder, options.get("user", -1), -1)
         saved = Path(folder, "report.json")
-        done = rlock("report", "--pid", str(pid), "--json", saved, *words, **options)
-        needs_debugger(done.stderr)
-        assert done.returncode == 0, done.stderr
-        assert rlock("report", saved).stdout == done.stdout
-        return json.loads(saved.read_text()), done.stdout
+        window = ["--seconds", "600"] if during else []
+        command = [RLOCK, "report", "--pid", pid, "--json", saved, *window, *words]
+        with started(command, **options) as observer:
+            if during:
+                wait_until(lambda: observer.poll() is not None or is_in_its_window(observer))
+                during()
+                observer.send_signal(signal.SIGINT)
+            text, errors = observer.communicate(timeout=TIMEOUT)
+        skip_if_yama_forbids(errors)
+        assert observer.returncode == (-signal.SIGINT if during else 0), errors
+        assert rlock("report", saved).stdout == text
+        return json.loads(saved.read_text()), text
 
 
-def names(report: dict) -> list[str]:
+def observe_requests(server, lock, pid=None, **options):
+    """Observes a window in which all the server's workers contend for the first or second lock."""
+    ask(server, lock)
+    return observe(pid or server.pid, during=lambda: ask(server, lock), **options)
+
+
+def names(report):
     return [lock["name"] for lock in report["profile"]["locks"]]
 
 
-def eventually(condition: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 def test_a_recorded_process_gives_all_so_far_or_only_a_window(program):
-    with serving(*RECORDED, program("waits"), "server") as process:
+    with serving(*RECORDED, program("servers"), "server") as server:
         time.sleep(0.3)
-        report, _ = observe(process.pid)
+        report, _ = observe(server.pid)
         assert (names(report), report["command"][1]) == (["first_lock"], "server")
         assert report["elapsed_ns"] > 300e6
-        process.send_signal(signal.SIGUSR1)
         own_pid = report["end"]["running"]
-        eventually(lambda: names(observe(own_pid, "--seconds", "0.3")[0]) == ["second_lock"])
-        [lock] = (window := observe(own_pid, "--seconds", "0.5")[0])["profile"]["locks"]
-        assert window["elapsed_ns"] / 4 < lock["wait_ns"] <= 3 * window["elapsed_ns"]
-        assert lock["holds"]["holds"] * 2e6 <= 1.1 * window["elapsed_ns"]
+        window, _ = observe_requests(server, "second", own_pid)
+        [lock] = window["profile"]["locks"]
+        assert lock["name"] == "second_lock"
+        # The window has at least 20 waits, by three workers, and a hold lasts at least 2 ms.
+        assert lock["waits"] >= 10
+        assert 10 * 1e6 < lock["wait_ns"] <= 3 * window["elapsed_ns"]
+        assert (lock["holds"]["holds"] - 1) * 2e6 <= 1.1 * window["elapsed_ns"]
         assert sorted(names(observe(own_pid)[0])) == ["first_lock", "second_lock"]
 
 
-def test_a_window_has_only_its_own_part_of_a_wait(program):
-    with serving(*RECORDED, program("waits"), "hung") as process:
-        command = [RLOCK, "top", str(process.pid), "--seconds", "2"]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as top:
-            first = top.stdout.readline()
-            print(file=process.stdin, flush=True)
-            tables = first + top.stdout.read()
-        # The mean number of threads that wait.
-        whole, part = map(float, re.findall(r"^ +([\d.]+) .* second_lock$", tables, re.M))
-        assert whole == pytest.approx(1, abs=0.02)
-        assert part < 0.9
+def test_each_of_tops_windows_has_only_its_own_part_of_a_wait(program):
+    with serving(*RECORDED, program("servers"), "hung") as server:
+        with started([RLOCK, "top", server.pid, "--seconds", TIMEOUT]) as top:
+            rows = (row for row in top.stdout if row.endswith(" second_lock\n"))
+            mean_waiters = [float(next(rows).split()[0]) for _ in range(2)]
+        assert mean_waiters == pytest.approx([1, 1], abs=0.02)
+
+
+def test_a_wait_that_ends_in_a_window_counts_only_until_then(program):
+    def unlock_and_idle():
+        ask(server, "unlock")
+        time.sleep(0.3)
+
+    with serving(*RECORDED, program("servers"), "hung") as server:
+        window, _ = observe(server.pid, during=unlock_and_idle)
+        [lock] = [it for it in window["profile"]["locks"] if it["name"] == "second_lock"]
+        assert 0 < lock["wait_ns"] < window["elapsed_ns"] - 290e6
 
 
 @pytest.mark.parametrize("way", ["preloaded", "shared", "fully_static"])
 def test_a_process_with_no_option_records_only_while_asked(program, way):
     prefix = PLAIN if way == "preloaded" else []
-    with serving(*prefix, program("waits", way), "server") as process:
-        folder = Path(f"/proc/{process.pid}")
+    with serving(*prefix, program("servers", way), "server") as server:
+        folder = Path(f"/proc/{server.pid}")
         assert "rlock-recording" not in (folder / "maps").read_text()
-        report, text = observe(process.pid, "--seconds", "0.5")
+        report, text = observe_requests(server, "first")
         [lock] = report["profile"]["locks"]
-        assert (lock["name"], place(lock["holders"][0]["locked_at"])) == (
-            "first_lock",
-            line("request"),
-        )
+        assert lock["name"] == "first_lock"
+        assert place(lock["holders"][0]["locked_at"]) == line("request")
         assert "in worker" in text
         assert len(os.listdir(folder / "task")) == 4
-        process.send_signal(signal.SIGUSR1)
-        eventually(lambda: names(observe(process.pid, "--seconds", "0.2")[0]) == ["second_lock"])
+        assert names(observe_requests(server, "second")[0]) == ["second_lock"]
 
 
 def test_the_program_stops_recording_when_its_observer_is_killed(program):
-    with serving(*PLAIN, program("waits"), "server") as process:
-        observe(process.pid, "--seconds", "0.2")
-        with subprocess.Popen([RLOCK, "top", str(process.pid)], stdout=subprocess.PIPE) as top:
+    with serving(*PLAIN, program("servers"), "server") as server:
+        observe_requests(server, "first")
+        with started([RLOCK, "top", server.pid]) as top:
             assert top.stdout.readline()
             top.kill()
-        descriptors = Path(f"/proc/{process.pid}/fd").iterdir()
+        descriptors = Path(f"/proc/{server.pid}/fd").iterdir()
         [recording] = [it for it in descriptors if "rlock-recording" in os.readlink(it)]
 
-        def is_still() -> bool:
+        def has_stopped_recording():
             before = recording.read_bytes()
-            time.sleep(0.3)
+            ask(server, "first")
             return recording.read_bytes() == before
 
-        eventually(is_still)
-        assert names(observe(process.pid, "--seconds", "0.3")[0]) == ["first_lock"]
+        wait_until(has_stopped_recording)
+        assert names(observe_requests(server, "first")[0]) == ["first_lock"]
 
 
-def check_blocked(report: dict, holder: int, is_recorded: bool) -> None:
+def check_blocked(report, holder, is_recorded):
     blocked = {it["kind"]: it for it in report["blocked"]}
     assert [it["kind"] for it in report["blocked"]][2:] == ["cond"]
     assert place(blocked["mutex"]["stack"]) == line("visit")
@@ -164,44 +192,44 @@ def check_blocked(report: dict, holder: int, is_recorded: bool) -> None:
 
 
 def test_a_live_and_a_killed_process_list_their_blocked_threads(program, tmp_path):
-    command = [RLOCK, "run", "--profile", "--json", tmp_path / "end", program("waits"), "hung"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        process.stdout.readline()
-        report, text = observe(process.pid)
+    command = [RLOCK, "run", "--profile", "--json", tmp_path / "end", program("servers"), "hung"]
+    with started(command, stdin=PIPE) as server:
+        wait_until_ready(server)
+        report, text = observe(server.pid)
         pid = report["end"]["running"]
         os.kill(pid, signal.SIGKILL)
-        process.wait(30)
+        server.wait(TIMEOUT)
     check_blocked(report, pid, is_recorded=True)
     check_blocked(json.loads((tmp_path / "end").read_text()), pid, is_recorded=True)
-    assert f"held by thread {pid} (waits-preloaded), from hung ({line('never_unlocked')})" in text
+    assert f"held by thread {pid} (servers-preload), from hung ({line('never_unlocked')})" in text
     assert "either idle threads are parked here" in text
 
 
 def test_threads_that_blocked_before_the_recording_are_listed(program):
-    with serving(*PLAIN, program("waits"), "hung") as process:
-        report, text = observe(process.pid, "--seconds", "0.3")
-        check_blocked(report, process.pid, is_recorded=False)
+    with serving(*PLAIN, program("servers"), "hung") as server:
+        report, text = observe(server.pid, "--seconds", "0.3")
+        check_blocked(report, server.pid, is_recorded=False)
         assert "the hold began before the recording" in text
         assert "waits that began before the recording" in text
 
 
 @pytest.mark.parametrize("way", ["header_shared", "header_static"])
 def test_a_holder_that_locked_inline_is_named(program, way):
-    with serving(program("linked", way), "held_inline") as process:
-        report, text = observe(process.pid, "--seconds", "0.1")
+    with serving(program("linked", way), "held_inline") as server:
+        report, text = observe(server.pid, "--seconds", "0.1")
         [blocked] = report["blocked"]
-        assert (blocked["kind"], blocked["waits_for"][0]["thread"]) == ("mutex", process.pid)
+        assert (blocked["kind"], blocked["waits_for"][0]["thread"]) == ("mutex", server.pid)
         assert f"held by thread {process.pid}" in text
 
 
 @pytest.fixture
-def unprivileged(program) -> Iterator[tuple[Path, dict]]:
+def unprivileged(program):
     """A folder with rlock and the program, and the options that run them without root."""
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)
         for part in ("bin", "lib"):
             shutil.copytree(BUILD / part, Path(folder, part))
-        shutil.copy(program("waits"), Path(folder, "waits"))
+        shutil.copy(program("servers"), Path(folder, "servers"))
         yield (
             Path(folder),
             {"executable": Path(folder, "bin/rlock"), **(NOBODY if os.getuid() == 0 else {})},
@@ -210,45 +238,50 @@ def unprivileged(program) -> Iterator[tuple[Path, dict]]:
 
 def test_a_daemon_is_named_at_the_end_and_can_be_read_without_root(unprivileged):
     folder, options = unprivileged
-    with serving(*RECORDED, folder / "waits", "daemon_server", **options) as process:
+    with serving(*RECORDED, folder / "servers", "daemon_server", **options) as server:
         [pid] = re.findall(
-            r"waits is still running.*`rlock report --pid (\d+)`", process.stderr.read()
+            r"servers is still running.*`rlock report --pid (\d+)`", server.stderr.read()
         )
         assert names(observe(pid, **options)[0]) == ["first_lock"]
-        os.kill(int(pid), signal.SIGUSR1)
-        eventually(lambda: names(observe(pid, "--seconds", "0.3", **options)[0]) == ["second_lock"])
+        assert names(observe_requests(server, "second", pid, **options)[0]) == ["second_lock"]
 
 
 def test_another_users_process_is_refused(program, unprivileged):
     if os.getuid() != 0:
         pytest.skip("needs two users")
-    with serving(*PLAIN, program("waits"), "server") as process:
-        done = rlock("report", "--pid", str(process.pid), "--seconds", "1", **unprivileged[1])
+    with serving(*PLAIN, program("servers"), "server") as server:
+        done = rlock("report", "--pid", server.pid, "--seconds", "1", **unprivileged[1])
         assert (done.returncode, "may attach a debugger" in done.stderr) == (125, True)
 
 
 @pytest.mark.parametrize("words", ["top --seconds 1", "report --seconds 1 --pid", "report --pid"])
 def test_a_process_with_a_seccomp_filter_is_refused_and_lives(program, words):
-    with serving(*PLAIN, program("waits"), "sandboxed_server") as process:
-        done = rlock(*words.split(), str(process.pid))
-        needs_debugger(done.stderr)
+    with serving(*PLAIN, program("servers"), "sandboxed_server") as server:
+        done = rlock(*words.split(), server.pid)
+        skip_if_yama_forbids(done.stderr)
         assert (done.returncode, done.stdout, "seccomp filter" in done.stderr) == (125, "", True)
 
 
 @pytest.mark.parametrize(("scenario", "status"), [("server", 0), ("sandboxed_server", 125)])
 def test_a_containers_own_filter_is_no_bar(program, scenario, status):
     container = ["unshare", "--map-root-user", "--pid", "--kill-child", "--mount-proc"]
-    if not shutil.which("unshare") or subprocess.run([*container, "true"]).returncode != 0:
+    need("unshare")
+    if run_unchecked([*container, "true"]).returncode != 0:
         pytest.skip("cannot make a pid namespace")
-    first = [*container, program("waits"), "as_container", sys.executable, "-c", START_AND_LOOK]
-    done = subprocess.run(
-        [*first, *PLAIN, program("waits"), scenario], capture_output=True, text=True, timeout=60
-    )
-    needs_debugger(done.stderr)
+    first = [
+        *container,
+        program("servers"),
+        "as_container",
+        sys.executable,
+        "-c",
+        START_AND_OBSERVE,
+    ]
+    done = run_unchecked([*first, *PLAIN, program("servers"), scenario])
+    skip_if_yama_forbids(done.stderr)
     assert (done.returncode, "first_lock" in done.stdout) == (status, status == 0), done.stderr
 
 
-def small_files() -> None:
+def small_files():
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
 
 
@@ -262,9 +295,9 @@ def small_files() -> None:
     ],
 )
 def test_a_process_that_cannot_be_observed_gets_the_cause(program, prefix, before, words, cause):
-    with serving(*prefix, program("waits"), "server", preexec_fn=before) as process:
-        done = rlock(*words.split(), str(process.pid))
-        needs_debugger(done.stderr)
+    with serving(*prefix, program("servers"), "server", preexec_fn=before) as server:
+        done = rlock(*words.split(), server.pid)
+        skip_if_yama_forbids(done.stderr)
         assert (done.returncode, done.stdout, cause in done.stderr) == (125, "", True)
 
 
@@ -286,40 +319,37 @@ def test_bad_arguments_are_refused(tmp_path, words, status):
 
 
 def test_a_program_that_ends_in_the_window_still_gets_its_report(program):
-    with serving(*PLAIN, program("waits"), "server") as process:
-        needs_debugger(rlock("report", "--pid", str(process.pid)).stderr)
-        command = [RLOCK, "report", "--pid", str(process.pid), "--seconds", "50"]
-        observer = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-        )
-        eventually(lambda: "rlock-recording" in Path(f"/proc/{observer.pid}/maps").read_text())
-        time.sleep(0.2)
-    text, errors = observer.communicate(timeout=30)
+    with serving(*PLAIN, program("servers"), "server") as server:
+        skip_if_yama_forbids(rlock("report", "--pid", server.pid).stderr)
+        with started([RLOCK, "report", "--pid", server.pid, "--seconds", "600"]) as observer:
+            wait_until(lambda: "rlock-recording" in Path(f"/proc/{observer.pid}/maps").read_text())
+            ask(server, "first")
+            server.stdin.close()
+            text, errors = observer.communicate(timeout=TIMEOUT)
     assert ("1. first_lock" in text, "ended early" in errors) == (True, True)
 
 
 @pytest.mark.parametrize("end", ["key", "signal"])
 def test_top_draws_on_a_terminal_and_restores_it(program, end):
-    with serving(*RECORDED, program("waits"), "server") as process:
+    with serving(*RECORDED, program("servers"), "server") as server:
         ours, theirs = pty.openpty()
         settings, screen = termios.tcgetattr(theirs), bytearray()
 
-        def shows(text: bytes) -> bool:
+        def shows(text):
             while select.select([ours], [], [], 0)[0]:
                 screen.extend(os.read(ours, 4096))
             return text in screen
 
-        top = subprocess.Popen([RLOCK, "top", str(process.pid)], stdin=theirs, stdout=theirs)
-        try:
-            eventually(lambda: shows(b"held at handle_request"))
+        with (
+            open(ours, "wb", buffering=0) as keyboard,
+            open(theirs, "r+b", buffering=0) as terminal,
+            started([RLOCK, "top", server.pid], stdin=terminal, stdout=terminal) as top,
+        ):
+            wait_until(lambda: shows(b"held at handle_request"))
             if end == "key":
-                os.write(ours, b"q")
+                keyboard.write(b"q")
             else:
                 top.terminate()
-            eventually(lambda: shows(b"\x1b[?1049l"))
-            assert top.wait(30) == (0 if end == "key" else -signal.SIGTERM)
+            wait_until(lambda: shows(b"\x1b[?1049l"))
+            assert top.wait(TIMEOUT) == (0 if end == "key" else -signal.SIGTERM)
             assert termios.tcgetattr(theirs) == settings
-        finally:
-            top.kill()
-            os.close(ours)
-            os.close(theirs)

@@ -1,8 +1,10 @@
 """`rlock run --profile`."""
 
+import os
+
 import pytest
+from commands import run
 from diagnosed import MEMORY_LIMIT_KIB, functions, marked, place
-from support import run
 
 
 @pytest.mark.parametrize("way", ["preloaded", "shared", "static", "fully_static"])
@@ -11,7 +13,9 @@ def test_the_hot_lock_is_first_with_its_holders_line(program, diagnose, way):
     first, line = outcome.locks[0], marked("contention.c", "hot")
     assert (outcome.status, first["name"], first["named_by"]) == (0, "hot_lock", "symbol")
     assert place(first["holders"][0]["locked_at"]) == place(first["waiters"][0]["stack"]) == line
-    assert first["wait_ns"] == pytest.approx(int(outcome.output), rel=0.2)
+    # The program's own times have more in them than the waits, if it loses the CPU around one.
+    unpreempted_ns, all_ns = map(int, outcome.output.split())
+    assert 0.8 * unpreempted_ns < first["wait_ns"] < 1.05 * all_ns
     assert first["wait_ns"] > first["longest_wait_ns"] >= first["wait_ns"] / first["waits"]
     screen = "\n".join(outcome.text.splitlines()[:8])
     assert "1. hot_lock (mutex)" in screen
@@ -24,7 +28,7 @@ def test_one_long_hold_is_charged_with_all_ten_waits(program, diagnose):
     holder = lock["holders"][0]
     assert place(holder["locked_at"]) == marked("contention.c", "long_hold")
     assert holder["waits"] == lock["waits"] == 10
-    assert holder["wait_ns"] == pytest.approx(lock["wait_ns"], rel=0.2)
+    assert 0.95 * 10 * 200e6 < holder["wait_ns"] <= lock["wait_ns"]  # the hold lasts 200 ms
     assert place(lock["waiters"][0]["stack"]) == marked("contention.c", "visit")
 
 
@@ -45,22 +49,20 @@ def test_rwlocks_and_libcs_mutexes_are_profiled(program, diagnose, scenario, nam
 
 def test_callers_at_one_depth_are_told_apart(program, diagnose):
     [lock] = diagnose("--profile", program("contention"), "two_callers").locks
-    waits = {functions(it["unlocked_at"])[1]: it["waits"] for it in lock["holders"][:2]}
+    line = marked("contention.c", "long_hold")
+    holders = [it for it in lock["holders"] if it["locked_at"] and place(it["locked_at"]) == line]
+    waits = {functions(it["unlocked_at"])[1]: it["waits"] for it in holders}
     assert waits == {"first_caller": 1, "second_caller": 2}
 
 
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="a spin needs two CPUs to succeed")
 def test_short_waits_are_all_timed_and_shared_out_by_samples(program, diagnose):
-    for _ in range(5):
-        outcome = diagnose("--profile", program("contention"), "short_waits")
-        [lock], [*times, interrupted] = outcome.locks, map(int, outcome.output.split())
-        assert 0 < lock["waits"] <= 4000
-        for part in ("waits", "wait_ns"):
-            assert sum(waiter[part] for waiter in lock["waiters"]) == lock[part]
-        # On a busy machine the threads do not overlap, and the program times its interruptions.
-        if lock["waits"] >= 3600 and interrupted <= sum(times) / 10:
-            break
-    else:
-        pytest.skip("the machine is too busy for waits to end in a spin")
+    outcome = diagnose("--profile", program("short_waits", "header_shared"))
+    [lock] = [it for it in outcome.locks if it["name"] == "undisturbed"]
+    times = [int(word) for word in outcome.output.split()]
+    assert 3600 <= lock["waits"] <= 4000
+    for part in ("waits", "wait_ns"):
+        assert sum(waiter[part] for waiter in lock["waiters"]) == lock[part]
     assert lock["wait_ns"] == pytest.approx(sum(times), rel=0.2)
     expected = pytest.approx(times[0] / sum(times), abs=0.2)
     for side, stack, name in [("waiters", "stack", "wait"), ("holders", "unlocked_at", "hold")]:

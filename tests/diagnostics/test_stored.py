@@ -3,7 +3,8 @@
 import json
 
 import pytest
-from support import RLOCK, TESTS, run
+from commands import run
+from paths import RLOCK, TESTS
 
 STORED = TESTS / "diagnostics/stored"
 # For each report, lines of its text: one for each part that it has.

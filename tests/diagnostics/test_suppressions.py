@@ -1,11 +1,11 @@
 """`rlock run --check` with `--suppress` and `--write-suppressions`."""
 
 import codecs
-import shutil
 
 import pytest
+from commands import need
+from compiler import build
 from diagnosed import FINDINGS, SOURCES, rlock
-from support import CC, STRICT, run
 
 KNOWN = ["deposit", "withdraw", "audit", "tidy"]
 
@@ -88,7 +88,7 @@ def test_written_entries_survive_a_rebuild_and_accept_nothing_else(program, diag
         "mutex:^first used in main -> free_unlock in tidy$",
     ]
     rebuilt, flags = tmp_path / "rebuilt", "--check --strict --suppress known"
-    run([*CC, *STRICT, "-O0", "-DMOVED", SOURCES / "known.c", "-o", rebuilt])
+    build(rebuilt, "-O0", "-DMOVED", SOURCES / "known.c")
     outcome = diagnose(flags, rebuilt, *KNOWN)
     assert (outcome.status, outcome.report["check"]["unused_suppressions"]) == (0, [])
     for planted in (["refund"], ["fill", "evict"]):
@@ -105,8 +105,7 @@ def test_entries_are_still_used_when_a_new_cycle_shares_their_steps(accepting):
 
 
 def test_mariadb_passes_with_the_entries_written_for_it(diagnose, tmp_path):
-    if shutil.which("mariadb-install-db") is None:
-        pytest.skip("MariaDB is not installed")
+    need("mariadb-install-db")
     install = ["mariadb-install-db", "--no-defaults", "--skip-name-resolve", "--skip-networking"]
     first = diagnose("--check --write-suppressions known", *install, f"--datadir={tmp_path}/1")
     second = diagnose("--check --suppress known", *install, f"--datadir={tmp_path}/2")

@@ -10,7 +10,9 @@ import subprocess
 import sys
 
 import pytest
-from support import CC, INCLUDE, LIB, LINK_SHARED, RLOCK, ROOT, STRICT, run
+from commands import run
+from compiler import CC, LINK_SHARED, STRICT
+from paths import INCLUDE, LIB, RLOCK, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RUNS_RLOCK = ("rlock ", "LD_PRELOAD=", "RLOCK_SPIN=")

@@ -1,7 +1,9 @@
 """Every program in c-examples builds without warnings and exits with 0."""
 
 import pytest
-from support import CC, INCLUDE, LINK_SHARED, ROOT, STRICT, run
+from commands import run
+from compiler import LINK_SHARED, REBUILT, build
+from paths import ROOT
 
 EXAMPLES = sorted((ROOT / "c-examples").glob("*.c"))
 
@@ -13,7 +15,7 @@ def test_there_are_examples():
 @pytest.mark.parametrize("source", EXAMPLES, ids=lambda source: source.stem)
 def test_example(tmp_path, source):
     # An example that does not include rlock.h shows old code, rebuilt with no edit.
-    rebuild = [] if "rlock.h" in source.read_text() else ["-include", "rlock_pthread.h"]
+    rebuild = [] if "rlock.h" in source.read_text() else REBUILT
     program = tmp_path / source.stem
-    run([*CC, *STRICT, f"-I{INCLUDE}", *rebuild, source, *LINK_SHARED, "-o", program])
+    build(program, *rebuild, source, *LINK_SHARED)
     run([program], cwd=tmp_path)

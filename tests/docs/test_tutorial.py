@@ -5,15 +5,15 @@ import os
 import re
 import shutil
 
-import pytest
-from support import RLOCK, ROOT, run
+from commands import run
+from paths import RLOCK, ROOT
 
-PAGE = (ROOT / "docs/guide" / "tutorial.md").read_text()
+PAGE = (ROOT / "docs/guide/tutorial.md").read_text()
 
 
 def test_the_tutorial_finds_the_hot_lock_and_its_fix_works(tmp_path):
     (tmp_path / "docs/guide").mkdir(parents=True)
-    shutil.copy(ROOT / "docs/guide" / "tutorial_server.c", tmp_path / "docs/guide")
+    shutil.copy(ROOT / "docs/guide/tutorial_server.c", tmp_path / "docs/guide")
     script = ["trap 'kill $! 2>/dev/null || true' EXIT", "exec 2>&1"]
     for language, text in re.findall(r"^```(console|diff)\n(.*?)^```", PAGE, re.M | re.S):
         if language == "console":
@@ -39,5 +39,11 @@ def test_the_tutorial_finds_the_hot_lock_and_its_fix_works(tmp_path):
     )
     for shown in re.findall(r"^1\. .*|held from .*", PAGE, re.M):
         assert shown in output
-    assert before["profile"]["locks"][0]["holds"]["held_share"] == pytest.approx(1, abs=0.5)
-    assert after["profile"]["wait_ns"] < before["profile"]["wait_ns"] / 2
+    # One request in five asks the database, which takes a millisecond or more.
+    [lock] = before["profile"]["locks"]
+    holds = lock["holds"]
+    assert holds["longest_ns"] > 1e6
+    assert holds["holds"] / 10 * 1e6 / before["elapsed_ns"] < holds["held_share"] < 1.5
+    # By the server's own count, few requests wait at all after the fix.
+    served = max(int(line.split()[0]) for line in (tmp_path / "after.log").open())
+    assert after["profile"]["waits"] / served < lock["waits"] / holds["holds"] / 2

@@ -5,7 +5,9 @@ import importlib.util
 import sys
 
 import pytest
-from support import CC, RLOCK, STRICT, TESTS, run
+from commands import run
+from compiler import build
+from paths import RLOCK, TESTS
 
 PROGRAMS = TESTS / "ecosystem/programs"
 
@@ -28,7 +30,7 @@ def test_cxx_standard_library(std_locks, case):
 
 def test_c11_threads(tmp_path):
     program = tmp_path / "c11_threads"
-    run([*CC, *STRICT, "-std=c11", PROGRAMS / "c11_threads.c", "-o", program])
+    build(program, "-std=c11", PROGRAMS / "c11_threads.c")
     assert rlock_run(program) == run([program]) == "ok\n"
 
 
@@ -42,7 +44,7 @@ def test_jemalloc(tmp_path, background_thread):
     if jemalloc is None:
         pytest.skip("jemalloc is not installed")
     program = tmp_path / "malloc_and_fork"
-    run([*CC, *STRICT, PROGRAMS / "malloc_and_fork.c", "-o", program])
+    build(program, PROGRAMS / "malloc_and_fork.c")
     # With one arena and no thread caches, every call meets the others on jemalloc's mutexes.
     options = f"narenas:1,tcache:false,background_thread:{background_thread}"
     assert rlock_run(program, env={"LD_PRELOAD": jemalloc, "MALLOC_CONF": options}) == "ok\n"

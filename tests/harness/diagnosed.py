@@ -1,17 +1,15 @@
 """How tests build a program of tests/diagnostics, run it under `rlock`, and read the report."""
 
-import functools
 import json
 import os
-import resource
-import subprocess
 from dataclasses import dataclass
 
 import pytest
-from support import CC, INCLUDE, LINK_SHARED, LINK_STATIC, RLOCK, STRICT, TESTS, run
+from commands import run_unchecked
+from compiler import LINK_SHARED, LINK_STATIC, REBUILT, build_once
+from paths import RLOCK, TESTS
 
 SOURCES = TESTS / "diagnostics/programs"
-REBUILT = ["-include", "rlock_pthread.h"]
 WAYS = {
     "preloaded": [],
     "shared": [*REBUILT, *LINK_SHARED],
@@ -27,32 +25,26 @@ SVG = "{http://www.w3.org/2000/svg}"
 
 
 @pytest.fixture(scope="session")
-def program(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("diagnostics")
+def program(shared_tmp):
+    """Gives the path of a program in SOURCES, built in one of the WAYS."""
+    folder = shared_tmp / "diagnostics"
+    folder.mkdir(exist_ok=True)
 
-    @functools.cache
-    def build(name, way="preloaded"):
-        output, source = folder / f"{name}-{way}", SOURCES / f"{name}.c"
-        run([*CC, *STRICT, "-g", f"-I{INCLUDE}", source, *WAYS[way], "-o", output])
-        return output
+    def built(name, way="preloaded"):
+        return build_once(folder / f"{name}-{way}", "-g", SOURCES / f"{name}.c", *WAYS[way])
 
-    return build
-
-
-def no_core():
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    return built
 
 
 def rlock(*words, **options):
-    options = {"capture_output": True, "text": True, "preexec_fn": no_core, **options}
-    return subprocess.run([RLOCK, *words], timeout=60, check=False, **options)
+    return run_unchecked([RLOCK, *words], **options)
 
 
 @dataclass
 class Outcome:
     status: int
-    output: str
-    text: str
+    output: str  # the program's
+    text: str  # rlock's report, on standard error
     report: dict
 
     @property
@@ -68,29 +60,32 @@ class Outcome:
         ]
 
 
-def diagnose_in(folder, flags, *command, **options):
-    saved = folder / "report.json"
-    words = ["run", *flags.split(), "--json", saved, "--", *command]
-    done = rlock(*words, cwd=folder, **options)
-    assert saved.exists(), done.stderr
-    report = json.loads(saved.read_text())
-    assert report["recorded"]
-    return Outcome(done.returncode, done.stdout, done.stderr, report)
-
-
 @pytest.fixture
 def diagnose(tmp_path):
-    return functools.partial(diagnose_in, tmp_path)
+    """Runs a command under `rlock run FLAGS`, in tmp_path, and gives its Outcome."""
+
+    def outcome(flags, *command, **options):
+        saved = tmp_path / "report.json"
+        done = rlock(
+            "run", *flags.split(), "--json", saved, "--", *command, cwd=tmp_path, **options
+        )
+        assert saved.exists(), done.stderr
+        report = json.loads(saved.read_text())
+        assert report["recorded"]
+        return Outcome(done.returncode, done.stdout, done.stderr, report)
+
+    return outcome
 
 
 def marked(source, mark):
-    """The `file:line` of a marked line."""
+    """The `file:line` of the line with the comment `@mark`."""
     lines = (SOURCES / source).read_text().splitlines()
     [number] = [at for at, line in enumerate(lines, 1) if f"/* @{mark} */" in line]
     return f"{source}:{number}"
 
 
 def place(stack):
+    """The `file:line` of the innermost frame."""
     return f"{os.path.basename(stack[0]['file'])}:{stack[0]['line']}"
 
 

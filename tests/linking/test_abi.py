@@ -5,25 +5,21 @@ Never edit them. Add a folder when a release adds to the interface.
 """
 
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
-from support import (
-    CC,
-    INCLUDE,
-    LIB,
-    LINK_SHARED,
-    PRELOAD,
-    STRICT,
-    TESTS,
-    declared_functions,
-    exported_symbols,
-    run,
-)
+from commands import run, run_unchecked
+from compiler import CC, LINK_SHARED, build
+from paths import INCLUDE, LIB, PRELOAD, TESTS
+from symbols import declared_functions, exported_symbols
 
 RELEASES = sorted((TESTS / "linking/abi").iterdir())
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+def with_header(folder):
+    """A compiler that finds this folder's rlock.h ahead of today's."""
+    return [*CC, f"-I{folder}"]
 
 
 def test_there_is_a_release_to_compare_with():
@@ -55,8 +51,9 @@ def test_sizes_constants_and_signatures_are_the_same(release, tmp_path):
     (tmp_path / "layout.c").write_text("\n".join(lines))
 
     def layout(include):
-        run([*CC, *STRICT, f"-I{include}", "layout.c"], cwd=tmp_path)
-        return run([tmp_path / "a.out"])
+        return run(
+            [build(tmp_path / "layout", tmp_path / "layout.c", compiler=with_header(include))]
+        )
 
     assert layout(INCLUDE) == layout(release)
 
@@ -83,21 +80,19 @@ def built(tmp_path_factory: pytest.TempPathFactory) -> Path:
     folder = tmp_path_factory.mktemp("releases")
     (folder / "library.c").write_text(OLD_LIBRARY)
     (folder / "program.c").write_text(PROGRAM)
-    library = [*CC, *STRICT, "-shared", "-fPIC", "library.c"]
-    run([*library, "-Wl,-soname,librlock.so.0", "-o", "librlock.so.0"], cwd=folder)
-    run([*library, "-Drlock_displaced=unasked", "-o", "preload.so"], cwd=folder)
-    program = [*CC, *STRICT, "program.c", "-ldl"]
-    run(
-        [*program, f"-I{TESTS / 'linking/abi' / '0.1.1'}", "librlock.so.0", "-o", "old"], cwd=folder
-    )
-    run([*program, f"-I{INCLUDE}", *LINK_SHARED, "-o", "new"], cwd=folder)
+    library = ["-shared", "-fPIC", folder / "library.c"]
+    old_library = build(folder / "librlock.so.0", *library, "-Wl,-soname,librlock.so.0")
+    build(folder / "preload.so", *library, "-Drlock_displaced=unasked")
+    program, old_compiler = [folder / "program.c", "-ldl"], with_header(TESTS / "linking/abi/0.1.1")
+    build(folder / "old", *program, old_library, compiler=old_compiler)
+    build(folder / "new", *program, *LINK_SHARED)
     run(["./old"], cwd=folder, env={"LD_LIBRARY_PATH": folder})
     run(["./new"], cwd=folder)
     return folder
 
 
 def refusal(folder: Path, *command: str, **env: str | Path) -> str:
-    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=30)
+    done = run_unchecked(command, cwd=folder, env=env)
     assert done.returncode == 127
     return done.stderr
 

@@ -1,21 +1,17 @@
 """Installing, from the source tree and from the archive, and building against the result."""
 
-import shutil
 import tarfile
 
 import pytest
-from support import BUILD, CC, ROOT, run
+from commands import need, run
+from compiler import CC, make_once
+from paths import BUILD, ROOT
 
-EXAMPLE = ROOT / "c-examples" / "queue.c"
+EXAMPLE = ROOT / "c-examples/queue.c"
 
 
 def make(*arguments, cwd=ROOT):
     run(["make", *arguments], cwd=cwd, timeout=600)
-
-
-def need(tool):
-    if not shutil.which(tool):
-        pytest.skip(f"{tool} is not installed")
 
 
 def files_in(folder):
@@ -27,26 +23,35 @@ def check_rlock_finds(prefix, library):
     assert str(library) in maps
 
 
-@pytest.fixture(scope="module")
-def archive(tmp_path_factory):
-    """The unpacked result of `make dist`."""
+def pack_and_install(folder):
+    """Leaves the unpacked result of `make dist`, and two installs that have since been moved."""
+    folder.mkdir()
     make("dist")
-    folder = tmp_path_factory.mktemp("archive")
     newest = max(BUILD.glob("rlock-*.tar.gz"), key=lambda path: path.stat().st_mtime)
     with tarfile.open(newest) as packed:
         assert all(name.startswith("rlock-") for name in packed.getnames())
     run(["tar", "-xf", newest], cwd=folder)
-    return next(folder.iterdir())
+    unpacked = next(folder.iterdir()).rename(folder / "unpacked")
+    for name, source, variables in ("tree", ROOT, []), ("archive", unpacked, ["CARGO=false"]):
+        make("install", f"PREFIX={folder / 'first'}", *variables, cwd=source)
+        (folder / "first").rename(folder / name)
 
 
-@pytest.fixture(scope="module", params=["tree", "archive"])
-def prefix(request, archive, tmp_path_factory):
-    """An install that has since been moved."""
-    folder = tmp_path_factory.mktemp("prefix")
-    source = ROOT if request.param == "tree" else archive
-    no_rust = ["CARGO=false"] if request.param == "archive" else []
-    make("install", f"PREFIX={folder / 'first'}", *no_rust, cwd=source)
-    return (folder / "first").rename(folder / "moved")
+@pytest.fixture(scope="module")
+def installs(shared_tmp):
+    # Once for all workers, since `make dist` and `make install` both rewrite build/share.
+    folder = shared_tmp / "installs"
+    return make_once(folder, lambda: pack_and_install(folder))
+
+
+@pytest.fixture
+def archive(installs):
+    return installs / "unpacked"
+
+
+@pytest.fixture(params=["tree", "archive"])
+def prefix(request, installs):
+    return installs / request.param
 
 
 def test_installed_command_finds_its_preload_library(prefix):
@@ -58,6 +63,7 @@ def test_pkg_config(prefix, tmp_path, static):
     need("pkg-config")
     query = ["pkg-config", "--cflags", "--libs", "rlock", *["--static"] * static]
     flags = run(query, env={"PKG_CONFIG_PATH": prefix / "lib" / "pkgconfig"}).split()
+    # Not through `build`, whose -I would hide a header that was not installed.
     run([*CC, *["-static"] * static, EXAMPLE, *flags, "-pthread", "-o", tmp_path / "queue"])
     run([tmp_path / "queue"], env={"LD_LIBRARY_PATH": prefix / "lib"})
     assert ("[librlock.so.1]" in run(["readelf", "-d", tmp_path / "queue"])) != static

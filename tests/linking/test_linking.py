@@ -4,16 +4,18 @@ import shutil
 import struct
 
 import pytest
+from commands import run
+from compiler import LINK_SHARED, LINK_STATIC, build
 from diagnosed import SOURCES, WAYS, marked, place
-from support import CC, INCLUDE, LIB, LINK_SHARED, LINK_STATIC, STRICT, TESTS, run
+from paths import INCLUDE, LIB, TESTS
 
 LINKINGS = {"shared": LINK_SHARED, "static": LINK_STATIC}
 
 
 @pytest.mark.parametrize("linking", LINKINGS)
 def test_program_keeps_its_own_spin_lock(tmp_path, linking):
-    source = TESTS / "linking/programs" / "own_short_names.c"
-    run([*CC, *STRICT, f"-I{INCLUDE}", source, *LINKINGS[linking], "-o", tmp_path / "program"])
+    source = TESTS / "linking/programs/own_short_names.c"
+    build(tmp_path / "program", source, *LINKINGS[linking])
     assert run([tmp_path / "program"]) == "own calls: 3\n"
 
 
@@ -29,7 +31,7 @@ def test_program_keeps_its_own_spin_lock(tmp_path, linking):
 def test_case_passes_with_the_static_library(builder, tmp_path, program, case):
     source = builder.renamed / f"{program}.c"
     output = tmp_path / program
-    run([*CC, *STRICT, "-DRENAMED_SOURCE", f"-I{INCLUDE}", source, *LINK_STATIC, "-o", output])
+    build(output, "-DRENAMED_SOURCE", source, *LINK_STATIC)
     run([output, case])
 
 
@@ -67,11 +69,11 @@ def test_a_module_may_be_loaded_below_its_own_addresses(diagnose, tmp_path, way,
     """gVisor links its vDSO at this address, so the loader's sums wrap around."""
     library, program, source = tmp_path / "libhigh.so", tmp_path / "program", SOURCES / "high.c"
     high = ["-shared", "-fPIC", "-nostartfiles", "-Wl,-Ttext-segment=0xffffffffff700000"]
-    run([*CC, *STRICT, "-g", *high, source, "-o", library])
+    build(library, "-g", *high, source)
     if is_like_vdso:
         protect_dynamic_section(library)
     flags = ["-DPROGRAM", f"-I{INCLUDE}", "-Wl,--no-as-needed"]
-    run([*CC, *STRICT, *flags, source, library, *WAYS[way], "-o", program])
+    build(program, *flags, source, library, *WAYS[way])
     run([program])
     outcome = diagnose("--check", program)
     assert outcome.findings == [("order_cycle", "first", "second")]

@@ -2,48 +2,32 @@
 
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
-from support import (
-    CC,
-    CXX,
-    INCLUDE,
-    LIB,
-    LINK_SHARED,
-    LINK_STATIC,
-    PRELOAD,
-    RLOCK,
-    STRICT,
-    TESTS,
-    run,
-)
+from commands import need, run, run_unchecked
+from compiler import CC, CXX, LINK_SHARED, LINK_STATIC, REBUILT, build, need_toolchain
+from paths import LIB, PRELOAD, RLOCK, TESTS
 
 SOURCES = TESTS / "linking/programs"
-HEADER = [f"-I{INCLUDE}", "-include", "rlock_pthread.h"]
 LINKINGS = {"shared": LINK_SHARED, "archive": LINK_STATIC, "static": [*LINK_STATIC, "-static"]}
 ALL = {"mutex", "cond", "rwlock", "barrier"}
 Words = list[str | Path]
 
 
 def library(output: Path, *arguments: str | Path) -> Path:
-    run([*CC, *STRICT, "-shared", "-fPIC", *arguments, "-o", output])
-    return output
+    return build(output, "-shared", "-fPIC", *arguments)
 
 
 def side(folder: Path, name: str, form: str) -> Path:
     """`form` is "rebuilt", "plain" or "c11", then "object" or "library"; or else "c++ object"."""
     how, what = form.split()
-    flags: Words = [*(HEADER if how == "rebuilt" else []), f"-DSIDE={name}", SOURCES / "side.c"]
+    flags: Words = [*(REBUILT if how == "rebuilt" else []), f"-DSIDE={name}", SOURCES / "side.c"]
     flags += ["-DC11"] if how == "c11" else []
     if what == "library":
         return library(folder / f"{name}.so", *flags, *(LINK_SHARED if how == "rebuilt" else []))
-    if how == "c++" and not shutil.which(CXX[0]):
-        pytest.skip("no C++ compiler")
     compiler = [*CXX, "-xc++"] if how == "c++" else CC
-    run([*compiler, *STRICT, "-c", *flags, "-o", folder / f"{name}.o"])
-    return folder / f"{name}.o"
+    return build(folder / f"{name}.o", "-c", *flags, compiler=compiler)
 
 
 def program(folder: Path, first: str, second: str, linking: Words) -> Path:
@@ -52,8 +36,7 @@ def program(folder: Path, first: str, second: str, linking: Words) -> Path:
     other = side(folder, "second_side", second.replace("plug-in", "library"))
     inputs += [f'-DPLUG_IN="{other}"', "-ldl"] if "plug-in" in second else [other]
     inputs += ["-lstdc++"] if "c++" in second else []
-    run([*CC, *STRICT, SOURCES / "share.c", *inputs, *linking, "-o", folder / "share"])
-    return folder / "share"
+    return build(folder / "share", SOURCES / "share.c", *inputs, *linking)
 
 
 def rlocks(program: Path, *preloads: Path) -> set[str]:
@@ -74,8 +57,7 @@ def caller_of(folder: Path, library: Path) -> Path:
         pthread_rwlock_t own;
         int main(void) { return pthread_rwlock_rdlock(&own) || entry(); }
     """)
-    run([*CC, *STRICT, "user.c", library], cwd=folder)
-    return folder / "a.out"
+    return build(folder / "a.out", folder / "user.c", library)
 
 
 @pytest.mark.parametrize(
@@ -108,12 +90,12 @@ def test_half_rebuilt_static_link_stays_with_libc(tmp_path: Path, linking: str, 
 
 def test_half_rebuilt_program_with_a_sanitizer_inside_stays_with_libc(tmp_path: Path) -> None:
     tsan = ["clang", "-fsanitize=thread"]
-    probe = f"echo 'int main(void) {{}}' | {' '.join(tsan)} -xc - && ./a.out"
-    if subprocess.run(probe, shell=True, cwd=tmp_path, capture_output=True, timeout=60).returncode:
-        pytest.skip("clang's ThreadSanitizer does not work here")
+    need_toolchain(tmp_path, *tsan)
     first = side(tmp_path, "first_side", "rebuilt object")
     second = side(tmp_path, "second_side", "plain object")
-    run([*tsan, SOURCES / "share.c", first, second, *LINK_SHARED], cwd=tmp_path)
+    build(
+        tmp_path / "a.out", "-O0", SOURCES / "share.c", first, second, *LINK_SHARED, compiler=tsan
+    )
     assert rlocks(tmp_path / "a.out") == set()
 
 
@@ -130,7 +112,7 @@ def test_librlock_copied_without_its_filter_is_still_safe(tmp_path: Path) -> Non
 
 @pytest.mark.parametrize("linking", ["shared", "archive"])
 def test_library_that_uses_both_names_stays_on_rlock(tmp_path: Path, linking: str) -> None:
-    arguments = [*HEADER, "-DENTRY=entry", SOURCES / "both_names.c", *LINKINGS[linking]]
+    arguments = [*REBUILT, "-DENTRY=entry", SOURCES / "both_names.c", *LINKINGS[linking]]
     run([caller_of(tmp_path, library(tmp_path / "both.so", *arguments))])
 
 
@@ -164,7 +146,7 @@ def test_c11s_calls_follow_pthreads_past_a_wrapper(tmp_path: Path, way: str) -> 
 
 @pytest.mark.parametrize("place", [0, 1])
 def test_wrapper_on_either_side_gets_the_semaphores(tmp_path: Path, place: int) -> None:
-    run([*CC, *STRICT, SOURCES / "handler_posts.c"], cwd=tmp_path)
+    build(tmp_path / "a.out", SOURCES / "handler_posts.c")
     preloads = [PRELOAD]
     preloads.insert(place, wrapper(tmp_path, "sem_wait"))
     assert rlocks(tmp_path / "a.out", *preloads) == {"wrapped"}
@@ -172,7 +154,7 @@ def test_wrapper_on_either_side_gets_the_semaphores(tmp_path: Path, place: int) 
 
 def test_library_keeps_its_own_functions_by_these_names(tmp_path: Path) -> None:
     own = library(tmp_path / "own.so", "-DLIBRARY", SOURCES / "own_names.c")
-    run([*CC, *STRICT, SOURCES / "own_names.c", own], cwd=tmp_path)
+    build(tmp_path / "a.out", SOURCES / "own_names.c", own)
     run([RLOCK, "run", "--", tmp_path / "a.out"])
 
 
@@ -192,7 +174,8 @@ def test_report_names_what_a_wrapper_hid(tmp_path: Path, call: str, unseen: list
     preloads = f"LD_PRELOAD={PRELOAD}:{wrapper(tmp_path, call)}"
     saved = tmp_path / "report.json"
     command = [RLOCK, "run", "--check", "--profile", "--json", saved, "--", "env", preloads, built]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+    done = run_unchecked(command)
+    assert done.returncode == 0
     assert json.loads(saved.read_text())["unseen"] == unseen
     assert ("incomplete" in done.stderr) == bool(unseen)
 
@@ -202,12 +185,11 @@ def test_report_names_what_a_wrapper_hid(tmp_path: Path, call: str, unseen: list
     [("rebuilt", "cond"), ("preloaded", "cond"), ("preloaded", "sem"), ("preloaded", "cnd")],
 )
 def test_timed_wait_follows_faketime(tmp_path: Path, way: str, call: str) -> None:
-    if not shutil.which("faketime"):
-        pytest.skip("faketime is not installed")
-    flags = [*HEADER, *LINK_SHARED] if way == "rebuilt" else []
-    run([*CC, *STRICT, SOURCES / "timed_wait.c", *flags], cwd=tmp_path)
+    need("faketime")
+    flags = [*REBUILT, *LINK_SHARED] if way == "rebuilt" else []
+    build(tmp_path / "a.out", SOURCES / "timed_wait.c", *flags)
     start = [RLOCK, "run", "--"] if way == "preloaded" else []
-    run([*start, "faketime", "-f", "+1d", tmp_path / "a.out", call], timeout=30)
+    run([*start, "faketime", "-f", "+1d", tmp_path / "a.out", call])
 
 
 @pytest.mark.parametrize("flag", ["-static", "-fno-plt"])
@@ -226,7 +208,7 @@ def test_rwlock_excludes_code_that_the_routing_cannot_see(tmp_path, flag):
                    !reads(&theirs) || pthread_rwlock_trywrlock(&theirs) == 0;
         }
     """)
-    run([*CC, *STRICT, flag, "-c", tmp_path / "unseen.c", "-o", tmp_path / "unseen.o"])
+    build(tmp_path / "unseen.o", flag, "-c", tmp_path / "unseen.c")
     inputs = [tmp_path / "main.c", tmp_path / "unseen.o", *LINK_STATIC]
-    run([*CC, *STRICT, flag, *HEADER, *inputs, "-o", tmp_path / "main"])
-    run([tmp_path / "main"], timeout=10)
+    build(tmp_path / "main", flag, *REBUILT, *inputs)
+    run([tmp_path / "main"])

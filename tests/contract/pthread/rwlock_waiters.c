@@ -122,20 +122,19 @@ CASE(collector_locks_again_past_a_writer_that_it_stopped) {
 
 CASE(reader_that_comes_straight_back_lets_a_preferred_writer_go_first) {
     struct task writer;
-    int overtaken = 0;
     init_lock(&lock, WRITER_FIRST_RWLOCK);
     for (int round = 0; round < 12; round++) {
         lock.guarded = 0;
         OK(pthread_rwlock_rdlock(&lock.rwlock));
         start_blocked(&writer, visit, &lock);
+        int64_t before = now(CLOCK_MONOTONIC);
         OK(release(&lock));
         OK(pthread_rwlock_rdlock(&lock.rwlock));
-        overtaken += lock.guarded == 0;
+        /* The reader may go first if the writer has had some milliseconds, and got no CPU. */
+        CHECK(lock.guarded != 0 || now(CLOCK_MONOTONIC) - before > MILLISECOND);
         OK(release(&lock));
         OK(join(&writer));
     }
-    /* A writer that gets no CPU for a while is taken to have stopped. */
-    AT_MOST(4, overtaken);
 }
 
 enum { CROWD = 400 };

@@ -1,15 +1,30 @@
 /* Programs for --profile. */
 #include "common.h"
 
+#include <sys/resource.h>
+
 static pthread_mutex_t hot_lock = PTHREAD_MUTEX_INITIALIZER;
-static pthread_mutex_t quiet_locks[100];
-static atomic_llong waited_ns;
+static _Thread_local pthread_mutex_t quiet_locks[100];
+static atomic_llong waited_ns, unpreempted_ns;
 static atomic_int arrived;
 
+enum { WORKERS = 4 };
+
+static long preemptions(void) {
+    struct rusage usage;
+    EXPECT(getrusage(RUSAGE_THREAD, &usage) == 0);
+    return usage.ru_nivcsw;
+}
+
 FRAME static void slow_update(void) {
+    arrived++;
+    long preempted = preemptions();
     long long before = now_ns();
     pthread_mutex_lock(&hot_lock); /* @hot */
-    waited_ns += now_ns() - before;
+    long long waited = now_ns() - before;
+    waited_ns += waited;
+    unpreempted_ns += preemptions() == preempted ? waited : 0;
+    await(&arrived, WORKERS);
     usleep(1000);
     pthread_mutex_unlock(&hot_lock);
     NO_TAIL_CALL;
@@ -26,19 +41,19 @@ static void *worker(void *unused) {
     return unused;
 }
 
+/* Prints the length of the waits in which no thread was preempted, and of all waits. */
 static void hot(void) {
-    pthread_t threads[4];
+    pthread_t threads[WORKERS];
     for (size_t i = 0; i < COUNT(threads); i++) {
         threads[i] = start(worker, NULL);
     }
     for (size_t i = 0; i < COUNT(threads); i++) {
         join(threads[i]);
     }
-    printf("%lld\n", (long long)waited_ns);
+    printf("%lld %lld\n", (long long)unpreempted_ns, (long long)waited_ns);
 }
 
 static void *visit(void *mutex) {
-    arrived++;
     pthread_mutex_lock(mutex); /* @visit */
     pthread_mutex_unlock(mutex);
     return NULL;
@@ -46,13 +61,11 @@ static void *visit(void *mutex) {
 
 FRAME static void hold_against(pthread_mutex_t *mutex, int count) {
     pthread_t threads[10];
-    arrived = 0;
     pthread_mutex_lock(mutex); /* @long_hold */
     for (int i = 0; i < count; i++) {
         threads[i] = start(visit, mutex);
     }
-    await(&arrived, count);
-    sleep_ms(200);
+    keep_others_waiting(200);
     pthread_mutex_unlock(mutex);
     for (int i = 0; i < count; i++) {
         join(threads[i]);
@@ -97,7 +110,6 @@ static void two_callers(void) {
 static pthread_rwlock_t table_lock = PTHREAD_RWLOCK_INITIALIZER;
 
 static void *write_table(void *unused) {
-    arrived++;
     pthread_rwlock_wrlock(&table_lock);
     pthread_rwlock_unlock(&table_lock);
     return unused;
@@ -106,8 +118,7 @@ static void *write_table(void *unused) {
 static void reader_blocks_writer(void) {
     pthread_rwlock_rdlock(&table_lock); /* @read */
     pthread_t writer = start(write_table, NULL);
-    await(&arrived, 1);
-    sleep_ms(200);
+    keep_others_waiting(200);
     pthread_rwlock_unlock(&table_lock);
     join(writer);
 }
@@ -137,11 +148,9 @@ static void cond_wait(void) {
 }
 
 static void killed_while_holding(void) {
-    arrived = 0;
     pthread_mutex_lock(&hot_lock); /* @forever */
     start(visit, &hot_lock);
-    await(&arrived, 1);
-    sleep_ms(300);
+    keep_others_waiting(300);
     raise(SIGKILL);
 }
 
@@ -194,82 +203,6 @@ static void many_locks(void) {
     }
 }
 
-static void burn(long long ns) {
-    for (long long end = now_ns() + ns; now_ns() < end;) {
-    }
-}
-
-enum { TURNS = 4000 };
-static atomic_int turn;
-static long long longer_ns, shorter_ns;
-
-static void await_turn(int wanted) {
-    while (turn < wanted) {
-        sched_yield();
-    }
-}
-
-FRAME static void hold_for(int round, long long ns) {
-    pthread_mutex_lock(&hot_lock);
-    turn = 3 * round + 1;
-    await_turn(3 * round + 2);
-    burn(ns);
-    pthread_mutex_unlock(&hot_lock);
-    await_turn(3 * round + 3);
-    NO_TAIL_CALL;
-}
-
-FRAME static void hold_longer(int round) {
-    hold_for(round, 12000);
-    NO_TAIL_CALL;
-}
-
-FRAME static void hold_shorter(int round) {
-    hold_for(round, 2000);
-    NO_TAIL_CALL;
-}
-
-/* In waits far longer than any hold, during which a thread must have lost its CPU. */
-static long long interrupted_ns;
-
-FRAME static long long wait_timed(void) {
-    long long before = now_ns();
-    pthread_mutex_lock(&hot_lock);
-    long long waited = now_ns() - before;
-    pthread_mutex_unlock(&hot_lock);
-    interrupted_ns += waited > 100000 ? waited : 0;
-    return waited;
-}
-
-FRAME static void wait_longer(void) {
-    longer_ns += wait_timed();
-}
-
-FRAME static void wait_shorter(void) {
-    shorter_ns += wait_timed();
-}
-
-static void *take_turns(void *unused) {
-    for (int round = 0; round < TURNS; round++) {
-        await_turn(3 * round + 1);
-        turn++;
-        (round % 2 == 0 ? wait_longer : wait_shorter)();
-        turn++;
-    }
-    return unused;
-}
-
-/* Holds of a few microseconds, so that most waits end in a spin. The two lengths alternate, which
- * samples at a fixed period would not see. */
-static void short_waits(void) {
-    pthread_t other = start(take_turns, NULL);
-    for (int round = 0; round < TURNS; round++) {
-        (round % 2 == 0 ? hold_longer : hold_shorter)(round);
-    }
-    join(other);
-    printf("%lld %lld %lld\n", longer_ns, shorter_ns, interrupted_ns);
-}
-
 int main(int argc, char **argv) {
     (void)argc;
     const struct scenario scenarios[] = {
@@ -283,7 +216,6 @@ int main(int argc, char **argv) {
         SCENARIO(then),
         SCENARIO(killed_while_holding),
         SCENARIO(many_locks),
-        SCENARIO(short_waits),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -1,16 +1,13 @@
 /* Programs for --check that hang, seem to, or misuse a lock. */
+#include "common.h"
+
 #include <semaphore.h>
 #include <sys/mman.h>
-
-#include "common.h"
 
 static pthread_mutex_t state = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t inner = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t cond = PTHREAD_COND_INITIALIZER;
 static atomic_int arrived;
-
-/* Longer than the second after which a wait is long. */
-enum { LONG_MS = 1800 };
 
 static void *forget(void *mutex) {
     pthread_mutex_lock(mutex); /* @forget */
@@ -31,7 +28,7 @@ static void *release(void *mutex) {
 }
 
 static void *release_late(void *mutex) {
-    sleep_ms(LONG_MS);
+    let_waits_grow_long();
     return release(mutex);
 }
 
@@ -148,13 +145,14 @@ static void forgotten_unlock(void) {
     forget(&state);
     start(visit, &state);
     start(visit, &state);
-    sleep_ms(LONG_MS);
+    let_waits_grow_long();
 }
 
 /* The holder goes with its process, so the waiter was never without one. */
 static void forgotten_in_a_child(void) {
     in_child(forgotten_unlock);
-    sleep_ms(800);
+    await_inspection();
+    await_inspection();
 }
 
 static void join_under_lock(void) {
@@ -204,7 +202,7 @@ static void *consume(void *outer) {
 static pthread_t start_consumer(pthread_mutex_t *outer) {
     pthread_t consumer = start(consume, outer);
     await(&arrived, 2);
-    sleep_ms(50);
+    await_others_asleep();
     pthread_mutex_lock(&inner);
     return consumer;
 }
@@ -223,7 +221,7 @@ static void nested_monitor(void) {
     start_consumer(&state);
     release(&inner);
     start(visit, &state);
-    sleep_ms(LONG_MS);
+    let_waits_grow_long();
 }
 
 static void *await_post(void *mutex) {
@@ -238,7 +236,7 @@ static void semaphore_under_lock(void) {
     start(await_post, &state);
     await(&arrived, 1);
     start(visit, &state);
-    sleep_ms(LONG_MS);
+    let_waits_grow_long();
 }
 
 /* A pool that is idle, a thread that joins it, and its mutex held for a long time. */
@@ -254,7 +252,7 @@ static void idle_at_exit(void) {
     start(join_consumer, NULL);
     await(&arrived, 3);
     forget(&inner);
-    sleep_ms(LONG_MS);
+    let_waits_grow_long();
 }
 
 static void free_unlock(void) {

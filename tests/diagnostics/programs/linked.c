@@ -28,8 +28,19 @@ static void release(int which) {
     EXPECT(error == 0);
 }
 
+/* A waiter that spins is never asleep, but it uses more CPU time than it needs to start. */
+static void await_waiting(pthread_t thread) {
+    clockid_t clock;
+    struct timespec used = {0, 0};
+    EXPECT(pthread_getcpuclockid(thread, &clock) == 0);
+    while (used.tv_sec == 0 && used.tv_nsec < 2000000 && !are_others_asleep()) {
+        sleep_ms(1);
+        clock_gettime(clock, &used);
+    }
+    sleep_ms(20);
+}
+
 static void *visit(void *which) {
-    arrived++;
     take(*(int *)which);
     release(*(int *)which);
     return NULL;
@@ -48,8 +59,7 @@ static void contend_and_make_a_ring(void) {
         nest(which, (which + 1) % 5);
         take(which);
         pthread_t other = start(visit, &which);
-        await(&arrived, which + 1);
-        sleep_ms(100);
+        await_waiting(other);
         release(which);
         join(other);
     }
@@ -77,7 +87,6 @@ static void same_address(void) {
 }
 
 static void *spin_inline(void *unused) {
-    arrived++;
     spin_lock(&small);
     spin_unlock(&small);
     return unused;
@@ -88,8 +97,7 @@ static void inline_spin(void) {
     EXPECT(rlock_small_spin_setname(&small, "spin") == 0);
     spin_lock(&small);
     pthread_t other = start(spin_inline, NULL);
-    await(&arrived, 1);
-    sleep_ms(100);
+    await_waiting(other);
     spin_unlock(&small);
     join(other);
     EXPECT(spin_trylock(&small) == 0);
@@ -111,7 +119,8 @@ static void nest_slowly(void *unused) {
     (void)unused;
     take(0);
     arrived++;
-    sleep_ms(200);
+    await(&arrived, 2);
+    keep_others_waiting(20);
     release(0);
 }
 
@@ -123,6 +132,7 @@ static void *call_slowly(void *unused) {
 static void calls(void) {
     pthread_t other = start(call_slowly, NULL);
     await(&arrived, 1);
+    arrived++;
     EXPECT(rlock_mutex_call(&mutex, nest_slowly, NULL) == 0); /* @second_call */
     join(other);
     nest(0, 3);
@@ -143,10 +153,8 @@ static void held_inline(void) {
     visit(&which);
     take(which);
     start(visit, &which);
-    await(&arrived, 2);
-    sleep_ms(100);
-    puts("ready");
-    fflush(stdout);
+    keep_others_waiting(100);
+    say_ready();
     while (getchar() != EOF) {
     }
 }

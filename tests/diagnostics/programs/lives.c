@@ -1,8 +1,8 @@
 /* Programs for --check with many locks, or many processes. */
+#include "common.h"
+
 #include <semaphore.h>
 #include <sys/mman.h>
-
-#include "common.h"
 
 static pthread_mutex_t registry = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t journal = PTHREAD_MUTEX_INITIALIZER;
@@ -112,21 +112,24 @@ static void forks(void) {
     }
 }
 
+static void *end_the_hang(void *unused) {
+    keep_others_waiting(1000);
+    raise(SIGTERM);
+    return unused;
+}
+
 static void starve(void) {
     sem_t never;
     sem_init(&never, 0, 0);
+    start(end_the_hang, NULL);
     sem_wait(&never); /* @starve */
 }
 
-/* Prints the id of a child that outlives it. */
 static void leave_daemon(void) {
-    pid_t child = fork();
-    if (child == 0) {
+    if (fork() == 0) {
         close(STDOUT_FILENO);
         close(STDERR_FILENO);
-        sleep(60);
-    } else {
-        printf("%d\n", child);
+        sleep(600);
     }
 }
 

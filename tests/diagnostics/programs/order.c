@@ -170,7 +170,7 @@ static void unlock_after_fork(void) {
 static void long_wait(void) {
     take('a', 0);
     pthread_t waiter = start(follow, "ba");
-    sleep_ms(1500);
+    let_waits_grow_long();
     release('a');
     join(waiter);
 }
@@ -204,7 +204,6 @@ static struct timespec in_ms(int ms) {
 
 static void *write_x(void *ms) {
     struct timespec deadline = in_ms(*(int *)ms);
-    arrived++;
     if (*(int *)ms == 0) {
         pthread_rwlock_wrlock(&rwlock_x);
     }
@@ -221,8 +220,7 @@ static void read_again_behind_writer(void) {
     pthread_rwlock_init(&rwlock_x, &attributes);
     take('X', 0);
     pthread_t writer = start(write_x, &ms);
-    await(&arrived, 1);
-    sleep_ms(100);
+    await_others_asleep();
     take('X', 0);
     join(writer);
 }
@@ -277,7 +275,8 @@ static void inversion_after_dead_holders(void) {
         for (int i = 0; i < 2100; i++) {
             join(start(hold_own_lock, NULL));
         }
-        sleep_ms(600);
+        await_inspection();
+        await_inspection();
     }
     inversion();
 }

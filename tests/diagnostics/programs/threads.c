@@ -10,7 +10,7 @@ static sem_t ready;
 static void *visit(void *unused) {
     EXPECT(mtx_lock(&outer) == thrd_success); /* @visit */
     EXPECT(mtx_unlock(&outer) == thrd_success);
-    sleep_ms(300);
+    keep_others_waiting(20);
     EXPECT(sem_post(&ready) == 0); /* @post */
     return unused;
 }
@@ -20,7 +20,7 @@ int main(void) {
     EXPECT(mtx_init(&inner, mtx_plain) == thrd_success);
     EXPECT(mtx_lock(&outer) == thrd_success); /* @hold */
     pthread_t other = start(visit, NULL);
-    sleep_ms(300);
+    keep_others_waiting(20);
     EXPECT(mtx_lock(&inner) == thrd_success && mtx_unlock(&outer) == thrd_success);
     EXPECT(sem_wait(&ready) == 0); /* @wait */
     join(other);

@@ -1,13 +1,9 @@
-/* Programs whose waits and holds are known. Those that say "ready" run until their input ends. */
-#include <linux/filter.h>
-#include <linux/futex.h>
-#include <linux/seccomp.h>
-#include <semaphore.h>
-#include <stddef.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
-
+/* Programs whose waits and holds are known. */
 #include "common.h"
+
+#include <linux/futex.h>
+#include <semaphore.h>
+#include <sys/syscall.h>
 
 static pthread_mutex_t first_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t second_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -16,37 +12,38 @@ static pthread_cond_t work_cond = PTHREAD_COND_INITIALIZER;
 static pthread_cond_t row_cond = PTHREAD_COND_INITIALIZER;
 static atomic_int done, arrived;
 
-static void serve(void) {
-    puts("ready");
-    fflush(stdout);
-    while (getchar() != EOF) {
-    }
-}
-
 /* Each kind of wait, once. */
 
 static pthread_barrier_t barrier;
 static pthread_once_t once = PTHREAD_ONCE_INIT;
 static sem_t semaphore;
 
+static atomic_int waits_begun;
+
+/* Returns once the main thread has been asleep for a while in its wait of this number. */
+static void keep_main_waiting(int number) {
+    await(&waits_begun, number);
+    keep_others_waiting(20);
+}
+
 static void slow_set_up(void) {
     arrived++;
-    sleep_ms(100);
+    keep_main_waiting(4);
 }
 
 static void *waker(void *unused) {
-    sleep_ms(100);
+    keep_main_waiting(1);
     pthread_mutex_lock(&first_lock); /* @signaller_locks */
     done = 1;
     pthread_cond_signal(&work_cond); /* @signal */
-    sleep_ms(100);
+    keep_main_waiting(1);
     pthread_mutex_unlock(&first_lock);
-    sleep_ms(100);
+    keep_main_waiting(2);
     sem_post(&semaphore); /* @post */
-    sleep_ms(100);
+    keep_main_waiting(3);
     pthread_barrier_wait(&barrier);   /* @last_to_arrive */
     pthread_once(&once, slow_set_up); /* @runs_once */
-    sleep_ms(100);
+    keep_main_waiting(5);
     return unused;
 }
 
@@ -55,35 +52,42 @@ static void every_kind(void) {
     sem_init(&semaphore, 0, 0);
     pthread_mutex_lock(&first_lock);
     pthread_t thread = start(waker, NULL);
+    waits_begun++;
     while (!done) {
         pthread_cond_wait(&work_cond, &first_lock); /* @cond */
     }
     pthread_mutex_unlock(&first_lock);
-    sem_wait(&semaphore);           /* @semaphore */
+    waits_begun++;
+    sem_wait(&semaphore); /* @semaphore */
+    waits_begun++;
     pthread_barrier_wait(&barrier); /* @barrier */
     await(&arrived, 1);
+    waits_begun++;
     pthread_once(&once, slow_set_up); /* @once */
-    pthread_join(thread, NULL);       /* @join */
+    waits_begun++;
+    pthread_join(thread, NULL); /* @join */
     NO_TAIL_CALL;
 }
 
 /* A lock made of a cond, as a database's row lock is, beside a pool that is mostly idle. */
 
+enum { POOL_THREADS = 8, ROW_USERS = 3, ROW_USES = 90 };
+
 static void *row_user(void *unused) {
-    static int is_taken;
-    for (int i = 0; i < 30; i++) {
+    static atomic_int tickets;
+    static int serving;
+    for (int ticket; (ticket = tickets++) < ROW_USES;) {
         pthread_mutex_lock(&second_lock);
-        while (is_taken) {
+        while (serving != ticket) {
             pthread_cond_wait(&row_cond, &second_lock);
         }
-        is_taken = 1;
         pthread_mutex_unlock(&second_lock);
+        await(&tickets, ticket + 2); /* so that the next user has to wait */
         sleep_ms(2);
         pthread_mutex_lock(&second_lock);
-        is_taken = 0;
-        pthread_cond_signal(&row_cond);
+        serving++;
+        pthread_cond_broadcast(&row_cond);
         pthread_mutex_unlock(&second_lock);
-        sleep_ms(1);
     }
     arrived++;
     return unused;
@@ -99,10 +103,14 @@ static void *pool_thread(void *unused) {
 }
 
 static void monitor_and_pool(void) {
-    for (int i = 0; i < 11; i++) {
-        start(i < 8 ? pool_thread : row_user, NULL);
+    for (int i = 0; i < POOL_THREADS; i++) {
+        start(pool_thread, NULL);
     }
-    while (arrived < 3) {
+    await_others_asleep();
+    for (int i = 0; i < ROW_USERS; i++) {
+        start(row_user, NULL);
+    }
+    while (arrived < ROW_USERS) {
         pthread_cond_signal(&work_cond);
         sleep_ms(5);
     }
@@ -116,61 +124,65 @@ static FRAME void *own_futex_user(void *unused) {
     return unused;
 }
 
+/* Three threads sleep, each in its own way, for far longer than they took to start. */
 static void own_futex(void) {
+    long long began = now_ns();
     start(own_futex_user, NULL);
     start(pool_thread, NULL);
-    sleep_ms(800);
-}
-
-/* Prints each hold's length, and then the whole run's. */
-
-static int hold_us, gap_us, holds;
-static long long lengths[400000];
-
-static void spin_us(int us) {
-    for (long long end = now_ns() + 1000LL * us; now_ns() < end;) {
-    }
+    await_others_asleep();
+    sleep_ms(1000 + 10 * (now_ns() - began) / 1000000);
 }
 
 static void *visitor(void *lock) {
-    arrived++;
-    pthread_mutex_lock(lock); /* @visit */
+    pthread_mutex_lock(lock);
     pthread_mutex_unlock(lock);
     return NULL;
 }
 
-static void make_contended(pthread_mutex_t *lock) {
-    int expected = arrived + 1;
-    pthread_mutex_lock(lock); /* @contended */
+/* Returns a time after the lock's first wait began. */
+static long long make_contended(pthread_mutex_t *lock) {
+    pthread_mutex_lock(lock);
     pthread_t thread = start(visitor, lock);
-    await(&arrived, expected);
-    sleep_ms(arguments[0] ? 20 : 100);
+    await_others_asleep();
+    long long since = now_ns();
+    sleep_ms(20);
     pthread_mutex_unlock(lock);
     join(thread);
+    return since;
 }
 
+/* The arguments are a hold's usual length and the gap after it, in microseconds, and the number of
+ * holds. Prints each hold's length without and with its lock calls, and then the whole run's. */
 static void known_holds(void) {
-    hold_us = atoi(arguments[0]), gap_us = atoi(arguments[1]), holds = atoi(arguments[2]);
-    long long began = now_ns();
-    make_contended(&first_lock);
-    lengths[0] = now_ns() - began;
+    int hold_us = atoi(arguments[0]), gap_us = atoi(arguments[1]), holds = atoi(arguments[2]);
+    struct {
+        long long inner, outer;
+    } *lengths = calloc(holds, sizeof *lengths);
+    long long before = now_ns(), began = make_contended(&first_lock);
+    lengths[0].outer = now_ns() - before;
+    lengths[0].inner = 20000000;
     for (int i = 1; i < holds; i++) {
+        before = now_ns();
         pthread_mutex_lock(&first_lock);
         long long since = now_ns();
-        spin_us(i % 20 ? hold_us : 4 * hold_us);
-        lengths[i] = now_ns() - since;
+        spin_ns((i % 20 ? 1000 : 4000) * hold_us);
+        long long until = now_ns();
         pthread_mutex_unlock(&first_lock);
-        spin_us(gap_us);
+        lengths[i].outer = now_ns() - before;
+        lengths[i].inner = until - since;
+        spin_ns(1000 * gap_us);
     }
-    lengths[holds] = now_ns() - began;
-    EXPECT(write(1, lengths, (holds + 1) * sizeof *lengths) > 0);
-    _exit(0);
+    long long elapsed = now_ns() - began;
+    for (int i = 0; i < holds; i++) {
+        printf("%lld %lld\n", lengths[i].inner, lengths[i].outer);
+    }
+    printf("%lld\n", elapsed);
 }
 
 /* A slow reader keeps a writer out, while quick ones pass through. */
 
 static void *quick_reader(void *unused) {
-    while (!done) {
+    for (int i = 0; i < 10; i++) {
         pthread_rwlock_rdlock(&table_lock);
         pthread_rwlock_unlock(&table_lock);
         sleep_ms(1);
@@ -179,22 +191,21 @@ static void *quick_reader(void *unused) {
 }
 
 static void *writer(void *unused) {
-    while (!done) {
-        pthread_rwlock_wrlock(&table_lock);
-        pthread_rwlock_unlock(&table_lock);
-        sleep_ms(5);
-    }
+    pthread_rwlock_wrlock(&table_lock);
+    pthread_rwlock_unlock(&table_lock);
     return unused;
 }
 
 static void slow_reader(void) {
-    start(quick_reader, NULL);
-    start(writer, NULL);
     for (int i = 0; i < 8; i++) {
         pthread_rwlock_rdlock(&table_lock); /* @slow_reader */
+        pthread_t thread = start(writer, NULL);
+        await_others_asleep();
+        pthread_t quick = start(quick_reader, NULL);
         sleep_ms(50);
+        join(quick);
         pthread_rwlock_unlock(&table_lock);
-        sleep_ms(3);
+        join(thread);
     }
 }
 
@@ -219,103 +230,11 @@ static void wrapped(void) {
     make_contended(make_latch());              /* @wrapped_4 */
 }
 
-/* A server. It fights over the first lock, and after SIGUSR1 over the second. */
-
-static atomic_int is_second;
-
-static void on_signal(int number) {
-    (void)number;
-    is_second = 1;
-}
-
-static FRAME void handle_request(pthread_mutex_t *lock) {
-    pthread_mutex_lock(lock); /* @request */
-    sleep_ms(2);
-    pthread_mutex_unlock(lock);
-    NO_TAIL_CALL;
-}
-
-static FRAME void *worker(void *unused) {
-    while (!done) {
-        handle_request(is_second ? &second_lock : &first_lock);
-        sleep_ms(1);
-    }
-    return unused;
-}
-
-static void server(void) {
-    signal(SIGUSR1, on_signal);
-    pthread_t threads[3];
-    for (size_t i = 0; i < COUNT(threads); i++) {
-        threads[i] = start(worker, NULL);
-    }
-    serve();
-    done = 1;
-    for (size_t i = 0; i < COUNT(threads); i++) {
-        join(threads[i]);
-    }
-}
-
-/* This thread, and those that it starts, are killed for one system call. */
-static void forbid(unsigned call) {
-    struct sock_filter code[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-    };
-    struct sock_fprog filter = {COUNT(code), code};
-    EXPECT(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-    EXPECT(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
-}
-
-static void *serve_in_sandbox(void *unused) {
-    forbid(SYS_memfd_create);
-    server();
-    return unused;
-}
-
-/* The first thread has no filter. */
-static void sandboxed_server(void) {
-    join(start(serve_in_sandbox, NULL));
-}
-
-/* Runs the rest of the command line under a filter such as a container has. */
-static void as_container(void) {
-    forbid(SYS_reboot);
-    EXPECT(execvp(arguments[0], arguments) == 0);
-}
-
-static void daemon_server(void) {
-    if (fork() == 0) {
-        close(2);
-        server();
-    }
-}
-
-/* One thread each is stuck on a mutex, an rwlock and a cond. A line of input frees the first. */
-static void hung(void) {
-    pthread_mutex_lock(&second_lock);   /* @never_unlocked */
-    pthread_rwlock_rdlock(&table_lock); /* @never_unread */
-    start(visitor, &second_lock);
-    start(writer, NULL);
-    start(pool_thread, NULL);
-    sleep_ms(300);
-    puts("ready");
-    fflush(stdout);
-    getchar();
-    pthread_mutex_unlock(&second_lock);
-    while (getchar() != EOF) {
-    }
-}
-
 int main(int argc, char **argv) {
     (void)argc;
     static const struct scenario scenarios[] = {
         SCENARIO(every_kind), SCENARIO(monitor_and_pool), SCENARIO(own_futex),
         SCENARIO(known_holds), SCENARIO(slow_reader),     SCENARIO(wrapped),
-        SCENARIO(server),     SCENARIO(daemon_server),    SCENARIO(hung),
-        SCENARIO(sandboxed_server), SCENARIO(as_container),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -5,11 +5,11 @@
 #define INLINED __attribute__((always_inline)) inline
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static atomic_int holds, visits, has_ended;
+static atomic_int holds, arrivals, visits, has_ended;
 
 static APART void keep_waiting(void) {
-    holds++;
-    sleep_ms(150);
+    await(&arrivals, ++holds);
+    keep_others_waiting(20);
 }
 
 static APART void begin(void) {
@@ -86,7 +86,7 @@ static APART void ends_in_tail_call(void) {
 static APART void inline_then_tail_call(void) {
     begin_inline();
     keep_waiting();
-    sleep_ms(150);
+    sleep_ms(500); /* so that the report has this hold first */
     end_inline();
 }
 
@@ -120,6 +120,7 @@ int main(int argc, char **argv) {
     pthread_t thread = start(worker, argv);
     for (; !has_ended; sleep_ms(1)) {
         if (visits < holds) {
+            arrivals++;
             begin();
             end();
             visits++;

@@ -1,0 +1,108 @@
+/* Waits of a few microseconds, which end in a spin, behind holds of two lengths. The lengths
+ * alternate, which samples at a fixed period would not see.
+ *
+ * A spin succeeds only while both threads have a CPU. So each batch of rounds has a lock of its own,
+ * which is named "undisturbed" if the batch had no long wait. The program ends when it has enough of
+ * those, and prints their waiting behind the longer and behind the shorter holds. */
+#include "common.h"
+
+#include <rlock.h>
+
+enum { ROUNDS = 200, BATCHES = 20, LONG_WAIT_NS = 100000 };
+
+static rlock_mutex_t *lock;
+static atomic_int turn;
+/* Of the present batch. */
+static long long longer_ns, shorter_ns;
+static int is_disturbed;
+
+/* Keeps the two threads apart, where the scheduler might put them on one CPU. */
+static void pin_to_nth_cpu(int nth) {
+    cpu_set_t cpus;
+    EXPECT(sched_getaffinity(getppid(), sizeof cpus, &cpus) == 0);
+    for (int cpu = 0; cpu < CPU_SETSIZE; cpu++) {
+        if (CPU_ISSET(cpu, &cpus) && nth-- != 0) {
+            CPU_CLR(cpu, &cpus);
+        }
+    }
+    EXPECT(sched_setaffinity(0, sizeof cpus, &cpus) == 0);
+}
+
+/* Naps if the other thread is slow, so as to have CPU time left when that one runs again. */
+static void await_turn(int wanted) {
+    for (long long since = now_ns(); turn < wanted;) {
+        if (now_ns() - since > 200000) {
+            usleep(100);
+            since = now_ns();
+        }
+    }
+}
+
+FRAME static void hold_for(int round, long long ns) {
+    rlock_mutex_lock(lock);
+    turn = 3 * round + 1;
+    await_turn(3 * round + 2);
+    spin_ns(ns);
+    rlock_mutex_unlock(lock);
+    await_turn(3 * round + 3);
+    NO_TAIL_CALL;
+}
+
+FRAME static void hold_longer(int round) {
+    hold_for(round, 12000);
+    NO_TAIL_CALL;
+}
+
+FRAME static void hold_shorter(int round) {
+    hold_for(round, 2000);
+    NO_TAIL_CALL;
+}
+
+FRAME static long long wait_timed(void) {
+    long long before = now_ns();
+    rlock_mutex_lock(lock);
+    long long waited = now_ns() - before;
+    rlock_mutex_unlock(lock);
+    is_disturbed |= waited > LONG_WAIT_NS;
+    return waited;
+}
+
+FRAME static void wait_longer(void) {
+    longer_ns += wait_timed();
+}
+
+FRAME static void wait_shorter(void) {
+    shorter_ns += wait_timed();
+}
+
+static void *wait_in_each_round(void *unused) {
+    pin_to_nth_cpu(1);
+    for (int round = 0;; round++) {
+        await_turn(3 * round + 1);
+        turn++;
+        (round % 2 == 0 ? wait_longer : wait_shorter)();
+        turn++;
+    }
+    return unused;
+}
+
+int main(void) {
+    long long all_longer_ns = 0, all_shorter_ns = 0;
+    start(wait_in_each_round, NULL);
+    pin_to_nth_cpu(0);
+    for (int round = 0, batches = 0; batches < BATCHES;) {
+        lock = calloc(1, sizeof *lock);
+        longer_ns = shorter_ns = is_disturbed = 0;
+        for (int i = 0; i < ROUNDS; i++, round++) {
+            (round % 2 == 0 ? hold_longer : hold_shorter)(round);
+        }
+        if (!is_disturbed) {
+            EXPECT(rlock_mutex_setname(lock, "undisturbed") == 0);
+            all_longer_ns += longer_ns;
+            all_shorter_ns += shorter_ns;
+            batches++;
+        }
+    }
+    printf("%lld %lld\n", all_longer_ns, all_shorter_ns);
+    return 0;
+}
