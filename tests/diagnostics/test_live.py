@@ -219,7 +219,7 @@ def test_a_holder_that_locked_inline_is_named(program, way):
         report, text = observe(server.pid, "--seconds", "0.1")
         [blocked] = report["blocked"]
         assert (blocked["kind"], blocked["waits_for"][0]["thread"]) == ("mutex", server.pid)
-        assert f"held by thread {process.pid}" in text
+        assert f"held by thread {server.pid}" in text
 
 
 @pytest.fixture

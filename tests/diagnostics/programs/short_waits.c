@@ -2,16 +2,14 @@
  * alternate, which samples at a fixed period would not see.
  *
  * A spin succeeds only while both threads have a CPU. So each batch of rounds has a lock of its own,
- * which is named "undisturbed" if the batch had no long wait. The program ends when it has enough of
- * those, and prints their waiting behind the longer and behind the shorter holds. */
+ * and the program goes on until enough batches have had no long wait. For each of those it prints
+ * the lock's offset, and the waiting behind the longer and behind the shorter holds. */
 #include "common.h"
-
-#include <rlock.h>
 
 enum { ROUNDS = 200, BATCHES = 20, LONG_WAIT_NS = 100000 };
 
-static rlock_mutex_t *lock;
-static atomic_int turn;
+static pthread_mutex_t locks[10000], *lock = locks;
+static atomic_int turn, ping;
 /* Of the present batch. */
 static long long longer_ns, shorter_ns;
 static int is_disturbed;
@@ -29,21 +27,41 @@ static void pin_to_nth_cpu(int nth) {
 }
 
 /* Naps if the other thread is slow, so as to have CPU time left when that one runs again. */
+static void nap_if_idle(long long *since) {
+    if (now_ns() - *since > 300000) {
+        usleep(50);
+        *since = now_ns();
+    }
+}
+
+/* Answers pings meanwhile. */
 static void await_turn(int wanted) {
-    for (long long since = now_ns(); turn < wanted;) {
-        if (now_ns() - since > 200000) {
-            usleep(100);
+    for (long long since = now_ns(); turn < wanted; nap_if_idle(&since)) {
+        if (ping) {
+            ping = 0;
             since = now_ns();
         }
     }
 }
 
+/* Returns once the other thread answers at once, which shows that it has a CPU. */
+static void await_other_running(void) {
+    long long asked;
+    do {
+        asked = now_ns();
+        ping = 1;
+        for (long long since = asked; ping;) {
+            nap_if_idle(&since);
+        }
+    } while (now_ns() - asked > 20000);
+}
+
 FRAME static void hold_for(int round, long long ns) {
-    rlock_mutex_lock(lock);
+    pthread_mutex_lock(lock);
     turn = 3 * round + 1;
     await_turn(3 * round + 2);
     spin_ns(ns);
-    rlock_mutex_unlock(lock);
+    pthread_mutex_unlock(lock);
     await_turn(3 * round + 3);
     NO_TAIL_CALL;
 }
@@ -60,9 +78,9 @@ FRAME static void hold_shorter(int round) {
 
 FRAME static long long wait_timed(void) {
     long long before = now_ns();
-    rlock_mutex_lock(lock);
+    pthread_mutex_lock(lock);
     long long waited = now_ns() - before;
-    rlock_mutex_unlock(lock);
+    pthread_mutex_unlock(lock);
     is_disturbed |= waited > LONG_WAIT_NS;
     return waited;
 }
@@ -79,6 +97,7 @@ static void *wait_in_each_round(void *unused) {
     pin_to_nth_cpu(1);
     for (int round = 0;; round++) {
         await_turn(3 * round + 1);
+        await_other_running();
         turn++;
         (round % 2 == 0 ? wait_longer : wait_shorter)();
         turn++;
@@ -87,22 +106,18 @@ static void *wait_in_each_round(void *unused) {
 }
 
 int main(void) {
-    long long all_longer_ns = 0, all_shorter_ns = 0;
     start(wait_in_each_round, NULL);
     pin_to_nth_cpu(0);
-    for (int round = 0, batches = 0; batches < BATCHES;) {
-        lock = calloc(1, sizeof *lock);
+    for (int round = 0, batches = 0; batches < BATCHES; lock++) {
+        EXPECT(lock < locks + COUNT(locks));
         longer_ns = shorter_ns = is_disturbed = 0;
         for (int i = 0; i < ROUNDS; i++, round++) {
             (round % 2 == 0 ? hold_longer : hold_shorter)(round);
         }
         if (!is_disturbed) {
-            EXPECT(rlock_mutex_setname(lock, "undisturbed") == 0);
-            all_longer_ns += longer_ns;
-            all_shorter_ns += shorter_ns;
+            printf("%zu %lld %lld\n", (lock - locks) * sizeof *lock, longer_ns, shorter_ns);
             batches++;
         }
     }
-    printf("%lld %lld\n", all_longer_ns, all_shorter_ns);
     return 0;
 }
