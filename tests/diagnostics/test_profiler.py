@@ -58,22 +58,18 @@ def test_callers_at_one_depth_are_told_apart(program, diagnose):
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="a spin needs two CPUs to succeed")
 def test_short_waits_are_all_timed_and_shared_out_by_samples(program, diagnose):
     outcome = diagnose("--profile", program("short_waits"))
-    batches = [map(int, line.split()) for line in outcome.output.splitlines()]
-    offsets, longer_ns, shorter_ns = zip(*batches, strict=True)
-    by_name = {lock["name"]: lock for lock in outcome.locks}
-    locks = [by_name[f"locks+{offset:#x}" if offset else "locks"] for offset in offsets]
-    total = {part: sum(lock[part] for lock in locks) for part in ("waits", "wait_ns")}
-    assert 3600 <= total["waits"] <= 4000
-    assert total["wait_ns"] == pytest.approx(sum(longer_ns + shorter_ns), rel=0.2)
-    for part in total:
-        assert all(sum(it[part] for it in lock["waiters"]) == lock[part] for lock in locks)
-    longer_share = sum(longer_ns) / sum(longer_ns + shorter_ns)
+    [lock], [longer_ns, shorter_ns, preempted_ns] = outcome.locks, map(int, outcome.output.split())
+    all_ns = longer_ns + shorter_ns
+    assert 3600 <= lock["waits"] <= 4000
+    for part in ("waits", "wait_ns"):
+        assert sum(waiter[part] for waiter in lock["waiters"]) == lock[part]
+    # A preemption may fall inside or outside what rlock times, so its length is a margin of error.
+    assert 0.8 * (all_ns - preempted_ns) < lock["wait_ns"] < 1.2 * all_ns
+    expected = pytest.approx(longer_ns / all_ns, abs=0.2 + 2 * preempted_ns / all_ns)
     for side, stack, name in [("waiters", "stack", "wait"), ("holders", "unlocked_at", "hold")]:
-        entries = [it for lock in locks for it in lock[side]]
-        longer = [it for it in entries if f"{name}_longer" in functions(it[stack])]
-        share = {part: sum(it[part] for it in longer) / total[part] for part in total}
-        assert share["wait_ns"] == pytest.approx(longer_share, abs=0.2)
-        assert share["waits"] == pytest.approx(0.5, abs=0.25)
+        longer = [it for it in lock[side] if f"{name}_longer" in functions(it[stack])]
+        assert sum(it["wait_ns"] for it in longer) / lock["wait_ns"] == expected
+        assert sum(it["waits"] for it in longer) / lock["waits"] == pytest.approx(0.5, abs=0.25)
 
 
 def test_a_cond_wait_is_not_contention(program, diagnose):

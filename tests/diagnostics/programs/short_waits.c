@@ -1,21 +1,19 @@
 /* Waits of a few microseconds, which end in a spin, behind holds of two lengths. The lengths
  * alternate, which samples at a fixed period would not see.
  *
- * A spin succeeds only while both threads have a CPU. So each batch of rounds has a lock of its own,
- * and the program goes on until enough batches have had no long wait. For each of those it prints
- * the lock's offset, and the waiting behind the longer and behind the shorter holds. */
+ * Prints the waiting behind the longer holds, that behind the shorter ones, and how much of both
+ * was in waits so long that a thread must have lost its CPU. */
 #include "common.h"
 
-enum { ROUNDS = 200, BATCHES = 20, LONG_WAIT_NS = 100000 };
+enum { ROUNDS = 4000, LONG_WAIT_NS = 100000 };
 
-static pthread_mutex_t locks[10000], *lock = locks;
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static atomic_int turn, ping;
-/* Of the present batch. */
-static long long longer_ns, shorter_ns;
-static int is_disturbed;
+static long long longer_ns, shorter_ns, preempted_ns;
 
-/* Keeps the two threads apart, where the scheduler might put them on one CPU. */
-static void pin_to_nth_cpu(int nth) {
+/* A spin succeeds only while both threads run. So each gets a CPU of its own, and where that is
+ * permitted, priority over other programs. */
+static void take_nth_cpu(int nth) {
     cpu_set_t cpus;
     EXPECT(sched_getaffinity(getppid(), sizeof cpus, &cpus) == 0);
     for (int cpu = 0; cpu < CPU_SETSIZE; cpu++) {
@@ -24,6 +22,7 @@ static void pin_to_nth_cpu(int nth) {
         }
     }
     EXPECT(sched_setaffinity(0, sizeof cpus, &cpus) == 0);
+    sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){.sched_priority = 1});
 }
 
 /* Naps if the other thread is slow, so as to have CPU time left when that one runs again. */
@@ -57,11 +56,11 @@ static void await_other_running(void) {
 }
 
 FRAME static void hold_for(int round, long long ns) {
-    pthread_mutex_lock(lock);
+    pthread_mutex_lock(&lock);
     turn = 3 * round + 1;
     await_turn(3 * round + 2);
     spin_ns(ns);
-    pthread_mutex_unlock(lock);
+    pthread_mutex_unlock(&lock);
     await_turn(3 * round + 3);
     NO_TAIL_CALL;
 }
@@ -78,10 +77,10 @@ FRAME static void hold_shorter(int round) {
 
 FRAME static long long wait_timed(void) {
     long long before = now_ns();
-    pthread_mutex_lock(lock);
+    pthread_mutex_lock(&lock);
     long long waited = now_ns() - before;
-    pthread_mutex_unlock(lock);
-    is_disturbed |= waited > LONG_WAIT_NS;
+    pthread_mutex_unlock(&lock);
+    preempted_ns += waited > LONG_WAIT_NS ? waited : 0;
     return waited;
 }
 
@@ -94,8 +93,8 @@ FRAME static void wait_shorter(void) {
 }
 
 static void *wait_in_each_round(void *unused) {
-    pin_to_nth_cpu(1);
-    for (int round = 0;; round++) {
+    take_nth_cpu(1);
+    for (int round = 0; round < ROUNDS; round++) {
         await_turn(3 * round + 1);
         await_other_running();
         turn++;
@@ -106,18 +105,12 @@ static void *wait_in_each_round(void *unused) {
 }
 
 int main(void) {
-    start(wait_in_each_round, NULL);
-    pin_to_nth_cpu(0);
-    for (int round = 0, batches = 0; batches < BATCHES; lock++) {
-        EXPECT(lock < locks + COUNT(locks));
-        longer_ns = shorter_ns = is_disturbed = 0;
-        for (int i = 0; i < ROUNDS; i++, round++) {
-            (round % 2 == 0 ? hold_longer : hold_shorter)(round);
-        }
-        if (!is_disturbed) {
-            printf("%zu %lld %lld\n", (lock - locks) * sizeof *lock, longer_ns, shorter_ns);
-            batches++;
-        }
+    pthread_t waiter = start(wait_in_each_round, NULL);
+    take_nth_cpu(0);
+    for (int round = 0; round < ROUNDS; round++) {
+        (round % 2 == 0 ? hold_longer : hold_shorter)(round);
     }
+    join(waiter);
+    printf("%lld %lld %lld\n", longer_ns, shorter_ns, preempted_ns);
     return 0;
 }
