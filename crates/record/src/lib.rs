@@ -15,5 +15,5 @@ mod recorder;
 pub mod switch;
 
 pub use recorder::{
-    BriefStack, Caller, Charge, Identity, Lock, OtherWait, Outcome, Recorder, Site, Wait,
+    BriefStack, Caller, Charge, Identity, Lock, OtherWait, Outcome, Recorder, Site, Spin, Wait,
 };

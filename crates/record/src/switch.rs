@@ -29,6 +29,8 @@ pub struct Switch {
     pub mapping: Word,
     /// Why the recording could not be made, as an `errno`.
     pub error: Word,
+    /// Who serves each family of locks: the bits of an `rlock_interpose::Verdict`, or 0 until then.
+    pub verdict: Word,
 }
 
 pub(crate) static SWITCH: Switch = Switch {
@@ -39,6 +41,7 @@ pub(crate) static SWITCH: Switch = Switch {
     leader: Word::zero(),
     mapping: Word::zero(),
     error: Word::zero(),
+    verdict: Word::zero(),
 };
 
 /// False in the build that the benchmark measures the hooks against.
@@ -59,6 +62,11 @@ pub fn may_have_detector() -> bool {
 pub fn settle(has_detector: bool, has_recorder: bool) {
     let watchers = (u8::from(has_detector) * DETECTOR) | (u8::from(has_recorder) * RECORDER);
     SWITCH.watchers.store(watchers, Relaxed);
+}
+
+/// Called once, as the library starts.
+pub fn publish_verdict(verdict: u64) {
+    SWITCH.verdict.set(verdict);
 }
 
 #[inline]

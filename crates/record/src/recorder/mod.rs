@@ -23,6 +23,7 @@ use crate::format::*;
 pub use check::BriefStack;
 pub use other_waits::{OtherWait, Outcome};
 pub use profile::{Charge, Site};
+pub use spins::Spin;
 pub use unwind::Caller;
 
 /// What the recorder keeps for each lock, if it can inside the lock. Zeros are a new lock.

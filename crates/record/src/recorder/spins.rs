@@ -73,7 +73,57 @@ impl Spins {
     }
 }
 
+/// A wait for a mutex that has begun with a spin, from [`Recorder::before_spin`].
+pub struct Spin {
+    since: u64,
+    is_retake: bool,
+    counts: Option<&'static Spins>,
+    /// If this wait is to be recorded in full: the number of waits that it stands for.
+    skipped: Option<u16>,
+}
+
+impl Spin {
+    /// Whether [`Recorder::before_wait_after`] is due at once, and not only when the spin fails.
+    #[inline]
+    pub fn is_recorded_in_full(&self) -> bool {
+        self.skipped.is_some()
+    }
+
+    /// Counts a wait that ended without [`Recorder::before_wait_after`].
+    #[inline]
+    pub fn end(&self) {
+        if let Some(counts) = self.counts {
+            counts.add(ticks().saturating_sub(self.since));
+        }
+    }
+}
+
 impl Recorder {
+    /// The thread is about to spin for a mutex.
+    #[inline]
+    pub fn before_spin(self, lock: Lock<'_>, is_retake: bool) -> Spin {
+        let (since, is_profiled) = (ticks(), !is_retake && self.profiles());
+        let counts = is_profiled.then(|| self.spins(lock)).flatten();
+        let skipped = match counts {
+            Some(counts) => counts.begin(since),
+            None => self.profiles().then_some(0),
+        };
+        Spin { since, is_retake, counts, skipped }
+    }
+
+    /// [`Self::before_wait`], for a wait that began with `spin`.
+    pub fn before_wait_after(
+        self,
+        spin: &Spin,
+        lock: Lock<'_>,
+        has_time_out: bool,
+        caller: Caller,
+    ) -> Wait {
+        let Spin { since, is_retake, skipped, .. } = *spin;
+        let start = Start { since, skipped: skipped.unwrap_or(0), has_time_out, is_retake };
+        self.begin(lock, Access::Exclusive, start, caller)
+    }
+
     /// Takes `mutex`, which is `lock`, exactly as its own slow path would.
     pub fn wait_for_mutex(self, mutex: Parts<'_>, lock: Lock<'_>, is_retake: bool, caller: Caller) {
         let (since, profiled) = (ticks(), !is_retake && self.profiles());
