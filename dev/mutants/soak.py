@@ -66,7 +66,7 @@ def is_caught(scenario: str, name: str, old: str, new: str) -> bool:
         path.write_text(source)
     result = subprocess.run(
         [ROOT / "build/soak/soak", SECONDS, "1", scenario],
-        env=os.environ | {"LD_PRELOAD": str(COPY / LIBRARY), "SOAK_PATIENCE": "3"},
+        env=os.environ | {"LD_PRELOAD": str(COPY / LIBRARY), "SOAK_TIMEOUT": "3"},
         capture_output=True,
         text=True,
     )

@@ -4,7 +4,7 @@
  * conditions and seeds its threads; the schedule is still the kernel's. This process is the
  * watchdog.
  *
- * SOAK_PATIENCE   seconds without progress that count as a hang (30)
+ * SOAK_TIMEOUT    seconds without progress that count as a hang (30)
  * SOAK_KEEP       if set, a hung round is kept for a debugger */
 #include "soak.h"
 
@@ -69,8 +69,8 @@ static void choose_conditions(uint64_t seed, bool can_refuse) {
 
 /* Counts polls rather than time, so that a suspended machine is not a hang. */
 static bool ends(pid_t round, int *status) {
-    const char *patience = getenv("SOAK_PATIENCE");
-    long limit = (patience ? atol(patience) : 30) * POLLS_PER_SECOND;
+    const char *timeout = getenv("SOAK_TIMEOUT");
+    long limit = (timeout ? atol(timeout) : 30) * POLLS_PER_SECOND;
     unsigned long beats = 0;
     for (long idle = 0; idle < limit; idle++) {
         if (waitpid(round, status, WNOHANG) == round) {

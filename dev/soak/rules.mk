@@ -1,5 +1,4 @@
 # The soak, for the Makefile to include. dev/soak/main.c describes the program.
-ifndef SOAK
 SECONDS ?= 1800
 SEED ?= $(shell date +%s)
 
@@ -38,4 +37,3 @@ soak: soak-build ## stress every primitive for SECONDS (default 1800), from SEED
 
 soak-mutants: soak-build ## check that the soak fails on broken code
 	$(PYTHON) dev/mutants/soak.py
-endif

@@ -99,7 +99,7 @@ _Noreturn void fail(const char *file, int line, const char *what, long value);
 #define EITHER_COPY(function, ...) (one_in(2) ? function(__VA_ARGS__) : (function)(__VA_ARGS__))
 /* Calls rlock_NAME, by the header's macro if there is one, or else as exported. */
 #define CALL(name, ...) TRACED(#name, EITHER_COPY(rlock_##name, __VA_ARGS__))
-/* Or pthread_NAME, where that is the same lock. Pass objects as `void *`. */
+/* Like CALL, but may call pthread_NAME where that is the same lock. Pass objects as `void *`. */
 #define TWIN(name, ...)                                                                            \
     (conditions.preloaded && one_in(2) ? TRACED("pthread_" #name, pthread_##name(__VA_ARGS__))     \
                                        : CALL(name, __VA_ARGS__))
@@ -194,7 +194,7 @@ void lock_release(struct lock *lock);
 void lock_update(struct lock *lock);
 /* A few updates, each after a wait that may fail. */
 void lock_visit(struct lock *lock);
-/* With nobody at work: the lock is free, and no update was lost. */
+/* Checks, while no thread uses it, that the lock is free and no update was lost. */
 void lock_verify(struct lock *lock);
 /* One wait of any sort but TRY. Returns false if it timed out. */
 bool cond_wait_by(void *cond, struct lock *lock, struct wait wait);

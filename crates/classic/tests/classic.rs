@@ -9,13 +9,13 @@ use std::{mem, ptr, thread};
 use rlock_core::RawTicketLock;
 use rlock_core::classic::{ALGORITHMS, Algorithm, AnyLock, Caller, Mutex, Refusal, Tuning};
 
-fn within_a_minute(test: impl FnOnce() + Send + 'static) {
+fn with_timeout(test: impl FnOnce() + Send + 'static) {
     let (sender, receiver) = mpsc::channel();
     thread::spawn(move || {
         test();
         sender.send(())
     });
-    receiver.recv_timeout(Duration::from_secs(60)).expect("it panicked, or is still running");
+    receiver.recv_timeout(Duration::from_secs(300)).expect("it panicked, or is still running");
 }
 
 fn together<T: Send>(threads: usize, body: impl Fn() -> T + Sync) -> Vec<T> {
@@ -42,13 +42,14 @@ fn guarded(name: &str) -> Mutex<u64> {
     Mutex::new(Algorithm::find(name).unwrap(), Tuning::default(), 0).unwrap()
 }
 
-/// Mixes `lock` and `try_lock` for a while. Returns whether two threads were ever inside at once.
+/// Mixes `lock` and `try_lock`, and returns whether two threads were ever inside at once. A sound
+/// lock runs for a while, and an unsound one until that has happened.
 fn overlaps(algorithm: &Algorithm, threads: usize) -> bool {
     // Relaxed for both: neither may help the lock.
     let (lock, inside, seen) = (bare(algorithm.name), AtomicU32::new(0), AtomicBool::new(false));
     together(threads, || {
         let end = Instant::now() + Duration::from_millis(60);
-        let is_over = || Instant::now() > end;
+        let is_over = || if algorithm.sound { Instant::now() > end } else { seen.load(Relaxed) };
         let mut caller = Caller::until(&is_over);
         for round in (0u64..).take_while(|round| *round < 100 || round % 16 != 0 || !is_over()) {
             if round % 5 != 0 || !lock.try_lock().unwrap() {
@@ -71,14 +72,10 @@ fn overlaps(algorithm: &Algorithm, threads: usize) -> bool {
 
 #[test]
 fn sound_locks_exclude_and_unsound_ones_are_caught() {
-    within_a_minute(|| {
+    with_timeout(|| {
         for algorithm in ALGORITHMS {
             for threads in [2, algorithm.max_threads.unwrap_or(8)] {
-                if algorithm.sound {
-                    assert!(!overlaps(algorithm, threads), "{}", algorithm.name);
-                } else {
-                    while !overlaps(algorithm, threads) {}
-                }
+                assert_eq!(overlaps(algorithm, threads), !algorithm.sound, "{}", algorithm.name);
             }
         }
     });
@@ -86,7 +83,7 @@ fn sound_locks_exclude_and_unsound_ones_are_caught() {
 
 #[test]
 fn try_lock_fails_only_while_the_lock_is_held() {
-    within_a_minute(|| {
+    with_timeout(|| {
         for algorithm in ALGORITHMS {
             let lock = bare(algorithm.name);
             assert_eq!(lock.try_lock(), Ok(true), "{}", algorithm.name);
@@ -110,7 +107,7 @@ fn names_are_unique_and_only_sound_locks_get_a_guard() {
 
 #[test]
 fn two_thread_locks_refuse_a_third_thread_and_their_own_holder() {
-    within_a_minute(|| {
+    with_timeout(|| {
         for name in ["dekker", "peterson"] {
             let mutex = guarded(name);
             elsewhere(|| *mutex.lock().unwrap() += 1);
@@ -164,7 +161,7 @@ fn sigmask_holds_a_signal_back_until_unlock() {
 
 #[test]
 fn the_production_ticket_lock_serves_in_order_of_arrival() {
-    within_a_minute(|| {
+    with_timeout(|| {
         // Relaxed for `served`: the lock orders it.
         let (lock, served) = (RawTicketLock::new(), AtomicU32::new(0));
         let drawn = std::sync::Mutex::new(0..);

@@ -66,7 +66,7 @@ fn check(name: &'static str, preemptions: usize, clock: Duration, threads: &[fn(
     println!("{name}, {} threads", threads.len());
     CHOSEN.set(name);
     explore(preemptions, clock, threads, |shared| {
-        // The main thread is the first of the model's, so it has a seat.
+        // The main thread is the first of the model's, so a two-thread lock has a place for it.
         assert_eq!(shared.lock.any.try_lock(), Ok(true), "the lock did not end up free");
     });
 }

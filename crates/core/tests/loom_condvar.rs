@@ -70,7 +70,7 @@ fn finish(waiter: Waiter<'_>) {
     }
 }
 
-/// A cond with a past, which `N` picks.
+/// A cond that has already had some waits and signals. `N` picks which; see `default`.
 struct Scene<const N: usize> {
     cond: Box<Condvar>,
     waiters: Vec<Waiter<'static>>,

@@ -69,8 +69,8 @@ fn free_after<const AT_LEAST: u32>(Held(shared): &Held) {
     assert!(!shared.lock.is_locked());
 }
 
-/// The scripts that depart from the usual answer up to `most` times, in the first six steps and the
-/// first six choices.
+/// A script fixes the policy's answers: what a waiter does in its first six steps, and the first six
+/// yes-or-no choices. Returns those in which at most `most` answers differ from the default.
 fn scripts(most: usize) -> Vec<(u32, u32)> {
     let departures =
         |script, base: u32| (0..6).filter(|&at| script / base.pow(at) % base != 0).count();
@@ -78,7 +78,8 @@ fn scripts(most: usize) -> Vec<(u32, u32)> {
     all.filter(|&(steps, choices)| departures(steps, 4) + departures(choices, 2) <= most).collect()
 }
 
-/// Explores within each of `bounds`: so many departures of the policy, and so many preemptions.
+/// Explores once for each of `bounds`: the most answers of the policy that differ from the default,
+/// and the most preemptions.
 fn with_any_policy(bounds: &[(usize, usize)], threads: &[fn(&Held)], check: fn(&Held)) {
     for &(departures, preemptions) in bounds {
         for (steps, choices) in scripts(departures) {
@@ -112,8 +113,8 @@ fn a_waiter_that_times_out_strands_nobody() {
     with_any_policy(&[(1, 1), (0, 2)], &[release_late, timed, once], free_after::<2>);
 }
 
-/// Locks by way of the line, and calls `meanwhile` once it has joined.
-fn lock_in_line(held: &Held, meanwhile: impl FnOnce()) {
+/// Locks through the slow path, and calls `meanwhile` once it has joined the queue.
+fn lock_queued(held: &Held, meanwhile: impl FnOnce()) {
     let mut meanwhile = Some(meanwhile);
     assert!(held.0.lock.parts().wait(None, &mut || meanwhile.take().map_or((), |run| run())));
 }
@@ -121,7 +122,7 @@ fn lock_in_line(held: &Held, meanwhile: impl FnOnce()) {
 #[test]
 fn spinners_may_leave_in_any_order() {
     fn slowly(held: &Held) {
-        lock_in_line(held, yield_now);
+        lock_queued(held, yield_now);
         release_late(held);
     }
     with_any_policy(&[(2, 0), (1, 1), (0, 2)], &[release_late, slowly, slowly], free_after::<3>);
@@ -132,29 +133,29 @@ fn spinners_may_leave_in_any_order() {
 #[test]
 fn the_word_may_come_back_before_a_waiter_sleeps() {
     fn retire_slowly(held: &Held) {
-        lock_in_line(held, yield_now);
+        lock_queued(held, yield_now);
         release(held);
     }
     /// With `IS_OVERTAKEN`, a third waiter pays the debt just after this one has seen it.
     fn take_over<const IS_OVERTAKEN: bool>(held: &Held) {
         let (shared, first) = (held.clone(), thread::current().id());
-        let (line_writes, third_comes) = (Cell::new(0), Cell::new(IS_OVERTAKEN));
+        let (queue_writes, third_comes) = (Cell::new(0), Cell::new(IS_OVERTAKEN));
         sys::watch(move |address, access| {
             if address == shared.0.lock.parts().word.address() {
                 return;
             }
             if thread::current().id() != first {
-                // Its second write to the line is the one with which it leaves.
-                if access != Access::Read && line_writes.replace(line_writes.get() + 1) == 1 {
+                // The other thread's second write to the queue is the one with which it leaves.
+                if access != Access::Read && queue_writes.replace(queue_writes.get() + 1) == 1 {
                     yield_now();
                 }
             } else if access == Access::Read && third_comes.take() {
-                lock_in_line(&shared, || ());
+                lock_queued(&shared, || ());
                 release(&shared);
             }
         });
         yield_now();
-        lock_in_line(held, || release_late(held));
+        lock_queued(held, || release_late(held));
         if !IS_OVERTAKEN {
             release(held);
             held.0.lock.lock();

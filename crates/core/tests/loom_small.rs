@@ -40,7 +40,7 @@ fn the_ticket_lock_excludes_and_wakes() {
     explore(2, FROZEN, &[visit, try_first, visit], |shared| assert_eq!(shared.count.get(), 3));
 }
 
-/// A held lock with three in line.
+/// A held lock with three waiters in its queue.
 struct Line(Tickets, [Ticket; 3]);
 
 impl Default for Line {

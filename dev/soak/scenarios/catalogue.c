@@ -10,7 +10,8 @@ static bool is_one_of(const char *name, const char *first, const char *second) {
     return strcmp(name, first) == 0 || strcmp(name, second) == 0;
 }
 
-/* Two serve two threads only, and two can take a time slice for each waiter of each turn. */
+/* dekker and peterson serve only two threads. ticket-spin and mcs hand over in order and never
+ * sleep, so with more threads than CPUs each hand-off can take a time slice. */
 static bool suits(const char *name) {
     return rlock_any_is_sound(name) && (threads == 2 || !is_one_of(name, "dekker", "peterson")) &&
            (threads <= 3 || !is_one_of(name, "ticket-spin", "mcs"));

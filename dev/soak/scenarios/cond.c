@@ -10,7 +10,7 @@ static bool is_monotonic;
 static bool with_cancellation;
 static int threads;
 
-/* Of one burst. */
+/* Chosen afresh for each burst. */
 static int consumers;
 static int tokens_each;
 static bool by_broadcast;

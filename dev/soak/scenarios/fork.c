@@ -13,14 +13,14 @@ static void routine(void) {
     once_ran = true;
 }
 
-static void call_once(void) {
+static void enter_once(void) {
     OK(TWIN(once, &once, routine));
     CHECK(once_ran);
 }
 
 static void child_burst(int index) {
     lock_visit(&lock);
-    call_once();
+    enter_once();
     if (is_mutex(lock.kind) && index < 2) {
         lock_hold(&lock);
         while (turn != index) {
@@ -79,7 +79,7 @@ static void burst(int index) {
     dawdle();
     lock_visit(&lock);
     OK(TWIN(cond_signal, (void *)&cond));
-    call_once();
+    enter_once();
 }
 
 static void prepare(void) {
@@ -88,7 +88,7 @@ static void prepare(void) {
 }
 
 void soak_fork(void) {
-    /* Not the locks that know their owner, whose id changes. */
+    /* Locks that record their owner are left out: the thread has another id in the child. */
     lock_init(&lock, ONE_OF(ZEROED_MUTEX, NORMAL_MUTEX, ADAPTIVE_MUTEX, FUTEX_MUTEX, READERS_FIRST,
                             WRITERS_FIRST, SPIN_LOCK, TICKET_LOCK));
     lock_watch(&lock);

@@ -35,7 +35,7 @@ void soak_parker(void) {
         OK(CALL(parker_init, &parkers[i]));
         WATCH(parkers[i]);
     }
-    /* Two count as one. */
+    /* A parker keeps one permit at most, so the second unpark must change nothing. */
     OK(CALL(parker_unpark, &parkers[0]));
     OK(CALL(parker_unpark, &parkers[0]));
     run_team((struct work){.threads = threads, .burst = relay_by_parker});

@@ -62,7 +62,7 @@ static void call_and_give_up(void *unused) {
     OK(TWIN(once, &once, routine));
 }
 
-static void call_once(int index) {
+static void enter_once(int index) {
     if (index % 2 == 0 && one_in(2)) {
         join_thread(start_thread(call_and_give_up, NULL));
     } else if (one_in(2)) {
@@ -79,7 +79,7 @@ static void reset_once(void) {
 
 void soak_once(void) {
     WATCH(once);
-    run_team((struct work){.threads = team_size(), .burst = call_once, .prepare = reset_once});
+    run_team((struct work){.threads = team_size(), .burst = enter_once, .prepare = reset_once});
 }
 
 static rlock_waitgroup_t group;

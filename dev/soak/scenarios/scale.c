@@ -5,7 +5,7 @@
 #include <malloc.h>
 
 enum { THREADS = 1000, LOCKS = 1000000, WALKERS = 3 };
-/* For stack pages that a slow path is first to touch. It is an eighth of a byte for each lock. */
+/* The growth allowed, for stack pages that a slow path touches first: an eighth of a byte a lock. */
 enum { SLACK_KIB = 128 };
 
 static struct lock lock;

@@ -50,7 +50,7 @@ CASE_IN(PRELOAD | REBUILT, null_is_an_error) {
     for (int i = 0; i < COUNT(results); i++) {
         EXPECT(thrd_error, results[i]);
     }
-    /* Without a call of pthread's, nothing would have been rebuilt. */
+    /* A rebuilt program is linked with rlock only if it makes one of pthread's calls. */
     OK(pthread_mutex_destroy(AS_PTHREADS_MUTEX));
 }
 

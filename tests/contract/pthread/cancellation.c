@@ -162,8 +162,7 @@ CASE(waiting_for_a_lock_is_not_a_cancellation_point) {
             call_under_test = calls[i];
             OK(acquire(&lock));
             start(&waiter, call_with_cancellation_pending, &lock);
-            AWAIT(waiter.tid != 0);
-            usleep(3000); /* a spin lock never sleeps, so there is no state to wait for */
+            await_waiting(&waiter);
             OK(release(&lock));
             OK(join(&waiter));
         }

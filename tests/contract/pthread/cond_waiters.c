@@ -13,7 +13,7 @@ static void signal_on_the_last_step(void) {
     }
 }
 
-/* glibc's signal takes a lock, so there this can deadlock. */
+/* Not on glibc, whose pthread_cond_signal takes a lock and so can deadlock here. */
 CASE_IN(PRELOAD, handler_may_signal_at_any_step_of_a_signal) {
     struct task waiters[3];
 #ifndef __x86_64__

@@ -38,7 +38,7 @@ static void start_visitors(struct task *tasks, int count) {
 }
 
 /* Each round overtakes the waiters for longer, so that the fork finds them spinning, asleep, just
- * woken, or starved and next in line. */
+ * woken, or starved and due to go next. */
 static void check_fork_with_waiters(int (*first_waiter)(void *)) {
     for (int round = 0; round < 6; round++) {
         struct task waiters[3];

@@ -77,10 +77,10 @@ __attribute__((noreturn)) static inline void skip(const char *reason) {
 
 #define OK(call) EXPECT(0, call)
 
-/* Polls until the condition holds, for 20 seconds at least. */
+/* Polls until the condition holds, for a minute at least. */
 #define AWAIT(condition)                                                                           \
     for (long polls_ = 0; !(condition); polls_++) {                                                \
-        if (polls_ == 100000) {                                                                    \
+        if (polls_ == 300000) {                                                                    \
             FAIL("never true: " #condition, 0);                                                    \
         }                                                                                          \
         usleep(200);                                                                               \

@@ -12,7 +12,7 @@ static void pause_briefly(void) {
     usleep(50);
 }
 
-/* For 500 instructions at most, in case they are a spin loop. */
+/* Pauses after each instruction, but only for the first 500: they may be a spin loop. */
 static void begin_slow_motion(void) {
     begin_stepping(500, pause_briefly);
 }
@@ -107,14 +107,14 @@ CASE(rwlock_can_be_unmapped_while_a_reader_is_in_unlock) {
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static bool cond_is_gone;
 static atomic_int arrived;
-static int64_t patience;
+static int64_t timeout;
 
 static int wait_until_gone(void *cond) {
     OK(pthread_mutex_lock(&mutex));
     arrived++;
     while (!cond_is_gone) {
-        struct timespec deadline = after(CLOCK_REALTIME, patience);
-        int result = patience == 0 ? pthread_cond_wait(cond, &mutex)
+        struct timespec deadline = after(CLOCK_REALTIME, timeout);
+        int result = timeout == 0 ? pthread_cond_wait(cond, &mutex)
                                    : pthread_cond_timedwait(cond, &mutex, &deadline);
         CHECK(result == 0 || result == ETIMEDOUT);
     }
@@ -151,7 +151,7 @@ CASE(cond_can_be_unmapped_straight_after_a_broadcast) {
 
 CASE(cond_can_be_unmapped_after_a_broadcast_that_races_with_time_outs) {
     for (int round = 0; round < 200; round++) {
-        patience = (1 + round % 50) * MICROSECOND;
+        timeout = (1 + round % 50) * MICROSECOND;
         check_broadcast(round % 2);
     }
 }

@@ -5,7 +5,7 @@
 #include "clocks.h"
 #include "tasks.h"
 
-/* The last three exist only in rlock.h, so only the renamed build meets them. */
+/* The last three exist only in rlock.h, so only the renamed build tests them. */
 enum kind {
     DEFAULT = 1 << 0,
     NORMAL = 1 << 1,
@@ -174,10 +174,10 @@ static inline int wait_by(pthread_cond_t *cond, pthread_mutex_t *mutex, clockid_
 }
 
 #ifdef RENAMED_SOURCE
-/* The bit of a mutex's requests that has calls combined. The others stand for posted requests. */
+/* In a mutex's `requests`, this bit turns combining on. Each other bit marks a posted request. */
 #define COMBINING (UINT32_C(1) << 31)
 
-/* As a crowd would, on more cores than a test can count on. It lasts until the next call ends. */
+/* Turns combining on until the next call ends. Contention would need more cores than a test has. */
 static inline void start_combining(rlock_mutex_t *mutex) {
     __atomic_fetch_or(&mutex->private_requests, COMBINING, __ATOMIC_RELAXED);
 }

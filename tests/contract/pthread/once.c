@@ -14,7 +14,7 @@ static void initialise(void) {
     errno = saved_errno;
 }
 
-static int call_once(void *unused) {
+static int enter_once(void *unused) {
     (void)unused;
     OK(pthread_once(&once, initialise));
     CHECK(finished);
@@ -23,29 +23,29 @@ static int call_once(void *unused) {
 
 CASE(callers_sleep_until_the_one_run_has_finished) {
     struct task callers[5];
-    start_all_blocked(callers, COUNT(callers), call_once, NULL);
+    start_all_blocked(callers, COUNT(callers), enter_once, NULL);
     may_finish = true;
     join_all(callers, COUNT(callers));
-    OK(call_once(NULL));
+    OK(enter_once(NULL));
     EXPECT(1, runs);
 }
 
 CASE(cancelled_run_is_as_if_it_never_began) {
     struct task first;
-    start_blocked(&first, call_once, NULL);
+    start_blocked(&first, enter_once, NULL);
     CHECK(pthread_cancel(first.thread) == 0);
     EXPECT(ECANCELED, join(&first));
     may_finish = true;
-    OK(call_once(NULL));
-    OK(call_once(NULL));
+    OK(enter_once(NULL));
+    OK(enter_once(NULL));
     EXPECT(2, runs);
 }
 
 CASE(one_waiter_takes_over_a_cancelled_run) {
     struct task first;
     struct task waiters[3];
-    start_blocked(&first, call_once, NULL);
-    start_all_blocked(waiters, COUNT(waiters), call_once, NULL);
+    start_blocked(&first, enter_once, NULL);
+    start_all_blocked(waiters, COUNT(waiters), enter_once, NULL);
     CHECK(pthread_cancel(first.thread) == 0);
     EXPECT(ECANCELED, join(&first));
     may_finish = true;
@@ -65,11 +65,11 @@ static int exit_inside_once(void *unused) {
 CASE(run_that_ends_its_thread_can_be_repeated) {
     EXPECT(ECANCELED, in_another_thread(exit_inside_once, NULL));
     may_finish = true;
-    OK(call_once(NULL));
+    OK(enter_once(NULL));
 }
 
 static void run_another_once(void) {
-    OK(call_once(NULL));
+    OK(enter_once(NULL));
 }
 
 CASE(routine_may_use_another_once) {
@@ -81,12 +81,12 @@ CASE(routine_may_use_another_once) {
 
 static int finish_in_child(void *unused) {
     may_finish = true;
-    return call_once(unused);
+    return enter_once(unused);
 }
 
 CASE(child_forked_during_a_run_starts_its_own) {
     struct task callers[2];
-    start_all_blocked(callers, COUNT(callers), call_once, NULL);
+    start_all_blocked(callers, COUNT(callers), enter_once, NULL);
     OK(join_process(start_process(finish_in_child, NULL)));
     may_finish = true;
     join_all(callers, COUNT(callers));

@@ -1,4 +1,4 @@
-/* A reader-writer lock's waiters: one that stops blocks nobody, and a crowd is served in proportion. */
+/* A reader-writer lock's waiters: one that stops blocks nobody, and a crowd needs few wakes. */
 #include "locks.h"
 
 #include <setjmp.h>
@@ -12,6 +12,7 @@ static void stop_here(int number) {
     for (stopped = number; !resume;) {
         usleep(1000);
     }
+    stopped = false;
 }
 
 static void jump_out(int number) {
@@ -107,14 +108,15 @@ CASE(collector_locks_again_past_a_writer_that_it_stopped) {
     OK(acquire(&lock));
     start_blocked(&writer, visit, &lock);
     for (int collection = 0; collection < 5; collection++) {
-        usleep(3000);
-        resume = stopped = false;
+        await_asleep(&writer);
+        usleep(3000); /* long enough for any rule against starvation to favour the writer */
+        resume = false;
         OK(pthread_kill(writer.thread, SIGUSR1));
         AWAIT(stopped);
         OK(release(&lock));
         OK(acquire(&lock));
         resume = true;
-        usleep(3000);
+        AWAIT(!stopped);
     }
     OK(release(&lock));
     OK(join(&writer));

@@ -4,11 +4,11 @@
 
 static struct lock lock;
 
-enum { TRIALS = 9, HOPELESS = 100 };
+enum { TRIALS = 9, MOST_RELOCKS = 100 };
 
 static int (*hog_acquire)(void *);
 static atomic_int relocks;
-static atomic_int give_up_at;
+static atomic_int pause_at; /* the count of relocks at which the hogs let a starved waiter in */
 static atomic_bool stop;
 
 static int hog(void *unused) {
@@ -18,32 +18,33 @@ static int hog(void *unused) {
         relocks++;
         usleep(200);
         OK(release(&lock));
-        while (relocks >= give_up_at && !stop) {
+        while (relocks >= pause_at && !stop) {
             usleep(100);
         }
     }
     return 0;
 }
 
-/* The aim is a millisecond, or four relocks. Most trials must stay within twenty times that.
- * Batch threads on one CPU do not preempt each other on waking, so the victim runs only while the
+/* A waiter should get the lock within a millisecond, which is four relocks by the hog.
+ * Most trials must stay within twenty times that.
+ * Batch threads on one CPU do not preempt each other on waking, so the waiter runs only while the
  * hog sleeps with the lock held, and cannot get in by luck. */
-static void check_victim_gets_in(int (*hog_call)(void *), int (*victim_call)(void *)) {
+static void check_waiter_gets_in(int (*hog_call)(void *), int (*waiter_call)(void *)) {
     struct task task;
     int starved_trials = 0;
     pin_to_one_cpu();
     OK(pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0}));
     hog_acquire = hog_call;
     stop = false;
-    give_up_at = relocks + HOPELESS;
+    pause_at = relocks + MOST_RELOCKS;
     start(&task, hog, NULL);
     for (int trial = 0; trial < TRIALS; trial++) {
         int before = relocks;
-        give_up_at = INT_MAX;
+        pause_at = INT_MAX;
         AWAIT(relocks > before + 1);
         before = relocks;
-        give_up_at = before + HOPELESS;
-        OK(victim_call(&lock));
+        pause_at = before + MOST_RELOCKS;
+        OK(waiter_call(&lock));
         starved_trials += relocks - before > 80;
         OK(release(&lock));
     }
@@ -65,19 +66,19 @@ static int acquire_within_an_hour(void *unused) {
 
 CASE_IN(OURS, tight_relocking_does_not_starve_a_waiter) {
     FOR_EACH(&lock, MUTEXES | FUTEX_MUTEX | TICKET) {
-        check_victim_gets_in(acquire, acquire);
+        check_waiter_gets_in(acquire, acquire);
     }
 }
 
 CASE_IN(OURS, tight_relocking_does_not_starve_a_timed_waiter) {
     FOR_EACH(&lock, DEFAULT | FUTEX_MUTEX) {
-        check_victim_gets_in(acquire, acquire_within_an_hour);
+        check_waiter_gets_in(acquire, acquire_within_an_hour);
     }
 }
 
 CASE_IN(OURS, relocking_by_timedlock_does_not_starve_a_waiter) {
     FOR_EACH(&lock, DEFAULT | FUTEX_MUTEX) {
-        check_victim_gets_in(acquire_within_an_hour, acquire);
+        check_waiter_gets_in(acquire_within_an_hour, acquire);
     }
 }
 
@@ -104,7 +105,7 @@ CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
     OK(pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0}));
     init_lock(&lock, DEFAULT);
     hog_acquire = acquire;
-    give_up_at = INT_MAX;
+    pause_at = INT_MAX;
     start_all(hogs, COUNT(hogs), hog, NULL);
     for (int trial = 0; trial < TRIALS; trial++) {
         int before = relocks;
@@ -121,19 +122,19 @@ CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
 
 CASE_IN(OURS, relocking_writer_does_not_starve_a_writer) {
     FOR_EACH(&lock, RWLOCKS) {
-        check_victim_gets_in(acquire, acquire);
+        check_waiter_gets_in(acquire, acquire);
     }
 }
 
 CASE_IN(OURS, relocking_writer_does_not_starve_a_reader) {
     FOR_EACH(&lock, RWLOCKS) {
-        check_victim_gets_in(acquire, acquire_to_read);
+        check_waiter_gets_in(acquire, acquire_to_read);
     }
 }
 
 CASE_IN(OURS, relocking_reader_does_not_starve_a_writer) {
     FOR_EACH(&lock, RWLOCKS) {
-        check_victim_gets_in(acquire_to_read, acquire);
+        check_waiter_gets_in(acquire_to_read, acquire);
     }
 }
 
@@ -187,9 +188,9 @@ CASE(real_time_waiter_sleeps_so_that_the_holder_can_run) {
 static struct gate gate = {.lock.kind = DEFAULT};
 static pthread_barrier_t barrier;
 static pthread_once_t once = PTHREAD_ONCE_INIT;
-static struct task meeter;
+static struct task real_time_waiter;
 
-static int meet_in_real_time(void *unused) {
+static int wait_each_way_in_real_time(void *unused) {
     (void)unused;
     become_real_time(10);
     int64_t before = now(CLOCK_THREAD_CPUTIME_ID);
@@ -199,21 +200,21 @@ static int meet_in_real_time(void *unused) {
     return (now(CLOCK_THREAD_CPUTIME_ID) - before) / MILLISECOND;
 }
 
-static void start_meeter(void) {
-    start_blocked(&meeter, meet_in_real_time, NULL);
+static void start_real_time_waiter(void) {
+    start_blocked(&real_time_waiter, wait_each_way_in_real_time, NULL);
 }
 
 CASE(real_time_waiter_sleeps_in_once_on_a_cond_and_at_a_barrier) {
     pin_to_one_cpu();
     OK(pthread_barrier_init(&barrier, NULL, 2));
-    CHECK(pthread_once(&once, start_meeter) == 0);
+    CHECK(pthread_once(&once, start_real_time_waiter) == 0);
     AWAIT(gate.arrived == 1);
     OK(visit(&gate.lock));
     OK(pthread_cond_signal(&gate.cond));
     AWAIT(gate.woken == 1);
-    await_asleep(&meeter);
+    await_asleep(&real_time_waiter);
     CHECK(pthread_barrier_wait(&barrier) <= 0);
-    AT_MOST(200, join(&meeter));
+    AT_MOST(200, join(&real_time_waiter));
 }
 
 static int wake_up_and_visit_in_real_time(void *unused) {

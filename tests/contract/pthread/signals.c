@@ -80,21 +80,21 @@ CASE(barrier_wait_goes_on_after_a_signal) {
 }
 
 static struct task once_waiter;
-static int call_once(void *unused);
+static int enter_once(void *unused);
 
 static void interrupt_a_second_caller(void) {
-    start_and_interrupt(&once_waiter, call_once, NULL);
+    start_and_interrupt(&once_waiter, enter_once, NULL);
     errno = EILSEQ; /* as CALL left it */
 }
 
-static int call_once(void *unused) {
+static int enter_once(void *unused) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     (void)unused;
     return CALL(pthread_once(&once, interrupt_a_second_caller));
 }
 
 CASE(once_wait_goes_on_after_a_signal) {
-    OK(call_once(NULL));
+    OK(enter_once(NULL));
     OK(join(&once_waiter));
 }
 

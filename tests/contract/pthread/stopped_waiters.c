@@ -192,7 +192,7 @@ CASE_IN(GLIBC | PRELOAD, sleepers_outlive_a_waiter_that_leaves_in_mid_call) {
 #endif
     CHECK(signal(SIGUSR1, jump_out) != SIG_ERR);
     init_lock(&lock, DEFAULT);
-    /* Each try steps from the start, so the later ones skip some. */
+    /* Each try steps from the start of the call, so the stride grows to keep the case short. */
     for (int steps = 1; !has_slept; steps += 1 + steps / 32) {
         OK(acquire(&lock));
         start_blocked(&early, visit, &lock);

@@ -2,7 +2,7 @@
 #ifndef TASKS_H
 #define TASKS_H
 
-#include "harness.h"
+#include "clocks.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -84,6 +84,21 @@ static inline void await_asleep(struct task *task) {
     if (task->done) {
         FAIL("a call that should block returned", task->result);
     }
+}
+
+/* For a waiter that may spin and never sleep. `clock` is its CPU time, of which it needs far less
+ * than this to begin its wait. */
+static inline void await_asleep_or_spinning(int tid, clockid_t clock) {
+    int64_t enough = now(clock) + 300 * MICROSECOND;
+    AWAIT(is_asleep(tid) || now(clock) > enough);
+}
+
+static inline void await_waiting(struct task *task) {
+    clockid_t clock;
+    AWAIT(task->tid != 0);
+    CHECK(pthread_getcpuclockid(task->thread, &clock) == 0);
+    await_asleep_or_spinning(task->tid, clock);
+    CHECK(!task->done);
 }
 
 /* Starts a task whose first sleep is the wait under test, and returns once it is there. */

@@ -1,4 +1,4 @@
-/* The helpers of tests/contract/pthread, for programs that call rlock by its own names. Include it first. */
+/* The helpers in ../pthread, for programs that call rlock by its own names. Include it first. */
 #ifndef COMMON_H
 #define COMMON_H
 

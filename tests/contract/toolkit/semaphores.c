@@ -107,13 +107,19 @@ CASE(two_processes_take_turns) {
     CHECK(table->strokes == STROKES);
 }
 
+static pid_t start_waiting_process(SEM(t) *shared) {
+    clockid_t clock;
+    pid_t child = start_process(take, shared);
+    OK(clock_getcpuclockid(child, &clock));
+    await_asleep_or_spinning(child, clock);
+    return child;
+}
+
 CASE(a_killed_waiter_takes_no_permit) {
     SEM(t) *shared = map(sizeof *shared, MAP_SHARED);
     OK(SEM(init)(shared, 1, 0));
-    pid_t killed = start_process(take, shared);
-    usleep(5000);
-    pid_t survivor = start_process(take, shared);
-    usleep(5000);
+    pid_t killed = start_waiting_process(shared);
+    pid_t survivor = start_waiting_process(shared);
     kill_process(killed);
     OK(SEM(post)(shared));
     OK(join_process(survivor));
@@ -153,7 +159,6 @@ CASE(a_process_that_dies_inside_a_post_strands_nobody) {
     OK(join(&waiter));
 }
 
-/* Without wakes, each sleeper would find its permit after 250 ms, and the case would time out. */
 CASE(a_post_wakes_a_sleeper_through_another_mapping) {
     int file = memfd_create("sem", 0);
     CHECK(file >= 0 && ftruncate(file, sizeof sem) == 0);
@@ -164,6 +169,8 @@ CASE(a_post_wakes_a_sleeper_through_another_mapping) {
         struct task waiter;
         start_blocked(&waiter, take, first);
         OK(rlock_sem_post(second));
+        /* The join alone would prove nothing: a sleeper looks for a permit every 250 ms. */
+        CHECK(!is_asleep(waiter.tid) || waiter.done);
         OK(join(&waiter));
     }
 }

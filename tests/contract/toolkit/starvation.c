@@ -4,14 +4,14 @@
 
 #include <sys/resource.h>
 
-enum { TRIALS = 9, HOPELESS = 100, MOST_HOGS = 3 };
+enum { TRIALS = 9, MOST_RELOCKS = 100, MOST_HOGS = 3 };
 
 static rlock_sem_t *sem;
 static atomic_int relocks;
-static atomic_int give_up_at;
+static atomic_int pause_at; /* the count of relocks at which the hogs let a starved waiter in */
 static atomic_bool stop;
 
-/* Batch threads on one CPU do not preempt each other on waking, so a victim runs only while a hog
+/* Batch threads on one CPU do not preempt each other on waking, so a waiter runs only while a hog
  * sleeps, and cannot get in by luck. */
 static void set_up(int shared, int permits) {
     pin_to_one_cpu();
@@ -37,27 +37,27 @@ static int hog(void *unused) {
         relocks++;
         usleep(200);
         OK(rlock_sem_post(sem));
-        while (relocks >= give_up_at && !stop) {
+        while (relocks >= pause_at && !stop) {
             usleep(100);
         }
     }
     return 0;
 }
 
-/* The aim is a millisecond, or four relocks, for each thread in the queue. */
-static void check_victim_gets_in(int hog_count, int (*victim_call)(void *)) {
+/* A waiter should get a permit within a millisecond, or four relocks, for each thread in the queue. */
+static void check_waiter_gets_in(int hog_count, int (*waiter_call)(void *)) {
     struct task hogs[MOST_HOGS];
     int starved_trials = 0;
     stop = false;
-    give_up_at = relocks + HOPELESS;
+    pause_at = relocks + MOST_RELOCKS;
     start_all(hogs, hog_count, hog, NULL);
     for (int trial = 0; trial < TRIALS; trial++) {
         int before = relocks;
-        give_up_at = INT_MAX;
+        pause_at = INT_MAX;
         AWAIT(relocks > before + 1);
         before = relocks;
-        give_up_at = before + HOPELESS;
-        OK(victim_call(NULL));
+        pause_at = before + MOST_RELOCKS;
+        OK(waiter_call(NULL));
         starved_trials += relocks - before > 80;
         OK(rlock_sem_post(sem));
     }
@@ -69,15 +69,15 @@ static void check_victim_gets_in(int hog_count, int (*victim_call)(void *)) {
 CASE(tight_relocking_does_not_starve_a_waiter) {
     for (int shared = 0; shared <= 1; shared++) {
         set_up(shared, 1);
-        check_victim_gets_in(1, take);
-        check_victim_gets_in(1, take_within_an_hour);
+        check_waiter_gets_in(1, take);
+        check_waiter_gets_in(1, take_within_an_hour);
     }
 }
 
 CASE(several_relockers_do_not_starve_a_waiter) {
     for (int hog_count = 2; hog_count <= MOST_HOGS; hog_count++) {
         set_up(0, 1);
-        check_victim_gets_in(hog_count, take);
+        check_waiter_gets_in(hog_count, take);
     }
 }
 
@@ -86,9 +86,9 @@ static pid_t start_overdue_process(void) {
     for (;;) {
         int losses = 0;
         set_up(1, 0);
-        pid_t victim = start_process(take, NULL);
+        pid_t waiter = start_process(take, NULL);
         for (; losses < 3; losses++) {
-            AWAIT(is_asleep(victim));
+            AWAIT(is_asleep(waiter));
             usleep(1000);
             OK(rlock_sem_post(sem));
             if (rlock_sem_trywait(sem) != 0) {
@@ -96,10 +96,10 @@ static pid_t start_overdue_process(void) {
             }
         }
         if (losses == 3) {
-            AWAIT(is_asleep(victim));
-            return victim;
+            AWAIT(is_asleep(waiter));
+            return waiter;
         }
-        OK(join_process(victim));
+        OK(join_process(waiter));
     }
 }
 
@@ -111,13 +111,13 @@ static long sleeps(void) {
 
 static void check_permit_is_free_to_all(void) {
     long before = sleeps();
-    for (int i = 0; i < HOPELESS; i++) {
+    for (int i = 0; i < MOST_RELOCKS; i++) {
         OK(rlock_sem_post(sem));
         OK(rlock_sem_trywait(sem));
         OK(rlock_sem_post(sem));
         OK(rlock_sem_wait(sem));
     }
-    AT_MOST(HOPELESS / 10, sleeps() - before);
+    AT_MOST(MOST_RELOCKS / 10, sleeps() - before);
     EXPECT(EAGAIN, rlock_sem_trywait(sem));
 }
 
@@ -127,13 +127,13 @@ CASE(a_killed_overdue_waiter_delays_one_wait) {
 }
 
 CASE(a_stopped_overdue_waiter_delays_one_wait_and_is_served_later) {
-    pid_t victim = start_overdue_process();
-    CHECK(kill(victim, SIGSTOP) == 0);
-    CHECK(waitpid(victim, NULL, WUNTRACED) == victim);
+    pid_t waiter = start_overdue_process();
+    CHECK(kill(waiter, SIGSTOP) == 0);
+    CHECK(waitpid(waiter, NULL, WUNTRACED) == waiter);
     check_permit_is_free_to_all();
-    CHECK(kill(victim, SIGCONT) == 0);
+    CHECK(kill(waiter, SIGCONT) == 0);
     OK(rlock_sem_post(sem));
-    OK(join_process(victim));
+    OK(join_process(waiter));
 }
 
 CASE(a_late_wait_takes_the_permit_that_an_overdue_waiter_left) {
@@ -142,7 +142,7 @@ CASE(a_late_wait_takes_the_permit_that_an_overdue_waiter_left) {
     OK(rlock_sem_timedwait(sem, &LONG_AGO));
 }
 
-/* The protocol has the first twelve bytes. */
+/* Only the first twelve bytes decide who gets a permit. The rest are hints for waiting. */
 CASE(any_hints_are_safe) {
     set_up(1, 0);
     memset((char *)sem + 12, 0xff, sizeof *sem - 12);

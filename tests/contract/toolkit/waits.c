@@ -90,8 +90,7 @@ static void start_waiting(struct task *task, int (*body)(void *)) {
     if (kind->sleeps) {
         await_asleep(task);
     } else {
-        usleep(5000);
-        CHECK(!task->done);
+        await_waiting(task);
     }
 }
 
@@ -160,8 +159,7 @@ CASE(neither_a_signal_nor_a_cancellation_ends_a_wait) {
         CHECK(pthread_cancel(waiter.thread) == 0);
         CHECK(pthread_kill(waiter.thread, SIGUSR1) == 0);
         AWAIT(signals == 1);
-        usleep(5000);
-        CHECK(!waiter.done);
+        await_waiting(&waiter);
         OK(kind->open(object));
         AWAIT(waiter.done);
         CHECK(pthread_join(waiter.thread, NULL) == 0);
