@@ -60,7 +60,7 @@ def is_caught(scenario: str, name: str, old: str, new: str) -> bool:
         sys.exit(f"{name} does not have exactly one `{old}`")
     path.write_text(source.replace(old, new))
     try:
-        build = ["make", "-s", "-f", "Makefile", "-f", "dev/soak/rules.mk", LIBRARY]
+        build = ["make", "-s", LIBRARY]
         subprocess.run(build, cwd=COPY, check=True)
     finally:
         path.write_text(source)
