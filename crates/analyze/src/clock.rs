@@ -4,19 +4,21 @@ use std::time::Instant;
 
 use rlock_core::sys::ticks;
 
+/// A reading of both clocks: the system's, and the tick counter that the recorder uses.
 pub struct Stopwatch(Instant, u64);
 
-/// The length of the run by both clocks.
+/// A stretch of time measured by both clocks, which gives the length of a tick.
 #[derive(Clone, Copy)]
 pub struct Span {
     pub elapsed_ns: u64,
     ticks: u64,
-    /// In ticks.
+    /// The tick counter at the end.
     end: u64,
 }
 
 impl Stopwatch {
-    /// Of three readings, takes the one that was least interrupted between the two clocks.
+    /// Reads both clocks three times and keeps the closest pair, since the thread may be preempted
+    /// between the two.
     pub fn start() -> Self {
         let readings = [(); 3].map(|()| (ticks(), Instant::now(), ticks()));
         let best = readings.iter().min_by_key(|(before, _, after)| after.wrapping_sub(*before));
@@ -24,6 +26,7 @@ impl Stopwatch {
         Self(instant, ticks)
     }
 
+    /// The time since the start. The stopwatch keeps running.
     pub fn stop(&self) -> Span {
         let Self(instant, end) = Self::start();
         let elapsed_ns = (instant - self.0).as_nanos() as u64;
@@ -32,11 +35,12 @@ impl Stopwatch {
 }
 
 impl Span {
+    /// Converts ticks to nanoseconds.
     pub fn ns(self, ticks: u64) -> u64 {
         (ticks as f64 * self.elapsed_ns as f64 / self.ticks.max(1) as f64) as u64
     }
 
-    /// With the same end and rate, and another start.
+    /// The span from the tick `start` to the same end.
     pub fn since(self, start: u64) -> Self {
         let ticks = self.end.saturating_sub(start);
         Self { elapsed_ns: self.ns(ticks), ticks, ..self }

@@ -4,33 +4,35 @@ use rlock_record::format::{PROFILE, Recording};
 
 use crate::clock::Span;
 use crate::profile::{Totals, locks, other_waits};
-use crate::symbols::{Names, python_in};
-use crate::threads::Seen;
+use crate::symbols::{Names, python_coverage};
+use crate::threads::ThreadSnapshot;
 use crate::threads::blocked;
 use rlock_report::model::{Dropped, End, FORMAT, Profile, Report, VERSION};
 
 /// A recording, as it was at the end of `span`.
 pub struct Reading<'a> {
     pub file: &'a Recording,
-    pub threads: &'a [Seen],
+    pub threads: &'a [ThreadSnapshot],
     pub totals: Totals,
     pub span: Span,
 }
 
 impl<'a> Reading<'a> {
-    /// All that has been recorded.
-    pub fn whole(file: &'a Recording, threads: &'a [Seen], span: Span) -> Self {
+    /// Covers everything since the recording began.
+    pub fn whole(file: &'a Recording, threads: &'a [ThreadSnapshot], span: Span) -> Self {
         Self { file, threads, totals: Totals::read(file, threads), span }
     }
 
-    /// The check, the samples of sleep and the timeline are for the caller to add.
+    /// Builds the report. The caller adds the check, the sleep samples and the timeline.
     pub fn report(&self, command: Vec<String>, end: End, names: &mut Names) -> Report {
         let Self { file, threads, ref totals, span } = *self;
         let [waits, wait_ticks, other_waits, stacks, orders, acquires] = totals.dropped;
         let wait_ns = span.ns(wait_ticks);
-        // First, while the holders are still those that the threads were seen to wait for.
+        // Blocked threads come first: a running program's locks change hands while we look up
+        // symbols.
         let blocked = match end {
-            // These are how `timeout` and a shell tell that their child was killed.
+            // A program that exited normally has none. `timeout` exits with 124, and a shell with
+            // 128 plus the signal, when its child was killed.
             End::Status(status) if !matches!(status, 124 | 129..=192) => Vec::new(),
             _ => blocked::build(file, threads, span, names),
         };
@@ -52,7 +54,7 @@ impl<'a> Reading<'a> {
                 .map(|(kind, _)| kind.into())
                 .collect(),
             another_release: false,
-            python: python_in(file),
+            python: python_coverage(file),
             blocked,
             timeline: None,
         }

@@ -1,23 +1,26 @@
-//! Each word is a thread that takes its locks from left to right. A capital is a read lock.
+//! Each word is a thread that takes its locks from left to right. A capital is a read lock, and
+//! `?` makes the next one a trylock.
 
 use std::collections::BTreeSet;
 
-use rlock_analyze::check::order::{Access, Askers, Graph, Patience, Standing, Use};
+use rlock_analyze::check::order::{Acceptance, Access, Askers, Graph, Use};
 
 fn graph(threads: &str, read: Access) -> Graph<char, ()> {
     let mut graph = Graph::new();
     for thread in threads.split(' ') {
-        let (mut held, mut patience) = (Vec::new(), Patience::Forever);
+        let (mut held, mut is_trylock) = (Vec::new(), false);
         for letter in thread.chars() {
             if letter == '?' {
-                patience = Patience::GivesUp;
+                is_trylock = true;
                 continue;
             }
             let access = if letter.is_uppercase() { read } else { Access::Exclusive };
             let wanted = Use { lock: letter.to_ascii_lowercase(), access, stack: () };
-            graph.add(&held, wanted.clone(), patience);
+            if !is_trylock {
+                graph.add(&held, wanted.clone());
+            }
             held.push(wanted);
-            patience = Patience::Forever;
+            is_trylock = false;
         }
     }
     graph
@@ -83,7 +86,7 @@ fn a_ring_of_a_thousand_is_found_beside_a_long_chain() {
     let mut graph = Graph::new();
     for lock in 0..50_000 {
         let next = if lock == 999 { 0 } else { lock + 1 };
-        graph.add(&[exclusive(lock)], exclusive(next), Patience::Forever);
+        graph.add(&[exclusive(lock)], exclusive(next));
     }
     let found = graph.cycles();
     assert!(found.complete);
@@ -109,22 +112,22 @@ fn thousands_of_held_locks_take_room_in_proportion() {
 }
 
 /// The cycles that are left, if the steps in `listed` have this standing.
-fn unaccepted(threads: &str, listed: &str, standing: Standing) -> Vec<String> {
+fn unaccepted(threads: &str, listed: &str, acceptance: Acceptance) -> Vec<String> {
     let graph = graph(threads, Access::Shared);
     let found = graph.new_cycles(|edge| {
         let step = String::from_iter([edge.held.lock, edge.wanted.lock]);
-        if listed.contains(&step) { standing } else { Standing::New }
+        if listed.contains(&step) { acceptance } else { Acceptance::New }
     });
     found.cycles.iter().map(|cycle| cycle.iter().map(|edge| edge.held.lock).collect()).collect()
 }
 
 #[test]
 fn an_accepted_cycle_hides_no_other() {
-    assert!(unaccepted("ab ba", "ab ba", Standing::Known).is_empty());
-    assert_eq!(unaccepted("ab ba", "ab", Standing::Known), ["ab"]);
-    assert_eq!(unaccepted("ab ba bc ca", "ab ba", Standing::Known), ["bca"]);
-    assert!(unaccepted("ab ba bc ca", "ab", Standing::Ignored).is_empty());
-    assert_eq!(unaccepted("ab ba bc ca", "ba", Standing::Ignored), ["abc"]);
+    assert!(unaccepted("ab ba", "ab ba", Acceptance::Known).is_empty());
+    assert_eq!(unaccepted("ab ba", "ab", Acceptance::Known), ["ab"]);
+    assert_eq!(unaccepted("ab ba bc ca", "ab ba", Acceptance::Known), ["bca"]);
+    assert!(unaccepted("ab ba bc ca", "ab", Acceptance::Ignored).is_empty());
+    assert_eq!(unaccepted("ab ba bc ca", "ba", Acceptance::Ignored), ["abc"]);
 }
 
 #[test]

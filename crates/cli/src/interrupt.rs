@@ -1,4 +1,4 @@
-//! Ctrl-C and its like: put off until the results so far are printed.
+//! Defers Ctrl-C and similar signals until the results so far are printed.
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
@@ -12,7 +12,8 @@ extern "C" fn note(signal: c_int) {
     HAPPENED.store(signal, Relaxed);
 }
 
-/// An ignored signal, as SIGINT is in a shell's background job, stays ignored.
+/// Catches these signals. One that is ignored, as SIGINT is in a shell's background job, stays
+/// ignored.
 pub fn catch(signals: &[c_int]) {
     for &signal in signals {
         // SAFETY: the handler only stores to an atomic.
@@ -28,8 +29,9 @@ pub fn happened() -> bool {
     HAPPENED.load(Relaxed) != 0
 }
 
-/// Dies of the signal if it came, so that a shell loop around the command ends too.
-pub fn pass_on() {
+/// If a signal was caught, ends this process with it, so that a shell loop around the command stops
+/// too.
+pub fn reraise() {
     if happened() {
         // SAFETY: no preconditions.
         unsafe {

@@ -17,6 +17,10 @@ impl Failure {
         Self { status: 125, text }
     }
 
+    pub fn of_stdout(error: io::Error) -> Self {
+        Self::own(format!("cannot write to standard output: {error}"))
+    }
+
     /// The program exists, but cannot run on rlock.
     pub fn cannot_run(text: String) -> Self {
         Self { status: 126, text }
@@ -54,9 +58,7 @@ pub fn print_usage(error: &clap::Error) -> Result<c_int, Failure> {
     if error.use_stderr() {
         print(&text);
     } else {
-        io::stdout()
-            .write_all(text.as_bytes())
-            .map_err(|error| Failure::own(format!("cannot write to standard output: {error}")))?;
+        io::stdout().write_all(text.as_bytes()).map_err(Failure::of_stdout)?;
     }
     Ok(error.exit_code())
 }

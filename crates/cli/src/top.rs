@@ -83,7 +83,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
         message::print("rlock: the program has ended\n");
     }
     drop(observer);
-    interrupt::pass_on();
+    interrupt::reraise();
     Ok(0)
 }
 
@@ -91,7 +91,7 @@ fn show(observer: &mut Observer, length: Duration) -> Result<(), Failure> {
     observer.start()?;
     let (screen, start, mut goes_on) = (Screen::enter(), Instant::now(), true);
     while let Some(left) = length.checked_sub(start.elapsed()) {
-        observer.watch(left.min(REFRESH), |time| {
+        observer.poll_for(left.min(REFRESH), |time| {
             match &screen {
                 Some(screen) => goes_on = screen.wants_to_quit(time).is_ok_and(|quits| !quits),
                 None => std::thread::sleep(time),
@@ -110,7 +110,7 @@ fn show(observer: &mut Observer, length: Duration) -> Result<(), Failure> {
             Ok(()) => {}
             Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
             Err(error) => {
-                return Err(Failure::own(format!("cannot write to standard output: {error}")));
+                return Err(Failure::of_stdout(error));
             }
         }
     }

@@ -10,15 +10,16 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use rlock_core::classic::{AnyLock, Caller, Tuning};
 
-use crate::crew::{self, Apart};
 use crate::host::Usage;
 use crate::measurement::Tally;
 use crate::schedule::{COUNTING, OVER, Schedule};
 use crate::work::Work;
+use crate::workers::{self, CachePadded};
 use crate::{Error, Measurement, Plan, Progress, Report, Workload};
 
-/// A thread looks at the clock after about this much work, and a sleeping victim this often.
-const LOOK_EVERY: Duration = Duration::from_micros(50);
+/// A thread reads the clock after about this much work.
+const CLOCK_INTERVAL: Duration = Duration::from_micros(50);
+/// The victim sleeps at most this long before it checks whether the run is over.
 const LONGEST_SLEEP: Duration = Duration::from_millis(10);
 
 /// Makes each run of the plan in turn.
@@ -31,8 +32,8 @@ pub fn compare(
     for &(algorithm, threads) in &runs {
         let run = Run {
             plan,
-            lock: Apart(algorithm.build(Tuning::with_spin(plan.spin))),
-            counter: Apart::default(),
+            lock: CachePadded(algorithm.build(Tuning::with_spin(plan.spin))),
+            counter: CachePadded::default(),
             schedule: Schedule::new(plan.time),
             inside: Work::lasting(plan.inside),
             outside: Work::lasting(plan.outside),
@@ -42,7 +43,8 @@ pub fn compare(
             observer(Progress::new(algorithm.name, threads, rows.len(), runs.len(), part))
         };
         let body = |index| run.thread(index);
-        let Some(tallies) = crew::run(threads, plan.one_cpu, &run.schedule, body, observe)? else {
+        let Some(tallies) = workers::run(threads, plan.one_cpu, &run.schedule, body, observe)?
+        else {
             return Ok(Report { rows, interrupted: true });
         };
         let counter = run.counter.0.into_inner();
@@ -53,9 +55,9 @@ pub fn compare(
 
 struct Run<'a> {
     plan: &'a Plan,
-    lock: Apart<AnyLock>,
+    lock: CachePadded<AnyLock>,
     /// Relaxed, and read and written in two steps: only the lock keeps it right.
-    counter: Apart<AtomicU64>,
+    counter: CachePadded<AtomicU64>,
     schedule: Schedule,
     inside: Work,
     outside: Work,
@@ -63,20 +65,22 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn thread(&self, index: usize) -> Tally {
-        let Self { plan, lock: Apart(lock), counter: Apart(counter), schedule, .. } = self;
+        let Self { plan, lock: CachePadded(lock), counter: CachePadded(counter), schedule, .. } =
+            self;
         let uniform = plan.workload == Workload::Uniform;
         let victim = !uniform && index == 0;
         let timed_from = if uniform || victim { plan.workload.timed_from() } else { u8::MAX };
         let round = plan.inside + plan.outside + Duration::from_nanos(50);
-        let stride = LOOK_EVERY.div_duration_f64(round).ceil() as u32;
+        let stride = CLOCK_INTERVAL.div_duration_f64(round).ceil() as u32;
 
-        // The usage is read on first seeing the end, to leave out the yields that follow it.
+        // Read the usage as soon as the thread sees the end, so that the yields after it are not
+        // counted.
         let (first, last) = (Usage::of_this_thread(), OnceCell::new());
         let is_over =
             || schedule.is_over().then(|| last.get_or_init(Usage::of_this_thread)).is_some();
         let mut caller = Caller::until(&is_over);
         let mut waits = Histogram::new(2).expect("the precision is valid");
-        let (mut acquires, mut counted, mut until_look, mut value) = (0, 0, stride, 1);
+        let (mut acquires, mut counted, mut until_clock, mut value) = (0, 0, stride, 1);
         while schedule.phase() != OVER {
             let asked = (schedule.phase() >= timed_from).then(Instant::now);
             lock.lock(&mut caller).expect("the plan was checked");
@@ -104,10 +108,10 @@ impl Run<'_> {
             } else if victim {
                 self.sleep();
             }
-            until_look -= 1;
-            if until_look == 0 {
+            until_clock -= 1;
+            if until_clock == 0 {
                 schedule.advance();
-                until_look = stride;
+                until_clock = stride;
             }
         }
         black_box(value);

@@ -19,7 +19,6 @@
 //! and return the rows that were complete.
 
 mod compare;
-mod crew;
 mod error;
 mod host;
 mod measurement;
@@ -27,6 +26,7 @@ mod plan;
 mod race;
 mod schedule;
 mod work;
+mod workers;
 
 pub use compare::compare;
 pub use error::Error;

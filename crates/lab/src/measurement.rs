@@ -8,10 +8,10 @@ use crate::host::Usage;
 use crate::schedule::{COUNTING, OVER, Schedule, TIMING};
 use crate::{Algorithm, Plan, Workload};
 
-/// What one thread saw.
+/// One thread's counts.
 pub(crate) struct Tally {
     pub acquires: u64,
-    /// Those in the counting phase.
+    /// The acquires in the counting phase.
     pub counted: u64,
     /// In nanoseconds.
     pub waits: Histogram<u64>,
@@ -28,13 +28,13 @@ pub struct Measurement {
     pub threads: usize,
     pub cpus: usize,
     pub workload: Workload,
-    /// These three are the plan's.
+    /// `inside`, `outside` and `spin` are copied from the plan.
     pub inside: Duration,
     pub outside: Duration,
     pub spin: Duration,
     /// How long the run lasted.
     pub elapsed: Duration,
-    /// In the whole run.
+    /// The acquires in the whole run, warm-up included.
     pub acquires: u64,
     /// Each thread's acquires while they were counted. A victim is first.
     pub per_thread: Vec<u64>,
@@ -64,7 +64,7 @@ pub struct Waits {
     pub max: Duration,
 }
 
-/// One cell of a row, for those who make tables.
+/// One value in a row of results, for export as JSON, CSV or Python objects.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Value {
     Text(&'static str),

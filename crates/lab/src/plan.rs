@@ -34,7 +34,8 @@ impl Workload {
         }
     }
 
-    /// A victim's rare acquires can be timed without slowing the count.
+    /// The phase from which waits are timed. The victim acquires so seldom that timing it does not
+    /// disturb the counting.
     pub(crate) fn timed_from(self) -> u8 {
         if self == Self::Victim { COUNTING } else { TIMING }
     }
@@ -127,7 +128,7 @@ impl Plan {
                 "the victim workload needs at least 2 threads"
             );
             for &algorithm in &chosen {
-                match check_seats(algorithm, threads) {
+                match check_max_threads(algorithm, threads) {
                     Ok(()) => runs.push((algorithm, threads)),
                     Err(error) if self.algorithms.is_some() && self.threads.is_some() => {
                         return Err(error);
@@ -170,7 +171,7 @@ pub(crate) fn check_threads(threads: usize) -> Result<(), Error> {
     Ok(())
 }
 
-pub(crate) fn check_seats(algorithm: &Algorithm, threads: usize) -> Result<(), Error> {
+pub(crate) fn check_max_threads(algorithm: &Algorithm, threads: usize) -> Result<(), Error> {
     let most = algorithm.max_threads.unwrap_or(usize::MAX);
     require!(threads <= most, "{} serves {most} threads at most, not {threads}", algorithm.name);
     Ok(())

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use rlock_core::classic::{AnyLock, Caller, Tuning};
 
-use crate::crew::{self, Apart};
 use crate::error::require;
-use crate::plan::{check_seats, check_threads, check_time};
+use crate::plan::{check_max_threads, check_threads, check_time};
 use crate::schedule::{OVER, Schedule};
+use crate::workers::{self, CachePadded};
 use crate::{Algorithm, Error, Progress, Report, Value, algorithms};
 
-/// A thread looks at the clock, and reports its progress, after this many adds.
+/// A thread reads the clock, and reports its progress, after this many adds.
 const BATCH: u64 = 4096;
 
 /// One run for each method. Start from the default.
@@ -23,7 +23,7 @@ pub struct RacePlan {
     /// an algorithm, for a plain add under that lock.
     pub methods: Vec<String>,
     pub threads: usize,
-    /// By each thread.
+    /// How many adds each thread makes.
     pub adds: u64,
     /// A run that is not done by then stops: a collapsed lock could take hours.
     pub time_limit: Duration,
@@ -90,7 +90,7 @@ enum Adder {
     Plain,
     Atomic,
     CasLoop,
-    Under(Box<Apart<AnyLock>>),
+    Under(Box<CachePadded<AnyLock>>),
 }
 
 impl Adder {
@@ -121,8 +121,8 @@ struct Method {
 impl Method {
     fn find(name: &str, threads: usize) -> Result<Self, Error> {
         if let Some(algorithm) = Algorithm::find(name) {
-            check_seats(algorithm, threads)?;
-            let adder = Adder::Under(Box::new(Apart(algorithm.build(Tuning::default()))));
+            check_max_threads(algorithm, threads)?;
+            let adder = Adder::Under(Box::new(CachePadded(algorithm.build(Tuning::default()))));
             return Ok(Self { name: algorithm.name, sound: algorithm.sound, adder });
         }
         let lockless = [
@@ -155,7 +155,7 @@ pub fn race(
     for &Method { name, sound, ref adder } in &methods {
         let schedule = Schedule::new(plan.time_limit);
         // Relaxed for `made`: only a sum, which is final once the threads are joined.
-        let (counter, made) = <(Apart<AtomicU64>, Apart<AtomicU64>)>::default();
+        let (counter, made) = <(CachePadded<AtomicU64>, CachePadded<AtomicU64>)>::default();
         let body = |_| {
             let is_over = || schedule.is_over();
             let (mut caller, mut left) = (Caller::until(&is_over), adds);
@@ -172,7 +172,7 @@ pub fn race(
             let part = part.max(elapsed.div_duration_f64(plan.time_limit));
             observer(Progress::new(name, threads, rows.len(), methods.len(), part))
         };
-        let Some(ends) = crew::run(threads, plan.one_cpu, &schedule, body, observe)? else {
+        let Some(ends) = workers::run(threads, plan.one_cpu, &schedule, body, observe)? else {
             return Ok(Report { rows, interrupted: true });
         };
         let (expected, counted) = (made.0.into_inner(), counter.0.into_inner());

@@ -1,13 +1,13 @@
 //! The phases of one run.
 //!
-//! Any thread that looks at the clock moves the run on. No one thread could be trusted to: among a
-//! thousand spinners it may not get a CPU for seconds.
+//! Any thread that reads the clock advances the phase. A single timekeeper would not do: among a
+//! thousand spinning threads, it may get no CPU for seconds.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// The threads are starting, and the first has the lock to itself.
+/// Warm-up. Nothing is measured, since the first thread to start has the lock to itself.
 pub const WARMING: u8 = 0;
 /// Acquires are counted.
 pub const COUNTING: u8 = 1;
@@ -45,13 +45,14 @@ impl Schedule {
         *self.began[usize::from(phase)].get_or_init(Instant::now)
     }
 
-    /// The phase as of the last look at the clock.
+    /// The phase as of the last reading of the clock.
     #[inline]
     pub fn phase(&self) -> u8 {
         self.phase.load(Relaxed)
     }
 
-    /// Looks at the clock, and returns how long the present phase has left.
+    /// Reads the clock, enters any phase that is due, and returns how long the present phase has
+    /// left.
     pub fn advance(&self) -> Duration {
         let elapsed = self.start().elapsed();
         while self.phase() < OVER {
@@ -64,7 +65,7 @@ impl Schedule {
         Duration::ZERO
     }
 
-    /// Looks at the clock.
+    /// Reads the clock, and returns whether the run has ended.
     pub fn is_over(&self) -> bool {
         self.advance().is_zero()
     }

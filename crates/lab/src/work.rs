@@ -1,4 +1,5 @@
-//! Work of a chosen length. It is counted, not timed, so a preempted thread makes no progress.
+//! Busy work of a chosen length. It counts steps instead of reading the clock, so a preempted
+//! thread makes no progress.
 
 use std::hint::black_box;
 use std::sync::LazyLock;
@@ -6,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use crate::schedule::Schedule;
 
-/// About 50 microseconds. Longer work looks at the clock this often.
+/// About 50 microseconds. Longer work reads the clock this often.
 const CHUNK: u64 = 50_000;
 
-/// From the quickest of several tries: anything else on the machine only slows one down.
+/// Calibrated from the fastest of several tries, since other load can only slow a try down.
 static STEPS_PER_SECOND: LazyLock<f64> = LazyLock::new(|| {
     let time = |_| {
         let start = Instant::now();

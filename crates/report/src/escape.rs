@@ -21,7 +21,8 @@ pub fn escape(text: impl AsRef<OsStr>) -> String {
     shown
 }
 
-/// Vowel signs and accents are text after a letter, as are the joiners of Persian and Indic words.
+/// Whether a character outside printable ASCII is ordinary text. Combining marks are, after a
+/// letter, and so are the joiners in Persian and Indic words.
 fn is_text(before: char, character: char) -> bool {
     let is_in_word = !before.is_ascii() || before.is_ascii_alphanumeric();
     // A string's `escape_debug` leaves a combining mark alone unless it comes first.

@@ -1,27 +1,27 @@
 //! What the checker's log has said so far: the graph of lock orders, the misuses, and the forks.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
 use super::order::{self, Askers, Graph};
 use foldhash::{HashMap, HashSet};
 use rlock_core::sys::PID_BITS;
-use rlock_record::format::{Access, Event, Kind, Serial, Threads, Use, What};
+use rlock_record::format::{Event, Kind, Serial, Threads, Use, What};
 
 /// The most uses of locks in the graph.
-pub const MOST_USES: usize = 1 << 19;
-/// The last quarter is for this many orders of each class, so that one cannot crowd out the rest.
-const QUOTA: u32 = 1024;
+pub const MAX_USES: usize = 1 << 19;
+/// Once the graph is three quarters full, each pair of lock origins may add only this many more
+/// orders, so that one pair cannot crowd out the rest.
+const ORDERS_PER_ORIGIN_PAIR: u32 = 1024;
 /// A smaller graph is not worth compacting.
-const FEW_USES: usize = 1 << 13;
-pub const MOST_MISUSES: usize = 1 << 14;
-/// Of the locks with one misuse, this many are told apart.
-const MOST_LOCKS: usize = 1 << 8;
+const MIN_USES_TO_COMPACT: usize = 1 << 13;
+pub const MAX_MISUSES: usize = 1 << 14;
+/// For each misuse, this many distinct locks are remembered. Further ones are only counted.
+const MAX_LOCKS: usize = 1 << 8;
 
-/// Tells a lock from every other.
+/// Identifies a lock across processes, and across reuse of its address.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LockId {
-    /// A number for its process, or 0 if processes share it.
+    /// A number for the lock's address space, or 0 if processes share the lock.
     space: u32,
     pub address: u64,
     pub serial: u32,
@@ -33,7 +33,7 @@ impl LockId {
     }
 }
 
-/// A use, without what tells its lock from others of the same origin.
+/// Where a lock came from and where it was used. It is the same for all locks of one origin.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Site {
     label: u16,
@@ -43,33 +43,22 @@ pub struct Site {
 
 pub type Node = order::Use<LockId, Site>;
 
-pub fn access(what: What) -> order::Access {
-    match what.access {
-        Access::Exclusive => order::Access::Exclusive,
-        Access::Shared => order::Access::Shared,
-        Access::SharedBehindWriters => order::Access::SharedBehindWriters,
-    }
-}
-
 fn node(space: u32, &Use { address, what, stack }: &Use) -> Node {
     let (lock, stack) = (
         LockId::new(space, address, what.serial),
         Site { label: what.label, kind: what.kind, stack },
     );
-    Node { lock, access: access(what), stack }
+    Node { lock, access: what.access, stack }
 }
 
+/// Converts a node of the graph back to the recording's form.
 pub fn recorded(&Node { lock, access, stack: Site { label, kind, stack } }: &Node) -> Use {
-    let access = match access {
-        order::Access::Exclusive => Access::Exclusive,
-        order::Access::Shared => Access::Shared,
-        order::Access::SharedBehindWriters => Access::SharedBehindWriters,
-    };
     Use { address: lock.address, what: What { serial: lock.serial, label, kind, access }, stack }
 }
 
-/// One misuse, by its event and stacks.
-pub struct Misused {
+/// One misuse, with the locks that it happened to. Misuses with the same event and stacks are
+/// merged.
+pub struct LoggedMisuse {
     pub event: Event,
     pub subject: Use,
     pub held: Option<Use>,
@@ -77,7 +66,7 @@ pub struct Misused {
     more_locks: u64,
 }
 
-impl Misused {
+impl LoggedMisuse {
     pub fn count(&self) -> u64 {
         self.locks.len() as u64 + self.more_locks
     }
@@ -89,7 +78,8 @@ struct Process {
     space: u32,
     /// The serial of the latest lock at each address that is in the graph.
     serials: HashMap<u64, u32>,
-    /// The spaces of its ancestors and the times of the forks, until it has their orders.
+    /// Each ancestor's address space and the time of its `fork`. Emptied when their orders have
+    /// been copied to this process.
     inheritance: Vec<(u32, u64)>,
     /// The threads that forked it and its ancestors.
     forkers: Vec<u32>,
@@ -100,17 +90,18 @@ struct Process {
 #[derive(Default)]
 pub struct History {
     pub graph: Graph<LockId, Site>,
-    pub misuses: Vec<Misused>,
-    /// Orders and misuses that found no room.
+    pub misuses: Vec<LoggedMisuse>,
+    /// Orders and misuses that were dropped at a limit.
     pub dropped_orders: u64,
     pub dropped_misuses: u64,
-    /// A process that is not in our /proc went on logging, after its orders were given up.
+    /// A process kept logging after /proc showed it gone and its orders were discarded. It must be
+    /// in another pid namespace.
     pub has_lost_process: bool,
-    misuse_places: BTreeMap<(Event, u16, u16, Option<u16>), usize>,
-    /// By the thread's key, without the thread.
+    misuse_indices: BTreeMap<(Event, u16, u16, Option<u16>), usize>,
+    /// By image and process id: a thread's key without its thread id.
     processes: HashMap<u64, Process>,
     spaces: u32,
-    /// The processes that the last sweep gave up.
+    /// The processes that the last [`Self::sweep`] discarded.
     swept: HashSet<u64>,
     quotas: HashMap<(u16, u16), u32>,
     /// The last order's held locks, which the next one is likely to begin with.
@@ -118,7 +109,7 @@ pub struct History {
 }
 
 impl History {
-    /// Takes in a record of the log, which was at `time`.
+    /// Applies one record of the log. `time` is its position there.
     pub fn note(&mut self, time: u64, words: &[u64]) {
         let [event, thread, uses @ ..] = words else { return };
         let (Some(event), key) = (Event::unpack(*event), thread >> PID_BITS) else { return };
@@ -142,9 +133,9 @@ impl History {
             _ => self.misuse(event, lock, subject, uses.next()),
         }
         let size = self.graph.size();
-        if size >= FEW_USES && self.graph.retired() >= size / 8 {
+        if size >= MIN_USES_TO_COMPACT && self.graph.retired() >= size / 8 {
             self.graph.compact();
-            if self.graph.size() < MOST_USES / 2 {
+            if self.graph.size() < MAX_USES / 2 {
                 self.quotas.clear();
             }
         }
@@ -161,7 +152,7 @@ impl History {
         let parent = self.process(forker >> PID_BITS);
         let inheritance = [&parent.inheritance[..], &[(parent.space, time)]].concat();
         let forkers = [&parent.forkers[..], &[Threads::ids(forker).1]].concat();
-        // An earlier process had this id.
+        // The process id has been reused, so the earlier process's locks are dead.
         if let Some(earlier) = self.processes.remove(&key) {
             self.graph.retire_all(|lock| lock.space == earlier.space);
         }
@@ -170,6 +161,7 @@ impl History {
         (child.inheritance, child.forkers) = (inheritance, forkers);
     }
 
+    /// Records that `thread` asked for `subject` while it held `held`.
     fn order(
         &mut self,
         key: u64,
@@ -192,11 +184,11 @@ impl History {
         self.held.truncate(count);
         let Some(innermost) = self.held.last() else { return };
 
-        let is_crowded = self.graph.size() >= MOST_USES / 4 * 3;
+        let is_crowded = self.graph.size() >= MAX_USES / 4 * 3;
         if is_crowded {
             let taken = self.quotas.entry((innermost.stack.label, subject.what.label)).or_default();
             *taken = taken.saturating_add(1);
-            if *taken > QUOTA || self.graph.size() >= MOST_USES {
+            if *taken > ORDERS_PER_ORIGIN_PAIR || self.graph.size() >= MAX_USES {
                 self.dropped_orders += 1;
                 return self.held.clear();
             }
@@ -233,17 +225,17 @@ impl History {
             others.for_each(|misuse| _ = misuse.locks.remove(&lock));
         }
         let key = (event, subject.what.label, subject.stack, held.map(|held| held.stack));
-        if self.misuses.len() >= MOST_MISUSES && !self.misuse_places.contains_key(&key) {
+        if self.misuses.len() >= MAX_MISUSES && !self.misuse_indices.contains_key(&key) {
             self.dropped_misuses += 1;
             return;
         }
-        let place = *self.misuse_places.entry(key).or_insert_with(|| {
+        let place = *self.misuse_indices.entry(key).or_insert_with(|| {
             let (locks, more_locks) = Default::default();
-            self.misuses.push(Misused { event, subject, held, locks, more_locks });
+            self.misuses.push(LoggedMisuse { event, subject, held, locks, more_locks });
             self.misuses.len() - 1
         });
         let misuse = &mut self.misuses[place];
-        if misuse.locks.len() < MOST_LOCKS {
+        if misuse.locks.len() < MAX_LOCKS {
             misuse.locks.insert(lock);
         } else if !misuse.locks.contains(&lock) {
             misuse.more_locks += 1;
@@ -257,7 +249,7 @@ impl History {
         self.processes.retain(|&key, process| {
             let is_over = process.ended_at.is_some_and(|end| end <= tail);
             let pid = Threads::ids(key << PID_BITS).0;
-            if Path::new(&format!("/proc/{pid}")).exists() {
+            if crate::process::exists(pid) {
                 process.ended_at = None;
                 return true;
             }

@@ -1,21 +1,27 @@
-//! The checker inside a program that lives on after a hang, as Python can by raising an exception.
+//! The checker's calls for running inside the program. Python uses them, and survives a hang by
+//! raising an exception.
 
 use rlock_record::format::{Access, Recording, Use, Word};
 
 use super::findings::Findings;
-use super::hangs::{Hang, Party, Waits};
-use super::reader::Reader;
+use super::log_reader::LogReader;
 use super::suppressions::Suppressions;
+use super::wait_graph::{Hang, Member, WaitGraph};
 use super::{Checker, ids};
 use crate::clock::Span;
 use crate::symbols::Names;
-use crate::threads::{Held, Seen};
+use crate::threads::{Held, ThreadSnapshot};
 
-/// More hangs than these are not kept, nor counted.
-pub(super) const MOST_PAST: usize = 4096;
+/// Further hangs are neither kept nor counted.
+pub(super) const MAX_PAST_HANGS: usize = 4096;
 
-/// A nested read waits for itself only through a writer, whose place in the queue counts as a hold.
-fn writer_ahead_of(reader: Party, threads: &mut [Seen], file: &Recording) -> Option<Party> {
+/// A nested read deadlocks only because a writer is queued between the two reads. This finds that
+/// writer, and adds its request as a hold, so that the finding shows both threads.
+fn writer_ahead_of(
+    reader: Member,
+    threads: &mut [ThreadSnapshot],
+    file: &Recording,
+) -> Option<Member> {
     let (its, hold) = (&threads[reader.thread], reader.hold?);
     let (read, held) = (its.wait.as_ref()?.wanted, its.held[hold].what);
     if [read.what.access, held.access].contains(&Access::Exclusive) {
@@ -28,15 +34,17 @@ fn writer_ahead_of(reader: Party, threads: &mut [Seen], file: &Recording) -> Opt
     let frames = stack.iter().skip(1).map(Word::get).collect();
     let held = &mut threads[thread].held;
     held.push(Held { address: write.address, what: write.what, frames });
-    Some(Party { thread, hold: Some(held.len() - 1) })
+    Some(Member { thread, hold: Some(held.len() - 1) })
 }
 
 impl Checker {
-    /// The program must call [`Self::drain_log`] after whatever may write to the log.
+    /// A checker with no thread of its own. The program must call [`Self::drain_log`] after
+    /// anything that may write to the log.
     pub fn without_thread(file: &'static Recording, suppressions: Suppressions) -> Self {
-        Self::with_reader(file, suppressions, Reader::without_thread(file))
+        Self::with_reader(file, suppressions, LogReader::without_thread(file))
     }
 
+    /// Reads the log if it is filling up.
     #[inline]
     pub fn drain_log(&self) {
         if self.file.checker.log.is_filling() {
@@ -44,43 +52,43 @@ impl Checker {
         }
     }
 
-    /// If the first of `threads` is about to close a ring of waits, notes that as a finding.
-    /// Returns the size of the ring, unless an entry accepts it.
+    /// If the wait of `threads[0]` would complete a cycle of waits, records a finding. Returns the
+    /// number of threads in the cycle, unless it is suppressed.
     pub fn note_if_deadlock(
         &mut self,
-        mut threads: Vec<Seen>,
+        mut threads: Vec<ThreadSnapshot>,
         span: impl Fn() -> Span,
     ) -> Option<usize> {
         if threads.iter().all(|thread| thread.held.is_empty()) {
             return None;
         }
-        let mut hangs = Waits::new(&threads).errors(|_, _| false).into_iter();
-        let mut hang = hangs.find(|hang| hang.parties.iter().any(|party| party.thread == 0))?;
-        if let [reader] = hang.parties[..] {
-            hang.parties.extend(writer_ahead_of(reader, &mut threads, self.file));
+        let mut hangs = WaitGraph::new(&threads).errors(|_, _| false).into_iter();
+        let mut hang = hangs.find(|hang| hang.members.iter().any(|member| member.thread == 0))?;
+        if let [reader] = hang.members[..] {
+            hang.members.extend(writer_ahead_of(reader, &mut threads, self.file));
         }
         let names = &mut Names::new(self.file);
-        let stands = Findings::new(names, &self.suppressions).add_hang(&threads, &hang, span());
-        let size = hang.parties.len();
+        let is_shown = Findings::new(names, &self.suppressions).add_hang(&threads, &hang, span());
+        let size = hang.members.len();
         self.keep(&threads, hang);
-        stands.then_some(size)
+        is_shown.then_some(size)
     }
 
-    /// Keeps what [`Self::hung_threads`] found as findings, and has it look for more.
+    /// Records what [`Self::hung_threads`] found as findings, and lets it report new hangs.
     pub fn resume_after_hang(&mut self) {
         let threads = self.hung.take().unwrap_or_default();
-        for hang in Waits::new(&threads).errors(|_, _| false) {
-            if !self.excused.contains(&ids(&threads[hang.parties[0].thread])) {
+        for hang in WaitGraph::new(&threads).errors(|_, _| false) {
+            if !self.suppressed_hangs.contains(&ids(&threads[hang.members[0].thread])) {
                 self.keep(&threads, hang);
             }
         }
     }
 
-    fn keep(&mut self, threads: &[Seen], mut hang: Hang) {
-        let its = Vec::from_iter(hang.parties.iter().map(|party| threads[party.thread].clone()));
-        hang.parties.iter_mut().enumerate().for_each(|(at, party)| party.thread = at);
-        if self.past.len() < MOST_PAST {
-            self.past.push((its, hang));
+    fn keep(&mut self, threads: &[ThreadSnapshot], mut hang: Hang) {
+        let its = Vec::from_iter(hang.members.iter().map(|member| threads[member.thread].clone()));
+        hang.members.iter_mut().enumerate().for_each(|(at, member)| member.thread = at);
+        if self.past_hangs.len() < MAX_PAST_HANGS {
+            self.past_hangs.push((its, hang));
         }
     }
 }

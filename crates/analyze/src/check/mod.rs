@@ -1,89 +1,98 @@
-//! The checker's side of a run: it reads the log, tells when the program hangs, and gives the
-//! verdict. It needs only the recording, so it may also run inside the program.
+//! The checker: reads the recording's log, detects hangs while the program runs, and reports the
+//! findings. It needs only the recording, so it can also run inside the program.
+//!
+//! `log_reader` feeds the log into `history`, which keeps the [`order`] graph. `wait_graph` finds
+//! hangs among the waiting threads. `findings` names the results and applies `suppressions`.
 
 mod findings;
-mod hangs;
 mod history;
 mod in_process;
+mod log_reader;
 pub mod order;
-mod reader;
 mod suppressions;
+mod wait_graph;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{fs, io};
+use std::io;
 
 use rlock_record::format::{Limit, Recording};
 
 use crate::clock::Span;
-use crate::symbols::{Names, python_in};
-use crate::threads::{Monitor, Seen, Wait};
-use findings::{Findings, Item, MOST_STEPS};
-use hangs::Waits;
-use history::{History, MOST_MISUSES, MOST_USES};
-use in_process::MOST_PAST;
-use reader::Reader;
+use crate::symbols::{Names, python_coverage};
+use crate::threads::{Monitor, ThreadSnapshot, Wait};
+use findings::{Findings, Item, MAX_STEPS};
+use history::{History, MAX_MISUSES, MAX_USES};
+use in_process::MAX_PAST_HANGS;
+use log_reader::LogReader;
 use rlock_report::model::Check;
 pub use suppressions::Suppressions;
+use wait_graph::WaitGraph;
 
-/// A lock has no known holder for a moment whenever it changes hands, so it counts as left behind
-/// by `fork` only after this many looks in a row.
-const LOOKS_UNTIL_FORSAKEN: u32 = 3;
+/// A lock counts as left held by `fork` only after this many polls in a row, because any lock has
+/// no known holder for a moment when it changes hands.
+const POLLS_UNTIL_LEFT_BY_FORK: u32 = 3;
 
 pub struct Checker {
     file: &'static Recording,
     suppressions: Suppressions,
-    reader: Reader,
+    reader: LogReader,
     /// The threads as they were when a hang was found.
-    hung: Option<Vec<Seen>>,
-    /// The threads whose locks seem left behind by `fork`, and for how many looks.
-    forsaken: BTreeMap<(u32, u32), u32>,
-    /// The threads whose hangs an entry accepts.
-    excused: BTreeSet<(u32, u32)>,
-    /// The hangs that the program has outlived, each with its threads.
-    past: Vec<(Vec<Seen>, hangs::Hang)>,
+    hung: Option<Vec<ThreadSnapshot>>,
+    /// The threads that wait for a lock that seems left held by `fork`, and for how many polls.
+    left_by_fork: BTreeMap<(u32, u32), u32>,
+    /// The threads whose hangs are suppressed.
+    suppressed_hangs: BTreeSet<(u32, u32)>,
+    /// The hangs that the program recovered from, each with its threads.
+    past_hangs: Vec<(Vec<ThreadSnapshot>, wait_graph::Hang)>,
 }
 
-fn ids(thread: &Seen) -> (u32, u32) {
+fn ids(thread: &ThreadSnapshot) -> (u32, u32) {
     (thread.process, thread.thread)
 }
 
 impl Checker {
-    /// Starts a thread, so it comes after any `fork`.
+    /// Starts a thread to read the log, so call this after any `fork`.
     pub fn start(file: &'static Recording, suppressions: Suppressions) -> io::Result<Self> {
-        Ok(Self::with_reader(file, suppressions, Reader::start(file)?))
+        Ok(Self::with_reader(file, suppressions, LogReader::start(file)?))
     }
 
-    fn with_reader(file: &'static Recording, suppressions: Suppressions, reader: Reader) -> Self {
-        let (hung, forsaken, excused, past) = Default::default();
-        Self { file, suppressions, reader, hung, forsaken, excused, past }
+    fn with_reader(
+        file: &'static Recording,
+        suppressions: Suppressions,
+        reader: LogReader,
+    ) -> Self {
+        let (hung, left_by_fork, suppressed_hangs, past_hangs) = Default::default();
+        Self { file, suppressions, reader, hung, left_by_fork, suppressed_hangs, past_hangs }
     }
 
-    /// A process and one thread of each hang that can never end, as of the last look. It gives
-    /// them once, for the caller to end the program.
-    pub fn hung_threads(&mut self, watch: &Monitor, span: Span) -> Vec<(u32, u32)> {
-        let Some(threads) = watch.if_any_waits_long().filter(|_| self.hung.is_none()) else {
-            self.forsaken.retain(|_, _| self.hung.is_some());
+    /// The process and thread ids of the threads in hangs that can never end, as of the last poll.
+    /// They are returned only once, and the caller should then end the program.
+    pub fn hung_threads(&mut self, monitor: &Monitor, span: Span) -> Vec<(u32, u32)> {
+        let Some(threads) = monitor.if_any_waits_long().filter(|_| self.hung.is_none()) else {
+            self.left_by_fork.retain(|_, _| self.hung.is_some());
             return Vec::new();
         };
-        let hangs = Waits::new(&threads).errors(|thread, wait| self.is_inherited(thread, wait));
-        let (mut hung, before) = (Vec::new(), std::mem::take(&mut self.forsaken));
+        let hangs = WaitGraph::new(&threads).errors(|thread, wait| self.is_inherited(thread, wait));
+        let (mut hung, before) = (Vec::new(), std::mem::take(&mut self.left_by_fork));
         for hang in hangs {
-            let waiter = ids(&threads[hang.parties[0].thread]);
-            if matches!(hang.verdict, hangs::Verdict::LeftByFork) {
-                let looks = before.get(&waiter).map_or(1, |looks| looks.saturating_add(1));
-                self.forsaken.insert(waiter, looks);
-                if looks < LOOKS_UNTIL_FORSAKEN {
+            let waiter = ids(&threads[hang.members[0].thread]);
+            if matches!(hang.cause, wait_graph::Cause::LeftByFork) {
+                let polls = before.get(&waiter).map_or(1, |polls| polls.saturating_add(1));
+                self.left_by_fork.insert(waiter, polls);
+                if polls < POLLS_UNTIL_LEFT_BY_FORK {
                     continue;
                 }
             }
-            let stands = || {
+            let is_shown = || {
                 let names = &mut Names::new(self.file);
                 Findings::new(names, &self.suppressions).add_hang(&threads, &hang, span)
             };
-            if self.suppressions.is_empty() || (!self.excused.contains(&waiter) && stands()) {
-                hung.extend(hang.parties.iter().map(|party| ids(&threads[party.thread])));
+            if self.suppressions.is_empty()
+                || (!self.suppressed_hangs.contains(&waiter) && is_shown())
+            {
+                hung.extend(hang.members.iter().map(|member| ids(&threads[member.thread])));
             } else {
-                self.excused.insert(waiter);
+                self.suppressed_hangs.insert(waiter);
             }
         }
         if !hung.is_empty() {
@@ -92,34 +101,33 @@ impl Checker {
         hung
     }
 
-    /// Whether a lock that no thread is known to hold was taken before a fork, for good.
-    fn is_inherited(&self, thread: &Seen, wait: &Wait) -> bool {
-        // Holds that found no room are unknown too.
+    /// For a lock with no known holder: whether it was held at a `fork`, by a thread that the child
+    /// does not have.
+    fn is_inherited(&self, thread: &ThreadSnapshot, wait: &Wait) -> bool {
+        // If the recording dropped any acquire, the holder may simply be unrecorded.
         if wait.holder_site == 0 || self.file.dropped.acquires.get() > 0 {
             return false;
         }
         let history = self.reader.history();
         let forkers = history.forkers(wait.image, thread.process);
-        let tasks = fs::read_dir(format!("/proc/{}/task", thread.process)).into_iter().flatten();
-        let tasks: Vec<u32> =
-            tasks.flatten().filter_map(|it| it.file_name().to_str()?.parse().ok()).collect();
-        // The thread that forked lives on as the first, and may yet release what it held.
-        let may_be_forkers = wait.taken_by == 0 || forkers.contains(&wait.taken_by);
-        let may_release =
-            tasks.contains(&wait.taken_by) || (may_be_forkers && thread.thread != thread.process);
+        let tasks = crate::process::threads(thread.process);
+        // The thread that called `fork` lives on as the child's main thread, and may still unlock.
+        let may_be_forkers = wait.holder_thread == 0 || forkers.contains(&wait.holder_thread);
+        let may_release = tasks.iter().any(|task| task.thread == wait.holder_thread)
+            || (may_be_forkers && thread.thread != thread.process);
         !forkers.is_empty() && (tasks.len() == 1 || !may_release)
     }
 
-    /// The program has ended, so an event that is unfinished will stay so.
+    /// Reads the rest of the log. Call it once the program has ended: it skips unfinished records.
     pub fn stop(&mut self) {
         self.reader.stop();
     }
 
-    /// What has been found so far; it may be asked again. `threads` are the [`Monitor`]'s. With
-    /// `with_entries`, also gives the lines of a file of suppressions that accepts the findings.
+    /// The findings so far; it can be called repeatedly. `threads` come from the [`Monitor`]. With
+    /// `with_entries`, also returns the suppression entries that would accept the findings.
     pub fn verdict(
         &self,
-        threads: &[Seen],
+        threads: &[ThreadSnapshot],
         span: Span,
         names: &mut Names,
         with_entries: bool,
@@ -127,14 +135,16 @@ impl Checker {
         let history = self.reader.history();
         let mut findings = Findings::new(names, &self.suppressions);
         let threads = self.hung.as_deref().unwrap_or(threads);
-        let waits = Waits::new(threads);
+        let waits = WaitGraph::new(threads);
         let errors = waits.errors(|thread, _| {
-            self.forsaken.get(&ids(thread)).is_some_and(|&looks| looks >= LOOKS_UNTIL_FORSAKEN)
+            self.left_by_fork
+                .get(&ids(thread))
+                .is_some_and(|&polls| polls >= POLLS_UNTIL_LEFT_BY_FORK)
         });
         for hang in errors.iter().chain(&waits.long_waits(&errors)) {
             findings.add_hang(threads, hang, span);
         }
-        for (threads, hang) in &self.past {
+        for (threads, hang) in &self.past_hangs {
             findings.add_hang(threads, hang, span);
         }
         let is_searched = findings.add_cycles(&history, with_entries);
@@ -148,10 +158,10 @@ impl Checker {
         };
         self.note_limits(&history, &mut check);
         if !is_searched {
-            check.reach("the search for cycles reached its limit of work".into());
+            check.mark_incomplete("the search for cycles reached its limit of work".into());
         }
-        if findings.shown.is_cut {
-            check.reach(format!("findings passed the limit of {MOST_STEPS} steps"));
+        if findings.shown.is_truncated {
+            check.mark_incomplete(format!("findings passed the limit of {MAX_STEPS} steps"));
         }
         for item in findings.shown.items {
             match item {
@@ -163,6 +173,7 @@ impl Checker {
         (check, findings.entries)
     }
 
+    /// Lists every reason why the check is incomplete.
     fn note_limits(&self, history: &History, check: &mut Check) {
         let reached = |limit: Limit| self.file.checker.reached[limit as usize].get() > 0;
         let limits = [
@@ -171,8 +182,11 @@ impl Checker {
                 self.file.unseen.iter().any(|it| it.get() != 0),
                 "a process left locks to libc".into(),
             ),
-            (python_in(self.file) == Some(false), "Python's own locks were not seen".into()),
-            (self.past.len() == MOST_PAST, format!("hangs reached the limit of {MOST_PAST}")),
+            (python_coverage(self.file) == Some(false), "Python's own locks were not seen".into()),
+            (
+                self.past_hangs.len() == MAX_PAST_HANGS,
+                format!("hangs reached the limit of {MAX_PAST_HANGS}"),
+            ),
             (reached(Limit::Threads), "too many threads held locks or waited at once".into()),
             (reached(Limit::Holds), "too many locks were held at once".into()),
             (reached(Limit::Addresses), "small locks or libc's were at too many addresses".into()),
@@ -180,10 +194,10 @@ impl Checker {
             (history.has_lost_process, "a process was in another PID namespace".into()),
             (
                 history.dropped_orders > 0,
-                format!("the orders of live locks passed the limit of {MOST_USES} uses"),
+                format!("the orders of live locks passed the limit of {MAX_USES} uses"),
             ),
-            (history.dropped_misuses > 0, format!("misuses passed the limit of {MOST_MISUSES}")),
+            (history.dropped_misuses > 0, format!("misuses passed the limit of {MAX_MISUSES}")),
         ];
-        limits.into_iter().filter(|it| it.0).for_each(|(_, limit)| check.reach(limit));
+        limits.into_iter().filter(|it| it.0).for_each(|(_, limit)| check.mark_incomplete(limit));
     }
 }

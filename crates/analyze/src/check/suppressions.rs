@@ -3,16 +3,17 @@
 use std::cell::Cell;
 use std::path::Path;
 
-use super::order::Standing;
+use super::order::Acceptance;
 
 use rlock_report::escape;
-use rlock_report::model::frames::{file_name, past_wrappers};
+use rlock_report::model::frames::{file_name, skip_wrappers};
 use rlock_report::model::read_text;
 use rlock_report::model::{Frame, Lock, NamedBy, Use};
 
 /// ThreadSanitizer's types for what the checker does not look for.
 const OTHER_TYPES: [&str; 5] = ["race", "race_top", "thread", "signal", "called_from_lib"];
-/// Only a step's description has this.
+/// Marks a narrow entry, which is matched against a [`Subject`]'s description instead of its
+/// stacks.
 const ARROW: &str = " -> ";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +41,7 @@ struct Entry {
 #[derive(Default)]
 pub struct Suppressions(Vec<Entry>);
 
-/// A step or a finding, as entries see it.
+/// What an entry is matched against: one step of a cycle, or another finding.
 pub struct Subject<'a> {
     of: Type,
     /// `HELD -> WANTED in FUNCTION`, or `LOCK -> KIND in FUNCTION`. It has no line and no address.
@@ -50,15 +51,15 @@ pub struct Subject<'a> {
 
 impl<'a> Subject<'a> {
     pub fn step(held: &'a Use, then: &'a Use) -> Self {
-        let (from, to) = (lasting_name(&held.lock), lasting_name(&then.lock));
-        let description = format!("{from}{ARROW}{to} in {}", lasting_place(&then.stack));
+        let (from, to) = (stable_name(&held.lock), stable_name(&then.lock));
+        let description = format!("{from}{ARROW}{to} in {}", stable_place(&then.stack));
         Self { of: Type::Deadlock, description, uses: vec![held, then] }
     }
 
     /// `uses` begins with the call that is at fault.
     pub fn finding(kind: &str, uses: Vec<&'a Use>) -> Self {
         let describe = |used: &&Use| {
-            format!("{}{ARROW}{kind} in {}", lasting_name(&used.lock), lasting_place(&used.stack))
+            format!("{}{ARROW}{kind} in {}", stable_name(&used.lock), stable_place(&used.stack))
         };
         Self { of: Type::Mutex, description: uses.first().map(describe).unwrap_or_default(), uses }
     }
@@ -75,9 +76,10 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// A function, without the suffix of a compiler's copy; failing that, an offset in its module.
-pub fn lasting_place(stack: &[Frame]) -> String {
-    match past_wrappers(stack).first() {
+/// Names a stack's place in a way that survives a rebuild: by its function, without a compiler's
+/// suffix. With no symbol, it is an offset in the module.
+pub fn stable_place(stack: &[Frame]) -> String {
+    match skip_wrappers(stack).first() {
         Some(Frame { function: Some(name), .. }) => without_suffix(name).into(),
         Some(Frame { module: Some(path), offset, .. }) => {
             format!("{}+{offset:#x}", file_name(path))
@@ -86,17 +88,19 @@ pub fn lasting_place(stack: &[Frame]) -> String {
     }
 }
 
-pub fn lasting_name(lock: &Lock) -> String {
+/// Names a lock in a way that survives a rebuild, with no line or address.
+pub fn stable_name(lock: &Lock) -> String {
     match lock.named_by {
         NamedBy::User | NamedBy::Offset => lock.name.clone(),
         NamedBy::Symbol => without_suffix(lock.name.split("+0x").next().unwrap_or("")).into(),
         NamedBy::FirstUse | NamedBy::Address => {
-            format!("first used in {}", lasting_place(&lock.first_used))
+            format!("first used in {}", stable_place(&lock.first_used))
         }
     }
 }
 
-/// As in `lock.3`, `update.constprop.0` and `Cache::get [clone .cold]`.
+/// Strips the suffix that a compiler adds, as in `lock.3`, `update.constprop.0` and `Cache::get
+/// [clone .cold]`.
 fn without_suffix(name: &str) -> &str {
     let name = name.split(" [clone ").next().unwrap_or(name);
     let is_in_c = |letter: char| letter.is_alphanumeric() || "_.".contains(letter);
@@ -123,7 +127,8 @@ fn is_match(pattern: &str, text: &str) -> bool {
 
 impl Entry {
     fn matches_frame(&self, frame: &Frame) -> bool {
-        // ThreadSanitizer's names have their parameters, and ours do not.
+        // ThreadSanitizer's function names include parameters and ours do not, so also try the
+        // pattern without them.
         let is_parameters = |&(at, _): &(usize, _)| {
             self.pattern[..at].ends_with(|last: char| last.is_alphanumeric() || "_>".contains(last))
         };
@@ -135,21 +140,22 @@ impl Entry {
             || bare.zip(frame.function.as_ref()).is_some_and(|(bare, name)| is_match(&bare, name))
     }
 
-    fn standing(&self, subject: &Subject) -> Standing {
+    /// How this entry treats `subject`.
+    fn acceptance(&self, subject: &Subject) -> Acceptance {
         let names = |used: &&Use| {
             is_match(&self.pattern, &used.lock.name)
                 || used.stack.iter().chain(&used.lock.first_used).any(|it| self.matches_frame(it))
         };
         match self.pattern.contains(ARROW) {
-            _ if self.of != subject.of => Standing::New,
-            true if is_match(&self.pattern, &subject.description) => Standing::Known,
-            false if subject.uses.iter().any(names) => Standing::Ignored,
-            _ => Standing::New,
+            _ if self.of != subject.of => Acceptance::New,
+            true if is_match(&self.pattern, &subject.description) => Acceptance::Known,
+            false if subject.uses.iter().any(names) => Acceptance::Ignored,
+            _ => Acceptance::New,
         }
     }
 }
 
-/// `None` for a line that the checker has no use for.
+/// Parses one line. `None` for a blank line, a comment, or a type that only ThreadSanitizer uses.
 fn parse(line: &str) -> Result<Option<(Type, &str)>, String> {
     let is_comment = |&(at, _): &(usize, _)| at == 0 || line[..at].ends_with(char::is_whitespace);
     let line =
@@ -182,7 +188,7 @@ impl Suppressions {
     pub fn load(&mut self, path: &Path) -> Result<String, String> {
         let text = read_text(path)?.replace("\r\n", "\n").replace('\r', "\n");
         for (number, line) in (1..).zip(text.lines()) {
-            // Files that were joined have a mark each.
+            // Concatenated files may have a byte-order mark each.
             let entry = parse(line.trim_start_matches('\u{feff}'));
             if let Some((of, pattern)) = entry.map_err(|cause| format!("line {number}: {cause}"))? {
                 let origin = format!("{}:{number}", path.display());
@@ -201,12 +207,12 @@ impl Suppressions {
         self.0.is_empty()
     }
 
-    pub fn standing(&self, subject: &Subject) -> Standing {
-        self.0.iter().fold(Standing::New, |best, entry| match entry.standing(subject) {
-            Standing::New => best,
-            standing => {
+    pub fn acceptance(&self, subject: &Subject) -> Acceptance {
+        self.0.iter().fold(Acceptance::New, |best, entry| match entry.acceptance(subject) {
+            Acceptance::New => best,
+            acceptance => {
                 entry.has_matched.set(true);
-                if best == Standing::Ignored { best } else { standing }
+                if best == Acceptance::Ignored { best } else { acceptance }
             }
         })
     }

@@ -6,16 +6,18 @@ use super::totals::HoldSums;
 use crate::clock::Span;
 use rlock_report::model::Holds;
 
-/// In ticks.
+/// A histogram of hold times, in ticks.
 #[derive(Default)]
 pub(super) struct HoldTally {
     buckets: Vec<u64>,
     longest: u64,
+    /// The mean number of holders over time.
     share: f64,
 }
 
 impl HoldTally {
-    /// One instance's holds. `open` is the length so far of one that has not ended, or 0.
+    /// Adds up the histograms of one lock. `open` is the length so far of a hold that has not
+    /// ended, or 0.
     pub fn new(parts: &[HoldSums], open: u64, span: Span) -> Self {
         let (mut this, mut held, mut counted) = (Self::default(), open, open);
         for part in parts {
@@ -40,12 +42,13 @@ impl HoldTally {
         self.longest = self.longest.max(longest);
     }
 
-    pub fn absorb(&mut self, other: &Self) {
+    /// Adds another lock of the same name. The share is that of the busiest.
+    pub fn merge(&mut self, other: &Self) {
         self.add(&other.buckets, other.longest);
         self.share = self.share.max(other.share);
     }
 
-    /// Takes the holds of a bucket to be spread evenly over it.
+    /// The length of the hold at `rank`, assuming that holds are spread evenly within a bucket.
     fn quantile(&self, mut rank: f64) -> u64 {
         for (bucket, &count) in self.buckets.iter().enumerate() {
             if rank < count as f64 {

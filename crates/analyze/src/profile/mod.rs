@@ -1,6 +1,7 @@
 //! Adds up the recorded waits and holds.
 
 mod holds;
+mod lock_tally;
 pub(crate) mod locks;
 pub(crate) mod other_waits;
 pub mod timeline;

@@ -1,4 +1,4 @@
-//! Names the latest waits and holds.
+//! Builds the timeline of the latest waits and holds, for the trace file.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,16 +8,16 @@ use rlock_record::format::{self, Activity, Recording, Threads, What};
 use super::other_waits;
 use crate::clock::Span;
 use crate::symbols::Names;
-use crate::threads::Seen;
+use crate::threads::ThreadSnapshot;
 use rlock_report::model::holders::Holders;
 use rlock_report::model::{Interval, Profile, Timeline};
 
-/// Keeps the file's size bounded, whatever the names.
-const LONGEST_TEXT: usize = 160;
+/// Names are cut to this many bytes, which bounds the trace file's size.
+const MAX_TEXT_BYTES: usize = 160;
 
 fn short(text: &str) -> Arc<str> {
     let mut text = rlock_report::escape(text);
-    while text.len() > LONGEST_TEXT {
+    while text.len() > MAX_TEXT_BYTES {
         text.pop();
     }
     text.into()
@@ -38,17 +38,17 @@ fn title(file: &Recording, it: format::Interval, names: &mut Names) -> Arc<str> 
 
 pub fn build(
     file: &Recording,
-    threads: &[Seen],
+    threads: &[ThreadSnapshot],
     span: Span,
     profile: &Profile,
     names: &mut Names,
 ) -> Timeline {
-    let unfinished = threads.iter().filter_map(|seen| {
-        let wait = seen.wait.as_ref()?;
+    let unfinished = threads.iter().filter_map(|snapshot| {
+        let wait = snapshot.wait.as_ref()?;
         Some(format::Interval {
             start: span.end().saturating_sub(wait.ticks),
             end: span.end(),
-            thread: Threads::key(0, seen.process, seen.thread),
+            thread: Threads::key(0, snapshot.process, snapshot.thread),
             activity: if wait.lock == 0 { Activity::OtherWait } else { Activity::LockWait },
             kind: wait.wanted.what.kind,
             lock: wait.lock,
@@ -57,7 +57,7 @@ pub fn build(
         })
     });
     let mut all = Vec::from_iter(file.timeline.all());
-    let is_cut = file.timeline.has_wrapped() && all.iter().all(|it| it.end > span.start());
+    let is_truncated = file.timeline.has_wrapped() && all.iter().all(|it| it.end > span.start());
     all.extend(unfinished.take(format::THREADS));
     all.retain(|it| it.end > span.start() && it.start < span.end());
     all.sort_by_key(|it| it.start);
@@ -69,8 +69,8 @@ pub fn build(
         let title = Arc::clone(title.or_insert_with(|| self::title(file, it, names)));
         let place = places.entry([it.stack, it.unlock]).or_insert_with_key(|labels| {
             let [stack, unlock] = labels.map(|label| {
-                let spots = names.spots(label);
-                names.stack(&spots)
+                let locations = names.locations(label);
+                names.stack(&locations)
             });
             short(&holders.hold(&stack, &unlock).describe().unwrap_or_default())
         });
@@ -84,5 +84,5 @@ pub fn build(
             place: Arc::clone(place),
         }
     };
-    Timeline { intervals: all.into_iter().map(describe).collect(), is_cut }
+    Timeline { intervals: all.into_iter().map(describe).collect(), is_truncated }
 }

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use rlock_record::format::{OtherParty, Party, Peak, Recording, Word};
 
 use crate::clock::Span;
-use crate::threads::{Seen, Wait};
+use crate::threads::{ThreadSnapshot, Wait};
 
-/// In ticks, as is everything here.
+/// One row's counters. All times in this file are in ticks.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sums {
     pub waits: u64,
@@ -28,17 +28,20 @@ pub(crate) struct HoldSums {
 
 #[derive(Clone, Default)]
 pub struct Totals {
-    /// By packed [`Party`], by the lock's id, and by packed [`OtherParty`].
+    /// The waits for locks, by packed [`Party`].
     pub(crate) rows: BTreeMap<u64, Sums>,
+    /// The waits that ended while spinning, by the lock's id.
     pub(crate) spins: BTreeMap<u16, Sums>,
+    /// The waits for anything but a lock, by packed [`OtherParty`].
     pub(crate) others: BTreeMap<u64, Sums>,
-    /// The object of each of `others`.
+    /// The address of the object that each of `others` waited on.
     pub(crate) addresses: HashMap<u64, u64>,
-    /// By the lock's id, and whether they are shared.
+    /// The histograms of holds, by the lock's id and whether the holds are shared.
     pub(crate) holds: HashMap<(u16, bool), Vec<HoldSums>>,
-    /// By process and thread.
-    pub(crate) under_way: Vec<((u32, u32), Wait)>,
-    /// Waits, their ticks, other waits, stacks, orders and acquires.
+    /// The waits in progress, each with its process and thread.
+    pub(crate) in_progress: Vec<((u32, u32), Wait)>,
+    /// What the recording had no room for: waits, their ticks, other waits, stacks, orders and
+    /// acquires.
     pub(crate) dropped: [u64; 6],
 }
 
@@ -64,7 +67,8 @@ impl Sums {
         self.sampled_ticks = self.sampled_ticks.saturating_sub(earlier.sampled_ticks);
     }
 
-    /// No wait is longer than the window. Another observer may have cleared the longest.
+    /// Makes the counters consistent with a window of this length. No wait exceeds the window, and
+    /// the longest is at least the mean, even if another observer cleared it.
     fn fit(&mut self, window: u64) {
         self.ticks = self.ticks.min(self.waits.saturating_mul(window));
         self.longest = self.longest.min(window).clamp(self.ticks / self.waits.max(1), self.ticks);
@@ -79,15 +83,16 @@ fn subtract<K: Ord>(sums: &mut BTreeMap<K, Sums>, earlier: &BTreeMap<K, Sums>) {
 }
 
 impl Totals {
-    /// All since the recording began.
-    pub fn read(file: &Recording, threads: &[Seen]) -> Self {
+    /// The totals since the recording began.
+    pub fn read(file: &Recording, threads: &[ThreadSnapshot]) -> Self {
         Self::with_peaks(file, threads, |peak| peak.ever.get())
     }
 
-    /// All since `earlier`, which was read as `span` began. Returns too what the next window needs.
+    /// Returns the totals of the window `span`, and the running totals to pass as `earlier` next
+    /// time. `earlier` was read when `span` began.
     pub fn read_since(
         file: &Recording,
-        threads: &[Seen],
+        threads: &[ThreadSnapshot],
         earlier: &Self,
         span: Span,
     ) -> (Self, Self) {
@@ -95,7 +100,7 @@ impl Totals {
         (now.clone().since(earlier, span), now)
     }
 
-    fn with_peaks(file: &Recording, threads: &[Seen], peak: fn(&Peak) -> u64) -> Self {
+    fn with_peaks(file: &Recording, threads: &[ThreadSnapshot], peak: fn(&Peak) -> u64) -> Self {
         let mut this = Self::default();
         for row in file.row_index.claimed().map(|place| &file.rows[place]) {
             let (sampled_waits, sampled_ticks) = (row.sampled_waits.get(), row.sampled_ticks.get());
@@ -125,8 +130,10 @@ impl Totals {
                 },
             );
         }
-        let wait = |seen: &Seen| Some(((seen.process, seen.thread), seen.wait.clone()?));
-        this.under_way = threads.iter().filter_map(wait).collect();
+        let wait = |snapshot: &ThreadSnapshot| {
+            Some(((snapshot.process, snapshot.thread), snapshot.wait.clone()?))
+        };
+        this.in_progress = threads.iter().filter_map(wait).collect();
         let it = &file.dropped;
         this.dropped =
             [&it.waits, &it.wait_ticks, &it.other_waits, &it.stacks, &it.events, &it.acquires]
@@ -140,14 +147,14 @@ impl Totals {
         subtract(&mut self.spins, &earlier.spins);
         subtract(&mut self.others, &earlier.others);
         let ticks_now: HashMap<_, _> =
-            self.under_way.iter().map(|(ids, wait)| (*ids, wait.ticks)).collect();
-        for (ids, wait) in &earlier.under_way {
+            self.in_progress.iter().map(|(ids, wait)| (*ids, wait.ticks)).collect();
+        for (ids, wait) in &earlier.in_progress {
             let goes_on = ticks_now.get(ids).is_some_and(|&ticks| ticks >= window);
             if let Some(sums) = self.row_of(wait).filter(|_| !goes_on) {
                 sums.ticks = sums.ticks.saturating_sub(wait.ticks);
             }
         }
-        self.under_way.iter_mut().for_each(|(_, wait)| wait.ticks = wait.ticks.min(window));
+        self.in_progress.iter_mut().for_each(|(_, wait)| wait.ticks = wait.ticks.min(window));
         let waiters = self.rows.iter_mut().filter(|(party, _)| !Party::unpack(**party).is_holder);
         let waiters = waiters.map(|(_, sums)| sums).chain(self.others.values_mut());
         waiters.chain(self.spins.values_mut()).for_each(|sums| sums.fit(window));
@@ -166,7 +173,8 @@ impl Totals {
         self
     }
 
-    /// The row that a wait was added to as it ended. Of one stack's rows, that is the largest.
+    /// The row that `wait` was added to when it ended. If its stack has several rows, one for each
+    /// waker, this guesses the largest.
     fn row_of(&mut self, wait: &Wait) -> Option<&mut Sums> {
         let (kind, stack) = (wait.wanted.what.kind, wait.wanted.stack);
         if wait.lock != 0 {

@@ -28,7 +28,8 @@ pub(super) fn find<'a>(path: &Path, elf: &impl Object<'a>) -> Option<PathBuf> {
     by_id.into_iter().chain(by_link).find(matches).or_else(fetched)
 }
 
-/// The client keeps the cache, and knows the user's servers, proxies and time-outs.
+/// Downloads through `debuginfod-find`, which has the cache and the user's servers, proxies and
+/// time-outs.
 fn fetch(id: &str) -> Option<PathBuf> {
     env::var_os("DEBUGINFOD_URLS").filter(|urls| !urls.is_empty())?;
     let mut client = Command::new("debuginfod-find");

@@ -1,11 +1,16 @@
 //! Turns the addresses and labels in a recording into stacks and lock names.
 
+mod address_map;
 mod debug_file;
 mod elf;
+mod labels;
+mod lock_names;
 mod module;
 mod names;
 pub mod script;
 mod unwind;
 
+pub(crate) use address_map::{Location, live_image};
+pub(crate) use labels::python_coverage;
+pub(crate) use lock_names::kind_name;
 pub use names::Names;
-pub(crate) use names::{Spot, kind_name, python_in};

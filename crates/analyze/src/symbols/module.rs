@@ -16,7 +16,7 @@ use super::unwind::Tables;
 use rlock_report::model::Frame;
 
 /// Template arguments can make a name of many kilobytes.
-const LONGEST_NAME: usize = 200;
+const MAX_NAME_CHARS: usize = 200;
 
 struct Segment {
     addresses: Range<u64>,
@@ -24,21 +24,21 @@ struct Segment {
     is_code: bool,
 }
 
-/// Addresses here are the file's own, as `addr2line` and `nm` have them.
+/// An executable or library. Its addresses are those in the file, as `nm` shows them.
 pub struct Module {
-    /// As /proc lists it.
+    /// The path as /proc/PID/maps spells it.
     listed: PathBuf,
     path: PathBuf,
     segments: Vec<Segment>,
     /// The file with the debugging information, which may be this one.
     debug_file: OnceCell<PathBuf>,
-    /// In order of address, and at one address the best name last.
+    /// Sorted by address. Of several names for one address, the preferred one is last.
     symbols: OnceCell<Vec<(Range<u64>, String)>>,
     lines: OnceCell<Option<Loader>>,
     tables: OnceCell<Option<Tables>>,
 }
 
-/// /proc writes a newline in a path as `\012`, which may also be just that.
+/// Undoes /proc's escaping of a newline as `\012`, unless a file really has that name.
 fn on_disk(listed: &Path) -> PathBuf {
     let (mut rest, mut bytes) = (listed.as_os_str().as_bytes(), Vec::new());
     while let Some((&byte, after)) = rest.split_first() {
@@ -87,7 +87,8 @@ impl Module {
         self.tables.get_or_init(|| with_elf(&self.path, |elf| Tables::read(elf))?).as_ref()
     }
 
-    /// What to take from an address in memory, given that code from `offset` is at `mapped`.
+    /// The load bias: what to subtract from an address in memory to get the file's address. The
+    /// code at file `offset` is `mapped` in memory.
     pub fn bias(&self, mapped: &Range<u64>, offset: u64) -> u64 {
         let end = offset.saturating_add(mapped.end.saturating_sub(mapped.start));
         let code = (self.segments.iter())
@@ -159,5 +160,5 @@ fn demangle(name: &str) -> String {
         symbol.demangle(&DemangleOptions::new().no_params().no_return_type()).ok()
     };
     let rust = rustc_demangle::try_demangle(name).ok().map(|name| format!("{name:#}"));
-    rust.or_else(cpp).as_deref().unwrap_or(name).chars().take(LONGEST_NAME).collect()
+    rust.or_else(cpp).as_deref().unwrap_or(name).chars().take(MAX_NAME_CHARS).collect()
 }

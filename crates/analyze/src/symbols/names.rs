@@ -1,28 +1,20 @@
-//! Turns the recording's labels and addresses into stacks and names.
+//! Turns the recording's labels and addresses into stacks.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
 use std::fs::File;
-use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
-use std::time::{Duration, Instant};
 
-use rlock_record::format::{FRAMES, Kind, Recording, TEXT, What, Word, late_name_key};
+use rlock_record::format::{FRAMES, Kind, Recording, TEXT};
+use rlock_report::model::frames::{file_name, is_in_libc};
+use rlock_report::model::{Frame, Stack};
 
-use super::module::Module;
+use super::address_map::{AddressMap, Location, live_image};
+use super::labels::{bytes, label};
 use super::script;
 use super::unwind::Registers;
-use crate::process;
-use rlock_report::model::frames::{file_name, is_libcs, past_wrappers};
-use rlock_report::model::{Frame, Lock, NamedBy, Stack};
 
-/// A running process's mappings are read again after this, if an address is in none of them.
-const MAPPINGS_AGE: Duration = Duration::from_secs(1);
-
-/// Words in the names of rlock's own functions, and the wait that each shows. The first that fits
-/// the innermost function counts.
+/// Tells the kind of a wait from the name of the innermost rlock function on the stack. The first
+/// matching word decides, so the order matters.
 const WAITS_BY_NAME: [(&str, Kind); 9] = [
     ("rwlock", Kind::RwLock),
     ("cond", Kind::Cond),
@@ -35,62 +27,22 @@ const WAITS_BY_NAME: [(&str, Kind); 9] = [
     ("group", Kind::WaitGroup),
 ];
 
-/// An address in a form that is the same in every process: in a module, if one is known.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Spot {
-    module: Option<usize>,
-    address: u64,
-}
-
-/// What a lock is known by. The profile adds up locks that have the same.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Naming {
-    User(String),
-    Static(Spot),
-    FirstUse(Vec<Spot>),
-}
-
-struct Mapped {
-    addresses: Range<u64>,
-    module: usize,
-    bias: u64,
-}
-
+/// Looks up stacks and names for one recording, and caches the files that it opens for that.
 pub struct Names {
-    file: &'static Recording,
-    modules: Vec<Module>,
-    images: HashMap<u64, Vec<Mapped>>,
-    frames: HashMap<Spot, Vec<Frame>>,
-    /// How many of the recording's mappings `images` is up to date with.
-    mappings_seen: usize,
-    /// When each running process's mappings were read.
-    processes: HashMap<u32, Instant>,
-    /// The process whose mappings serve for every image.
-    only_process: Option<u32>,
+    pub(super) file: &'static Recording,
+    pub(super) addresses: AddressMap,
+    frames: HashMap<Location, Vec<Frame>>,
 }
 
 impl Names {
     pub fn new(file: &'static Recording) -> Self {
-        let (modules, images, frames, mappings_seen, processes, only_process) = Default::default();
-        Self { file, modules, images, frames, mappings_seen, processes, only_process }
+        Self { file, addresses: AddressMap::new(file, None), frames: HashMap::new() }
     }
 
-    /// For a recording that an observer asked for, in which the program notes no mappings.
+    /// For a recording that was switched on from outside. That has no list of mappings, so they are
+    /// read from /proc.
     pub fn of_process(file: &'static Recording, process: u32) -> Self {
-        let mut this = Self { only_process: Some(process), ..Self::new(file) };
-        this.read_mappings(process);
-        this
-    }
-
-    fn text(&self, label: u16) -> Option<String> {
-        Some(String::from_utf8_lossy(&bytes(self.file, label)?).into())
-    }
-
-    /// A name that an interpreter gave the lock after its first use.
-    fn late_name(&self, address: u64, what: What) -> Option<String> {
-        let labels = &self.file.labels;
-        let words = labels.get(labels.find(late_name_key(address, what.label), 1)?)?;
-        self.text(words.last()?.get() as u16)
+        Self { file, addresses: AddressMap::new(file, Some(process)), frames: HashMap::new() }
     }
 
     /// The image that a stack is from, or 0.
@@ -98,104 +50,36 @@ impl Names {
         label(self.file, stack).map_or(0, |(image, _)| image)
     }
 
-    /// Stands for a running process's mappings. The recorder's own images have 32 bits.
-    pub(crate) fn image_of(&self, process: u32) -> u64 {
-        1 << 32 | u64::from(process)
-    }
-
-    fn map(&mut self, path: &Path, addresses: Range<u64>, offset: u64) -> Mapped {
-        let known = self.modules.iter().position(|module| module.is_listed_as(path));
-        let module = known.unwrap_or_else(|| {
-            self.modules.push(Module::open(path));
-            self.modules.len() - 1
-        });
-        Mapped { bias: self.modules[module].bias(&addresses, offset), addresses, module }
-    }
-
-    /// Opens an image's modules on first use: most processes have nothing to report.
-    fn load(&mut self, image: u64) {
-        let mappings = self.file.mappings_in_use();
-        if std::mem::replace(&mut self.mappings_seen, mappings.len()) != mappings.len() {
-            self.images.retain(|image, _| image >> 32 != 0);
-        }
-        if self.images.contains_key(&image) {
-            return;
-        }
-        let mut mapped = Vec::new();
-        for mapping in mappings.iter().filter(|it| it.image.get() == image) {
-            let Some(path) = bytes(self.file, mapping.path.get() as u16) else { continue };
-            let addresses = mapping.start.get()..mapping.end.get();
-            mapped.push(self.map(
-                OsStr::from_bytes(&path).as_ref(),
-                addresses,
-                mapping.offset.get(),
-            ));
-        }
-        self.images.insert(image, mapped);
-    }
-
-    /// Keeps the old ones if they are recent, or the process has gone.
-    fn read_mappings(&mut self, process: u32) {
-        if self.processes.get(&process).is_some_and(|read| read.elapsed() < MAPPINGS_AGE) {
-            return;
-        }
-        let all = process::mappings(process).unwrap_or_default();
-        let code = all.into_iter().filter(|it| it.rights.contains('x') && it.inode != 0);
-        let mapped = Vec::from_iter(code.map(|it| self.map(&it.path, it.addresses, it.offset)));
-        if !mapped.is_empty() {
-            self.images.insert(self.image_of(process), mapped);
-        }
-        self.processes.insert(process, Instant::now());
-    }
-
-    fn spot(&mut self, image: u64, address: u64) -> Spot {
-        let image = self.only_process.map_or(image, |process| self.image_of(process));
-        self.load(image);
-        let find = |this: &Self| {
-            let within = this.images[&image].iter().find(|mapped| {
-                mapped.addresses.contains(&address)
-                    || this.modules[mapped.module].contains(address.wrapping_sub(mapped.bias))
-            });
-            within
-                .map(|it| Spot { module: Some(it.module), address: address.wrapping_sub(it.bias) })
-        };
-        let mut found = find(self);
-        if found.is_none() && image >> 32 == 1 {
-            self.read_mappings(image as u32);
-            found = find(self);
-        }
-        found.unwrap_or(Spot { module: None, address })
-    }
-
-    /// The stack of a thread that is asleep in a running process.
+    /// Unwinds a sleeping thread of a running process, from its stack pointer and instruction.
     pub(crate) fn unwind(
         &mut self,
         process: u32,
         memory: &File,
         stack: u64,
         instruction: u64,
-    ) -> Vec<Spot> {
+    ) -> Vec<Location> {
         let read = |address| {
             let mut word = [0; 8];
             memory.read_exact_at(&mut word, address).ok().map(|()| u64::from_ne_bytes(word))
         };
-        let (mut next, mut spots) =
+        let (mut next, mut locations) =
             (Some(Registers { instruction, stack, frame: None }), Vec::new());
-        while let Some(registers) = next.filter(|_| spots.len() < FRAMES) {
-            let spot = self.spot(self.image_of(process), registers.instruction);
-            let tables = spot.module.and_then(|module| self.modules[module].tables());
-            next = tables.and_then(|it| it.caller(spot.address.wrapping_sub(1), registers, read));
-            spots.push(spot);
+        while let Some(registers) = next.filter(|_| locations.len() < FRAMES) {
+            let location = self.addresses.locate(live_image(process), registers.instruction);
+            let tables = location.module.and_then(|module| self.addresses.modules[module].tables());
+            next =
+                tables.and_then(|it| it.caller(location.address.wrapping_sub(1), registers, read));
+            locations.push(location);
         }
-        spots
+        locations
     }
 
-    /// For a stack from [`Self::unwind`]: which of rlock's waits it is in, and the frames from the
-    /// first outside rlock.
-    pub(crate) fn sleepers_stack(&mut self, spots: &[Spot]) -> (Option<Kind>, Stack) {
-        let mut stack = self.frames(spots);
-        let inner = stack.iter().take_while(|frame| is_rlocks(frame) || is_libcs(frame));
-        let ours = Vec::from_iter(inner.enumerate().filter(|(_, frame)| is_rlocks(frame)));
+    /// Symbolises a stack from [`Self::unwind`]. Returns the kind of rlock wait that it is in, if
+    /// any, and its frames outside rlock.
+    pub(crate) fn classify_wait(&mut self, locations: &[Location]) -> (Option<Kind>, Stack) {
+        let mut stack = self.frames(locations);
+        let inner = stack.iter().take_while(|frame| is_in_rlock(frame) || is_in_libc(frame));
+        let ours = Vec::from_iter(inner.enumerate().filter(|(_, frame)| is_in_rlock(frame)));
         let kind = ours.iter().find_map(|(_, frame)| {
             let function = frame.function.as_ref()?.to_lowercase();
             WAITS_BY_NAME.iter().find(|(word, _)| function.contains(word)).map(|&(_, kind)| kind)
@@ -204,24 +88,26 @@ impl Names {
         (kind, stack.split_off(outside))
     }
 
-    pub fn spots_at(&mut self, image: u64, addresses: &[u64]) -> Vec<Spot> {
-        addresses.iter().map(|&address| self.spot(image, address)).collect()
+    /// Resolves return addresses in an image.
+    pub fn locations_at(&mut self, image: u64, addresses: &[u64]) -> Vec<Location> {
+        addresses.iter().map(|&address| self.addresses.locate(image, address)).collect()
     }
 
-    pub fn spots(&mut self, stack: u16) -> Vec<Spot> {
+    /// Resolves the return addresses of the stack with this label.
+    pub fn locations(&mut self, stack: u16) -> Vec<Location> {
         let stack = label(self.file, stack).filter(|&(first, _)| first != TEXT);
         let (image, words) = stack.unwrap_or_default();
-        words.iter().map(|word| self.spot(image, word.get())).collect()
+        words.iter().map(|word| self.addresses.locate(image, word.get())).collect()
     }
 
-    fn frames(&mut self, spots: &[Spot]) -> Stack {
+    fn frames(&mut self, locations: &[Location]) -> Stack {
         let mut stack = Vec::new();
-        for spot in spots {
-            let frames = self.frames.entry(*spot).or_insert_with(|| match spot.module {
-                Some(module) => self.modules[module].frames(spot.address),
-                None => match u16::try_from(spot.address) {
+        for location in locations {
+            let frames = self.frames.entry(*location).or_insert_with(|| match location.module {
+                Some(module) => self.addresses.modules[module].frames(location.address),
+                None => match u16::try_from(location.address) {
                     Ok(label) => script::read(label, |label| bytes(self.file, label)),
-                    Err(_) => vec![Frame { offset: spot.address, ..Frame::default() }],
+                    Err(_) => vec![Frame { offset: location.address, ..Frame::default() }],
                 },
             });
             stack.extend_from_slice(frames);
@@ -229,123 +115,15 @@ impl Names {
         stack
     }
 
-    /// The frames, from the first that is outside rlock.
-    pub fn stack(&mut self, spots: &[Spot]) -> Stack {
-        let mut stack = self.frames(spots);
-        stack.drain(..stack.iter().take_while(|frame| is_rlocks(frame)).count());
+    /// Symbolises a stack, and drops rlock's own frames from its inner end.
+    pub fn stack(&mut self, locations: &[Location]) -> Stack {
+        let mut stack = self.frames(locations);
+        stack.drain(..stack.iter().take_while(|frame| is_in_rlock(frame)).count());
         stack
     }
-
-    /// The name of the static variable at this address.
-    pub(crate) fn variable(&mut self, image: u64, address: u64) -> Option<String> {
-        let Spot { module, address } = self.spot(image, address);
-        self.symbol(module?, address)
-    }
-
-    fn symbol(&self, module: usize, address: u64) -> Option<String> {
-        Some(match self.modules[module].symbol(address)? {
-            (symbol, 0) => symbol,
-            (symbol, offset) => format!("{symbol}+{offset:#x}"),
-        })
-    }
-
-    pub fn naming(&mut self, image: u64, address: u64, what: What) -> Naming {
-        let name = self.text(what.label).or_else(|| self.late_name(address, what));
-        match (name, self.spot(image, address)) {
-            (Some(name), _) => Naming::User(name),
-            (None, spot) if spot.module.is_some() => Naming::Static(spot),
-            _ => Naming::FirstUse(self.spots(what.label)),
-        }
-    }
-
-    pub fn lock(&mut self, image: u64, address: u64, what: What) -> Lock {
-        let origin = self.spots(what.label);
-        let mut first_used = self.stack(&origin);
-        let class = first_used.first().and_then(script::class_of).map(String::from);
-        first_used.drain(..usize::from(class.is_some()));
-        let (name, named_by) = match self.naming(image, address, what) {
-            Naming::User(name) => (name, NamedBy::User),
-            Naming::Static(Spot { module: Some(module), address }) => {
-                let file = self.modules[module].path();
-                match self.symbol(module, address) {
-                    Some(symbol) => (symbol, NamedBy::Symbol),
-                    None => (format!("{}+{address:#x}", file_name(&file)), NamedBy::Offset),
-                }
-            }
-            _ => match describe_first_use(&first_used) {
-                Some(name) => (name, NamedBy::FirstUse),
-                None => (format!("{address:#x}"), NamedBy::Address),
-            },
-        };
-        Lock {
-            name,
-            named_by,
-            kind: class.unwrap_or(kind_name(what.kind).into()),
-            address,
-            first_used,
-        }
-    }
 }
 
-fn label(file: &Recording, label: u16) -> Option<(u64, &[Word])> {
-    let (first, rest) = file.labels.get(usize::from(label).checked_sub(1)?)?.split_first()?;
-    Some((first.get(), rest))
-}
-
-fn bytes(file: &Recording, text: u16) -> Option<Vec<u8>> {
-    let (_, words) = label(file, text).filter(|&(first, _)| first == TEXT)?;
-    let bytes = words.iter().flat_map(|word| word.get().to_le_bytes());
-    let bytes: Vec<u8> = bytes.take_while(|&byte| byte != 0).collect();
-    (!bytes.is_empty()).then_some(bytes)
-}
-
-/// If Python ran: whether its own locks were recorded. Otherwise only the interpreter's were.
-pub(crate) fn python_in(file: &Recording) -> Option<bool> {
-    let is_python = |path: Vec<u8>| {
-        let path = String::from_utf8_lossy(&path);
-        let rest = file_name(&path).trim_start_matches("lib").strip_prefix("python");
-        rest.is_some_and(|rest| !rest.starts_with(|next: char| !next.is_ascii_digit()))
-    };
-    let mut paths =
-        file.mappings_in_use().iter().filter_map(|it| bytes(file, it.path.get() as u16));
-    let is_seen = file.sees_python.get() != 0;
-    (is_seen || paths.any(is_python)).then_some(is_seen)
-}
-
-pub(crate) fn kind_name(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Mutex => "mutex",
-        Kind::RwLock => "rwlock",
-        Kind::Spin => "spin_lock",
-        Kind::Ticket => "ticket_lock",
-        Kind::FutexMutex => "futex_mutex",
-        Kind::Cond => "cond",
-        Kind::Semaphore => "semaphore",
-        Kind::Barrier => "barrier",
-        Kind::Once => "once",
-        Kind::Join => "join",
-        Kind::WaitGroup => "waitgroup",
-        Kind::Event => "event",
-        Kind::Queue => "queue",
-    }
-}
-
-/// An offset in a stripped file says little, so the nearest caller with a name follows it.
-fn describe_first_use(whole: &[Frame]) -> Option<String> {
-    let stack = past_wrappers(whole);
-    let name = format!("first used in {}", stack.first()?.describe());
-    // One line of Python may have several libraries make locks.
-    if let Frame { library: Some(true), module: Some(library), .. } = &whole[0] {
-        return Some(format!("{name}, by {library}"));
-    }
-    let mut own = stack.iter().take_while(|frame| !is_libcs(frame));
-    Some(match own.position(|frame| frame.function.is_some()) {
-        Some(at @ 1..) => format!("{name}, under {}", stack[at].describe()),
-        _ => name,
-    })
-}
-
-fn is_rlocks(frame: &Frame) -> bool {
+fn is_in_rlock(frame: &Frame) -> bool {
     if frame.library.is_some() {
         return false;
     }

@@ -1,5 +1,7 @@
-//! An interpreter's stacks, as a recording keeps them: a text in JSON for each frame, and one for
-//! the list of their labels. That list's label stands in for a return address.
+//! Stores an interpreter's stacks in a recording, and reads them back.
+//!
+//! Each frame is stored as a JSON text, and the stack as a JSON list of those texts' labels. The
+//! list's own label takes the place of a return address.
 
 use rlock_record::{Caller, Recorder};
 use serde::Serialize;
@@ -28,7 +30,8 @@ pub fn caller(recorder: Recorder, frames: impl Iterator<Item = Frame>) -> Caller
     Caller::script(keep(recorder, &Vec::from_iter(frames.map(|frame| keep(recorder, &frame)))))
 }
 
-/// What [`caller`] wrote, less what found no room. `text` looks a label up.
+/// Reads a stack that [`caller`] wrote, without the frames that the recording had no room for.
+/// `text` looks up a label.
 pub(super) fn read(label: u16, text: impl Fn(u16) -> Option<Vec<u8>>) -> Stack {
     let labels = text(label).and_then(|list| serde_json::from_slice::<Vec<u16>>(&list).ok());
     let frame = |label| serde_json::from_slice(&text(label)?).ok();

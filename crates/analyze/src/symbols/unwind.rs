@@ -17,14 +17,15 @@ const REGISTERS: [Register; 2] = if cfg!(target_arch = "aarch64") {
 pub(super) struct Registers {
     pub instruction: u64,
     pub stack: u64,
-    /// The kernel does not tell this one, so it is known only once a callee has saved it.
+    /// The frame pointer. /proc does not show it, so it is known only once a callee has saved it on
+    /// the stack.
     pub frame: Option<u64>,
 }
 
 pub(super) struct Tables {
     bases: BaseAddresses,
     frames: Vec<u8>,
-    /// Empty in some static programs.
+    /// `.eh_frame_hdr`, which some static programs lack.
     index: Vec<u8>,
 }
 

@@ -1,22 +1,24 @@
-//! Lists the threads that are in a wait, and those that they wait for.
+//! Lists the blocked threads, and the threads that they wait for.
 
 use std::cmp::Reverse;
 use std::os::unix::fs::FileExt;
 
 use rlock_record::format::{Access, Kind, Recording, Threads, What, Word};
 
-use super::monitor::{Awaited, Seen, Wait};
+use super::monitor::in_recorded_waits;
+use super::snapshot::{Awaited, ThreadSnapshot, Wait};
 use crate::clock::Span;
 use crate::process::{self, State, Task};
-use crate::symbols::{Names, kind_name};
+use crate::symbols::{Names, kind_name, live_image};
 use rlock_report::model::{Blocked, Blocker, Stack};
 
 /// Keeps a saved report to a size that can be read again.
-const MOST_THREADS: usize = 1000;
-const MOST_HOLDERS: usize = 8;
-/// A thread that seems to wait for itself for less than this has only just got the lock.
-const BRIEF_NS: u64 = 100_000_000;
-/// Where a mutex keeps its owner's id, as glibc's does.
+const MAX_THREADS: usize = 1000;
+const MAX_HOLDERS: usize = 8;
+/// A thread that has just acquired a lock briefly appears to wait for itself. Such a wait is left
+/// out if it is shorter than this.
+const JUST_LOCKED_NS: u64 = 100_000_000;
+/// The offset of the owner's thread id in a mutex, the same as in glibc's.
 const OWNER_OFFSET: u64 = 8;
 
 fn blocker(process: u32, thread: u32, locked_at: Stack, before_recording: bool) -> Blocker {
@@ -28,12 +30,18 @@ fn blocker(process: u32, thread: u32, locked_at: Stack, before_recording: bool) 
 /// A holder's thread, or 0, and the return addresses of its lock call.
 type RawHolder = (u32, Vec<u64>);
 
-/// From the checker's list of held locks, a reader's or writer's lane, or else the lock's entry.
-fn holders(file: &Recording, threads: &[Seen], process: u32, wait: &Wait) -> Vec<RawHolder> {
+/// Finds who holds the lock that `wait` is for. Tries the checker's lists of held locks, then the
+/// profiler's timed holds of rwlocks, and last the lock's own entry.
+fn holders(
+    file: &Recording,
+    threads: &[ThreadSnapshot],
+    process: u32,
+    wait: &Wait,
+) -> Vec<RawHolder> {
     let (address, mut found) = (wait.wanted.address, Vec::new());
-    for seen in threads.iter().filter(|seen| seen.process == process) {
-        let held = seen.held.iter().filter(|held| held.address == address);
-        found.extend(held.map(|held| (seen.thread, held.frames.clone())));
+    for snapshot in threads.iter().filter(|snapshot| snapshot.process == process) {
+        let held = snapshot.held.iter().filter(|held| held.address == address);
+        found.extend(held.map(|held| (snapshot.thread, held.frames.clone())));
     }
     let is_rwlock = wait.wanted.what.kind == Kind::RwLock;
     if found.is_empty() && is_rwlock {
@@ -44,81 +52,85 @@ fn holders(file: &Recording, threads: &[Seen], process: u32, wait: &Wait) -> Vec
     }
     if found.is_empty() {
         let (thread, site) = match file.holders.get(usize::from(wait.lock).wrapping_sub(1)) {
-            _ if is_rwlock => (wait.taken_by, 0),
+            _ if is_rwlock => (wait.holder_thread, 0),
             Some(holder) => (holder.thread.get() as u32, holder.site.get()),
             None => {
                 let label = file.labels.get(usize::from(wait.holder_site).wrapping_sub(1));
-                (wait.taken_by, label.and_then(<[_]>::last).map_or(0, Word::get))
+                (wait.holder_thread, label.and_then(<[_]>::last).map_or(0, Word::get))
             }
         };
         found.push((thread, Vec::from_iter((site != 0).then_some(site))));
     }
-    found.truncate(MOST_HOLDERS);
+    found.truncate(MAX_HOLDERS);
     found
 }
 
-/// Those in a recorded wait. Waits for locks come first, and then the longest.
+/// The threads in a recorded wait: waits for locks first, each group longest first.
 pub(crate) fn build(
     file: &Recording,
-    threads: &[Seen],
+    threads: &[ThreadSnapshot],
     span: Span,
     names: &mut Names,
 ) -> Vec<Blocked> {
-    let mut waits =
-        Vec::from_iter(threads.iter().filter_map(|seen| Some((seen, seen.wait.as_ref()?))));
-    // The others went with a process that ended earlier.
-    let last_look = waits.iter().map(|(_, wait)| wait.last_look).max().unwrap_or(0);
-    waits.retain(|(_, wait)| wait.last_look == 0 || wait.last_look + 1 >= last_look);
+    let mut waits = Vec::from_iter(
+        threads.iter().filter_map(|snapshot| Some((snapshot, snapshot.wait.as_ref()?))),
+    );
+    // Drop the waits that were last seen earlier: their process ended before the program did.
+    let last_poll = waits.iter().map(|(_, wait)| wait.last_poll).max().unwrap_or(0);
+    waits.retain(|(_, wait)| wait.last_poll == 0 || wait.last_poll + 1 >= last_poll);
     waits.sort_by_key(|(_, wait)| Reverse((wait.awaited == Awaited::Lock, wait.ticks)));
 
     // The program runs on, so all holders are read before any name is looked up.
     let mut list = Vec::new();
-    for (seen, wait) in waits.into_iter().take(MOST_THREADS) {
+    for (snapshot, wait) in waits.into_iter().take(MAX_THREADS) {
         let others = match wait.awaited {
-            Awaited::Lock => holders(file, threads, seen.process, wait),
+            Awaited::Lock => holders(file, threads, snapshot.process, wait),
             Awaited::Thread(other) => vec![(other, Vec::new())],
             _ => Vec::new(),
         };
         let has_just_locked =
-            span.ns(wait.ticks) < BRIEF_NS && others.iter().any(|it| it.0 == seen.thread);
-        list.extend((!has_just_locked).then_some((seen, wait, others)));
+            span.ns(wait.ticks) < JUST_LOCKED_NS && others.iter().any(|it| it.0 == snapshot.thread);
+        list.extend((!has_just_locked).then_some((snapshot, wait, others)));
     }
-    let describe =
-        |(&Seen { process, thread, .. }, wait, others): (&Seen, &Wait, Vec<RawHolder>)| {
-            let (is_lock, spots) = (wait.awaited == Awaited::Lock, names.spots(wait.wanted.stack));
-            let began_late = is_lock && file.lease.get() != 0;
-            let other = |(thread, site): RawHolder| {
-                let site = names.spots_at(wait.image, &site);
-                blocker(process, thread, names.stack(&site), began_late && site.is_empty())
-            };
-            Blocked {
-                process,
-                thread,
-                thread_name: Task { process, thread }.name(),
-                kind: kind_name(wait.wanted.what.kind).into(),
-                waits_for: others.into_iter().map(other).collect(),
-                lock: is_lock
-                    .then(|| names.lock(wait.image, wait.wanted.address, wait.wanted.what)),
-                wait_ns: span.ns(wait.ticks),
-                before_recording: false,
-                stack: names.stack(&spots),
-            }
+    let describe = |(&ThreadSnapshot { process, thread, .. }, wait, others): (
+        &ThreadSnapshot,
+        &Wait,
+        Vec<RawHolder>,
+    )| {
+        let (is_lock, locations) =
+            (wait.awaited == Awaited::Lock, names.locations(wait.wanted.stack));
+        let attached_late = is_lock && file.lease.get() != 0;
+        let other = |(thread, site): RawHolder| {
+            let site = names.locations_at(wait.image, &site);
+            blocker(process, thread, names.stack(&site), attached_late && site.is_empty())
         };
+        Blocked {
+            process,
+            thread,
+            thread_name: Task { process, thread }.name(),
+            kind: kind_name(wait.wanted.what.kind).into(),
+            waits_for: others.into_iter().map(other).collect(),
+            lock: is_lock.then(|| names.lock(wait.image, wait.wanted.address, wait.wanted.what)),
+            wait_ns: span.ns(wait.ticks),
+            before_recording: false,
+            stack: names.stack(&locations),
+        }
+    };
     list.into_iter().map(describe).collect()
 }
 
-/// The threads of a running process that have been in one of rlock's waits since before `span`.
-/// The recorder has never met them, so they are read from outside.
+/// The threads of a running process that entered one of rlock's waits before the recording began.
+/// The recording lacks them, so their stacks are unwound from outside.
 pub fn unrecorded(file: &Recording, process: u32, span: Span, names: &mut Names) -> Vec<Blocked> {
     let Ok(memory) = process::memory(process) else { return Vec::new() };
-    let all = process::of(process);
-    let recorded = || process::in_recorded_waits(file);
+    let all = process::threads(process);
+    let recorded = || in_recorded_waits(file);
     let (before, mut list) = (recorded(), Vec::new());
-    for &task in all.iter().filter(|task| !before.contains(task)).take(MOST_THREADS) {
+    for &task in all.iter().filter(|task| !before.contains(task)).take(MAX_THREADS) {
         let state = task.state();
         let State::InFutex { address, stack_pointer, instruction } = state else { continue };
-        let spots = names.unwind(process, &memory, stack_pointer, instruction);
-        let (Some(kind), stack) = names.sleepers_stack(&spots) else { continue };
+        let locations = names.unwind(process, &memory, stack_pointer, instruction);
+        let (Some(kind), stack) = names.classify_wait(&locations) else { continue };
         if task.state() != state || recorded().contains(&task) {
             continue;
         }
@@ -127,10 +139,8 @@ pub fn unrecorded(file: &Recording, process: u32, span: Span, names: &mut Names)
             && memory.read_exact_at(&mut owner, address.wrapping_add(OWNER_OFFSET)).is_ok();
         let owner = Task { process, thread: u32::from_ne_bytes(owner) };
         let owner = if has_owner && all.contains(&owner) { owner.thread } else { 0 };
-        let (image, what) = (
-            names.image_of(process),
-            What { serial: 0, label: 0, kind, access: Access::Exclusive },
-        );
+        let (image, what) =
+            (live_image(process), What { serial: 0, label: 0, kind, access: Access::Exclusive });
         list.push(Blocked {
             process,
             thread: task.thread,

@@ -3,6 +3,8 @@
 pub mod blocked;
 mod monitor;
 mod sleep;
+mod snapshot;
 
-pub use monitor::{Awaited, Held, Monitor, PERIOD, Seen, Wait};
-pub use sleep::Sleep;
+pub use monitor::{Monitor, PERIOD};
+pub use sleep::SleepSampler;
+pub use snapshot::{Awaited, Held, ThreadSnapshot, Wait};

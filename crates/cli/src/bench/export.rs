@@ -3,6 +3,7 @@
 use rlock_lab::{Measurement, Value};
 use serde_json::{Map, Value as Json};
 
+/// Rows of values under named columns.
 pub struct Sheet {
     columns: &'static [&'static str],
     rows: Vec<Vec<Value>>,
@@ -36,8 +37,15 @@ impl Sheet {
     }
 
     pub fn csv(&self) -> String {
-        let line = |row: &Vec<Value>| Vec::from_iter(row.iter().map(to_csv)).join(",") + "\n";
-        self.columns.join(",") + "\n" + &String::from_iter(self.rows.iter().map(line))
+        let write = || -> Result<String, Box<dyn std::error::Error>> {
+            let mut writer = csv::Writer::from_writer(Vec::new());
+            writer.write_record(self.columns)?;
+            for row in &self.rows {
+                writer.write_record(row.iter().map(to_csv))?;
+            }
+            Ok(String::from_utf8(writer.into_inner()?)?)
+        };
+        write().expect("rows of one length, written to memory")
     }
 }
 
@@ -53,9 +61,6 @@ fn to_json(value: &Value) -> Json {
 
 fn to_csv(value: &Value) -> String {
     match *value {
-        Value::Text(text) if text.contains([',', '"', '\n']) => {
-            format!("\"{}\"", text.replace('"', "\"\""))
-        }
         Value::Text(text) => text.into(),
         Value::Missing => String::new(),
         _ => to_json(value).to_string(),

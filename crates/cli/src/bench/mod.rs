@@ -82,9 +82,7 @@ impl Args {
             (_, true) => sheet.csv(),
             _ => table,
         };
-        io::stdout()
-            .write_all(text.as_bytes())
-            .map_err(|error| Failure::own(format!("cannot write to standard output: {error}")))
+        io::stdout().write_all(text.as_bytes()).map_err(Failure::of_stdout)
     }
 }
 
@@ -105,7 +103,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     if interrupted {
         message::print(&format!("rlock: interrupted; complete runs: {}\n", rows.len()));
     }
-    interrupt::pass_on();
+    interrupt::reraise();
     match rows.iter().find(|row| row.algorithm.sound && row.lost_updates > 0) {
         Some(row) => {
             let name = row.algorithm.name;

@@ -1,8 +1,9 @@
-//! Results for people.
+//! Results as a text table.
 
 use std::time::Duration;
 
 use rlock_lab::{Measurement, Plan, Waits, Workload};
+use tabular::{Row, Table};
 
 const HEADINGS: [&str; 11] = [
     "algorithm",
@@ -20,29 +21,25 @@ const HEADINGS: [&str; 11] = [
 const MISSING: &str = "-";
 
 pub fn algorithms() -> String {
-    let all = rlock_lab::algorithms();
-    let width = all.iter().map(|algorithm| algorithm.name.len()).max().unwrap_or(0);
-    all.iter().map(|it| format!("{:width$}  {}\n", it.name, it.summary)).collect()
+    let mut table = Table::new("{:<}  {:<}");
+    for algorithm in rlock_lab::algorithms() {
+        table.add_row(Row::from_cells([algorithm.name, algorithm.summary]));
+    }
+    table.to_string()
 }
 
 pub fn measurements(plan: &Plan, rows: &[Measurement]) -> String {
-    let headings = HEADINGS.map(String::from);
-    let body = Vec::from_iter(rows.iter().map(cells));
-    let width = |column: usize| body.iter().chain([&headings]).map(|row| row[column].len()).max();
-    let widths: [usize; HEADINGS.len()] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    let line = |cells: &[String]| {
-        let numbers = cells.iter().zip(widths).skip(1).map(|(cell, n)| format!("  {cell:>n$}"));
-        format!("{:1$}{2}\n", cells[0], widths[0], String::from_iter(numbers))
-    };
-
-    let mut text = format!("{}\n\n{}", title(plan), line(&headings));
+    let mut table = Table::new(&format!("{{:<}}{}", "  {:>}".repeat(HEADINGS.len() - 1)));
+    table.add_row(Row::from_cells(HEADINGS));
     let several_algorithms = rows.iter().any(|row| row.algorithm.name != rows[0].algorithm.name);
-    for (index, cells) in body.iter().enumerate() {
-        if several_algorithms && index > 0 && rows[index].threads != rows[index - 1].threads {
-            text.push('\n');
+    for (index, row) in rows.iter().enumerate() {
+        if several_algorithms && index > 0 && row.threads != rows[index - 1].threads {
+            table.add_heading("");
         }
-        text += &line(cells);
+        table.add_row(Row::from_cells(cells(row)));
     }
+
+    let mut text = format!("{}\n\n{table}", title(plan));
     text += "\nfairness: 1 is equal shares. CPUs: how many were kept busy. -: not measured.\n";
     let window = duration(plan.longest_wait());
     text += &format!("Waits are timed for {window} of each run, and cut off there.\n");

@@ -8,7 +8,7 @@ use std::{fs, thread};
 use rlock_analyze::check::Suppressions;
 use rlock_report::output::Readers;
 
-use super::recording::Shared;
+use super::recording::SharedRecording;
 use crate::live;
 use crate::message::{Failure, quote};
 use crate::report::output::{Output, Outputs};
@@ -45,7 +45,7 @@ impl Options {
             let cannot = |cause| Failure::own(format!("cannot read {}: {cause}", quote(path)));
             let text = suppressions.load(path).map_err(cannot)?;
             if written.is_none() || fs::canonicalize(path).ok() != written {
-                outputs.spare(path)?;
+                outputs.protect(path)?;
             } else if !text.is_empty() {
                 start = if text.ends_with('\n') { text } else { text + "\n" };
             }
@@ -67,10 +67,11 @@ impl NewSuppressions {
     }
 }
 
-/// Whether a process goes on, unchecked, after the program's end. One that is ending gets a moment.
-pub fn is_outlived(shared: &Shared) -> bool {
+/// Whether any process of the program is still running, and so goes unchecked. It waits briefly, in
+/// case one is just exiting.
+pub fn has_survivors(shared: &SharedRecording) -> bool {
     [0, 10, 40, 200].into_iter().all(|pause_ms| {
         thread::sleep(Duration::from_millis(pause_ms));
-        shared.inode().is_some_and(|inode| !live::left_behind(inode).is_empty())
+        shared.inode().is_some_and(|inode| !live::survivors(inode).is_empty())
     })
 }

@@ -1,4 +1,5 @@
-//! Runs the program as a child, so that it looks from outside as if it had replaced this process.
+//! Runs the program as a child process. Signals, stops and the exit status are forwarded, so that
+//! from outside it seems to have replaced this process.
 
 use std::ffi::c_int;
 use std::fs::{self, File};
@@ -16,7 +17,8 @@ pub struct Child {
     pid: pid_t,
 }
 
-/// Keeps our own files off descriptors 0 to 2. The stand-ins close when the program starts.
+/// Opens /dev/null on any closed descriptor from 0 to 2, so that our own files do not land there.
+/// `exec` closes them again for the program.
 pub fn fill_closed_streams() {
     while let Ok(null) = File::options().read(true).write(true).open("/dev/null")
         && null.as_raw_fd() <= 2
@@ -35,7 +37,8 @@ fn every_signal() -> sigset_t {
 }
 
 impl Child {
-    /// The inner error is the status of a child that could not start the program, and has said so.
+    /// Forks, and calls `start` in the child. If that returns, the child prints the failure, and
+    /// the inner error is its exit status.
     pub fn spawn(start: impl FnOnce() -> Failure) -> io::Result<Result<Self, c_int>> {
         let (mut failures, mut failure) = io::pipe()?;
         // SAFETY: valid arguments throughout. This process has one thread, so its child may do
@@ -43,11 +46,11 @@ impl Child {
         let pid = unsafe {
             let (parent, mut mask) = (libc::getpid(), mem::zeroed());
             libc::sigprocmask(SIG_SETMASK, &every_signal(), &mut mask);
-            // If it is ignored, the kernel discards the child's status.
+            // If SIGCHLD is ignored, the kernel discards the child's status.
             let on_child = libc::signal(SIGCHLD, SIG_DFL);
             let pid = libc::fork();
             if pid == 0 {
-                // SIGKILL cannot be passed on, so the kernel does it.
+                // We cannot forward SIGKILL, so have the kernel kill the child when we die.
                 libc::prctl(libc::PR_SET_PDEATHSIG, SIGKILL);
                 if libc::getppid() != parent {
                     libc::raise(SIGKILL);
@@ -70,7 +73,7 @@ impl Child {
             unsafe { libc::waitpid(pid, ptr::null_mut(), 0) };
             return Ok(Err(status[0].into()));
         }
-        let_go_of_streams();
+        close_inherited_files();
         Ok(Ok(Self { pid }))
     }
 
@@ -84,7 +87,7 @@ impl Child {
                 let mut info = mem::zeroed();
                 (libc::sigtimedwait(&every_signal(), &mut info, &timeout) > 0).then_some(info)
             };
-            if let Some(info) = info.filter(|info| self.has_missed(info)) {
+            if let Some(info) = info.filter(|info| self.must_forward(info)) {
                 self.signal(info.si_signo);
             }
             let mut status = 0;
@@ -103,13 +106,14 @@ impl Child {
         }
     }
 
-    /// Whether a signal that came to us is one that the program has not had too.
-    fn has_missed(&self, info: &libc::siginfo_t) -> bool {
+    /// Whether a signal that we received must be forwarded, because the program did not get it too.
+    fn must_forward(&self, info: &libc::siginfo_t) -> bool {
         // SAFETY: a signal from a process has a sender; the other calls have no preconditions.
         unsafe {
             match (info.si_code, info.si_signo) {
                 (..=0, _) => info.si_pid() != self.pid && info.si_pid() != libc::getpid(),
-                // A terminal signals the whole group, except that it hangs up on the leader.
+                // A terminal signals the whole process group, but sends SIGHUP only to the session
+                // leader.
                 (_, libc::SIGHUP) => libc::getsid(0) == libc::getpid(),
                 // A timer that was set before `rlock` started.
                 (_, libc::SIGALRM) => true,
@@ -118,9 +122,11 @@ impl Child {
         }
     }
 
-    /// Stops as the program has, so that a shell sees it.
+    /// Stops this process with the signal that stopped the program, so that a shell sees the job
+    /// stop.
     fn stop_too(&self, signal: c_int) {
-        // Whoever stopped the program alone will continue it alone.
+        // A SIGSTOP to the program alone is followed by a SIGCONT to it alone, which would leave us
+        // stopped.
         if signal != libc::SIGSTOP {
             raise_by_default(signal);
         }
@@ -140,8 +146,9 @@ impl Child {
     }
 }
 
-/// So that a pipe ends when the program closes it.
-fn let_go_of_streams() {
+/// Closes our copies of the inherited descriptors, except standard error, so that a pipe's reader
+/// sees the end when the program closes it.
+fn close_inherited_files() {
     if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
         for stream in [0, 1] {
             // SAFETY: nothing here owns these two.
@@ -161,7 +168,8 @@ fn let_go_of_streams() {
 }
 
 fn ended(status: c_int) -> End {
-    // Ctrl-C may cut the report short. A closed pipe must not change the status.
+    // Let Ctrl-C interrupt the report. SIGPIPE stays blocked, so that a closed pipe cannot change
+    // the status.
     unblock(libc::SIGINT);
     if libc::WIFSIGNALED(status) {
         End::Signal(libc::WTERMSIG(status))
@@ -191,13 +199,14 @@ fn raise_by_default(signal: c_int) {
     }
 }
 
-/// Returns the program's status, or dies of its signal.
-pub fn imitate(end: End) -> c_int {
+/// Returns the program's exit status, or ends this process with the signal that killed the program.
+pub fn exit_like(end: End) -> c_int {
     match end {
         End::Status(status) => status,
         End::Running(_) => unreachable!("the child has been waited for"),
         End::Signal(signal) => {
-            // SAFETY: no preconditions. Our core would replace the program's.
+            // Our core dump would overwrite the program's.
+            // SAFETY: no preconditions.
             unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0) };
             raise_by_default(signal);
             128 + signal

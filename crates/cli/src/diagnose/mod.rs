@@ -14,7 +14,7 @@ use rlock_analyze::check::Checker;
 use rlock_analyze::clock::Stopwatch;
 use rlock_analyze::profile::timeline;
 use rlock_analyze::symbols::Names;
-use rlock_analyze::threads::Sleep;
+use rlock_analyze::threads::SleepSampler;
 use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
 use rlock_report::output::text;
@@ -23,7 +23,7 @@ use crate::live;
 use crate::message::{self, Failure, escape};
 use crate::report::output::{Outputs, Paths};
 use child::Child;
-use recording::Shared;
+use recording::SharedRecording;
 
 /// The status when the check finds an error. The sanitizers use it too.
 const FINDINGS: c_int = 66;
@@ -67,7 +67,7 @@ pub fn run(
     let mut outputs = Outputs::open(&options.paths, program)?;
     let (suppressions, new_suppressions) = options.checks.open(&mut outputs)?;
     let modes = if options.profile { PROFILE } else { 0 } | if options.check { CHECK } else { 0 };
-    let shared = Shared::create(modes).map_err(cannot("make the file to record in"))?;
+    let shared = SharedRecording::create(modes).map_err(cannot("make the file to record in"))?;
     // SAFETY: this process has one thread.
     unsafe { env::set_var(VARIABLE, &shared.path) };
 
@@ -78,29 +78,30 @@ pub fn run(
     };
     let checker = options.check.then(|| Checker::start(shared.file, suppressions)).transpose();
     let mut checker = checker.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
-    let mut watch = Monitor::new(shared.file);
+    let mut monitor = Monitor::new(shared.file);
     let (file, mut names) = (shared.file, Names::new(shared.file));
-    let mut sleep = options.profile.then(|| Sleep::new([child.id()], false));
+    let mut sleep = options.profile.then(|| SleepSampler::new([child.id()], false));
     let end = child.wait(PERIOD, || {
-        sleep.iter_mut().for_each(|sleep| sleep.look(file, &mut names));
-        watch.poll();
-        watch.evict_ended();
-        for thread in checker.iter_mut().flat_map(|it| it.hung_threads(&watch, stopwatch.stop())) {
-            shared.kill_user(thread);
+        sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
+        monitor.poll();
+        monitor.evict_ended();
+        for thread in checker.iter_mut().flat_map(|it| it.hung_threads(&monitor, stopwatch.stop()))
+        {
+            shared.kill_process_of(thread);
             child.kill();
         }
     });
-    let (span, threads) = (stopwatch.stop(), watch.finish());
+    let (span, threads) = (stopwatch.stop(), monitor.finish());
     let reading = Reading::whole(file, &threads, span);
-    let is_outlived = options.check && check::is_outlived(&shared);
+    let has_survivors = options.check && check::has_survivors(&shared);
     checker.iter_mut().for_each(Checker::stop);
     let judge = |it: Checker| it.verdict(&threads, span, &mut names, new_suppressions.is_some());
     let (mut check, entries) = checker.map(judge).unzip();
-    if let Some(check) = check.as_mut().filter(|_| is_outlived) {
-        check.reach("a process is still running".into());
+    if let Some(check) = check.as_mut().filter(|_| has_survivors) {
+        check.mark_incomplete("a process is still running".into());
     }
     if let Some(check) = check.as_mut().filter(|_| has_another_release) {
-        check.reach("the program holds another release of rlock".into());
+        check.mark_incomplete("the program holds another release of rlock".into());
     }
     let command = command.iter().map(|word| word.to_string_lossy().into()).collect();
     let mut report = reading.report(command, end, &mut names);
@@ -114,22 +115,22 @@ pub fn run(
     let accepted = new_suppressions.zip(entries).map(|(file, entries)| file.write(&entries));
     let written = outputs.write(&report).and(accepted.unwrap_or(Ok(())));
     message::print(&text::render(&report, false));
-    tell_of_those_left(&shared);
+    report_survivors(&shared);
     let failed = written.err().map(|failure| failure.report());
     let has_errors = report.check.is_some_and(|check| check.fails(options.checks.strict));
-    Ok(has_errors.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::imitate(end)))
+    Ok(has_errors.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::exit_like(end)))
 }
 
-fn tell_of_those_left(shared: &Shared) {
-    const MOST_NAMED: usize = 8;
-    let left = shared.inode().map(live::left_behind).unwrap_or_default();
-    for task in left.iter().take(MOST_NAMED) {
+fn report_survivors(shared: &SharedRecording) {
+    const MAX_NAMED: usize = 8;
+    let left = shared.inode().map(live::survivors).unwrap_or_default();
+    for task in left.iter().take(MAX_NAMED) {
         let (name, id) = (escape(task.name().unwrap_or_default()), task.process);
         message::print(&format!(
             "rlock: {name} is still running, and this report stops here: see `rlock report --pid {id}`\n"
         ));
     }
-    if left.len() > MOST_NAMED {
-        message::print(&format!("rlock: so are {} more processes\n", left.len() - MOST_NAMED));
+    if left.len() > MAX_NAMED {
+        message::print(&format!("rlock: so are {} more processes\n", left.len() - MAX_NAMED));
     }
 }

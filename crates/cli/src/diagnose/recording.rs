@@ -5,20 +5,22 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::{io, process, ptr};
 
-use rlock_analyze::process::{self as tasks, Mapping, Task};
+use rlock_analyze::process::{Task, maps_recording};
 use rlock_record::format::{FILE_NAME, MAGIC, Recording};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process};
 
-pub struct Shared {
+/// A recording in a memfd, which this process and the program both map.
+pub struct SharedRecording {
     pub file: &'static Recording,
-    /// Through our own descriptor: the program inherits none, and nothing is left behind.
+    /// The path of our descriptor in /proc. The program opens that, so it inherits no descriptor,
+    /// and no file is left behind.
     pub path: String,
     descriptor: File,
 }
 
-impl Shared {
+impl SharedRecording {
     pub fn create(modes: u64) -> io::Result<Self> {
         const SIZE: usize = size_of::<Recording>();
         if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < SIZE as u64) {
@@ -35,7 +37,8 @@ impl Shared {
             &*mmap(ptr::null_mut(), SIZE, access, MapFlags::SHARED, &descriptor, 0)?
                 .cast::<Recording>()
         };
-        // Keys fall anywhere in these, so nearly every new one would cost the program a fault.
+        // Allocate the hash tables' pages now. Otherwise nearly every new key would cost the
+        // program a page fault.
         file.labels.allocate();
         file.row_index.allocate();
         file.spin_index.allocate();
@@ -53,14 +56,13 @@ impl Shared {
 
     /// Kills the process of a thread, provided that it has this file mapped: the ids come from
     /// the program, which may be in another namespace.
-    pub fn kill_user(&self, (process, thread): (u32, u32)) {
-        let is_ours = |it: &Mapping| Some(it.inode) == self.inode() && it.is_recording();
+    pub fn kill_process_of(&self, (process, thread): (u32, u32)) {
         if process != process::id()
             && (Task { process, thread }).is_alive()
-            && tasks::mappings(process).is_ok_and(|all| all.iter().any(is_ours))
+            && self.inode().is_some_and(|inode| maps_recording(process, inode))
             && let Some(pid) = Pid::from_raw(process as i32)
         {
-            // It may have gone by itself.
+            // The process may have ended already.
             let _ = kill_process(pid, Signal::KILL);
         }
     }

@@ -1,5 +1,6 @@
-//! Has a process that was started with no option record, by writing to its switch as a debugger
-//! would. The process stops by itself once the lease is no longer renewed.
+//! Switches on recording in a process that was started without diagnostics, by writing to its
+//! memory as a debugger would. The recording is leased: it stops by itself unless we keep renewing
+//! it.
 
 use std::fs::File;
 use std::io;
@@ -27,7 +28,8 @@ pub struct Lease {
     renewer: Option<(Sender<()>, JoinHandle<()>)>,
 }
 
-/// One for each copy of the library in the process. The first keeps the recording.
+/// The [`Switch`] of each copy of the library in the process. The first is the leader, which owns
+/// the recording.
 struct Switches {
     memory: File,
     addresses: Vec<u64>,
@@ -39,12 +41,14 @@ fn read(memory: &File, address: u64, offset: usize) -> Option<u64> {
     Some(u64::from_ne_bytes(word))
 }
 
-/// A library can be unloaded, so this comes before every write too.
+/// Whether a [`Switch`] is at this address. It is checked before every write too, since a library
+/// can be unloaded.
 fn is_switch(memory: &File, address: u64) -> bool {
     read(memory, address, offset_of!(Switch, mark)) == Some(MARK)
         && read(memory, address, offset_of!(Switch, address)) == Some(address)
 }
 
+/// Scans a mapping of static data for switches.
 fn switches_in(memory: &File, data: &Mapping) -> Vec<u64> {
     let (mut chunk, mut found) = (vec![0; CHUNK], Vec::new());
     for start in data.addresses.clone().step_by(CHUNK) {
@@ -65,11 +69,11 @@ impl Lease {
     pub fn find(process: &Process) -> Result<Self, Failure> {
         let (mappings, memory) = (process.mappings()?, process.memory()?);
         let has_code = |data: &&Mapping| {
-            mappings.iter().any(|it| it.inode == data.inode && it.rights.contains('x'))
+            mappings.iter().any(|it| it.inode == data.inode && it.is_executable())
         };
-        let data =
-            mappings.iter().filter(|it| it.rights == "rw-p" && it.inode != 0).filter(has_code);
-        let program = std::fs::read_link(Task::of(process.id).path("exe")).unwrap_or_default();
+        let data = mappings.iter().filter(|it| it.is_static_data()).filter(has_code);
+        let program =
+            std::fs::read_link(Task::any_alive(process.id).path("exe")).unwrap_or_default();
         let mut found = Vec::new();
         for data in data {
             let stays =
@@ -106,7 +110,8 @@ impl Lease {
         Ok(Self { switches: Arc::new(Switches { memory, addresses }), renewer: None })
     }
 
-    /// A thread of its own renews the lease, since looking up symbols can take longer than that lasts.
+    /// Starts the recording. A separate thread renews the lease, because looking up symbols can
+    /// take longer than a lease lasts.
     pub fn take(&mut self, process: &Process) -> Result<(), Failure> {
         let cannot =
             |error: io::Error| process.failure(&format!("cannot be asked to record: {error}"));
@@ -123,9 +128,10 @@ impl Lease {
         Ok(())
     }
 
-    /// Where the process has its recording. It makes that in its next call that could wait.
+    /// The address of the process's recording. `None` until the process has created it, in its next
+    /// call that could wait.
     pub fn recording(&self, process: &Process) -> Result<Option<u64>, Failure> {
-        match (self.switches.mapping(), self.switches.leaders(offset_of!(Switch, error))) {
+        match (self.switches.mapping(), self.switches.leader_field(offset_of!(Switch, error))) {
             (None, Some(error @ 1..)) => {
                 let error = io::Error::from_raw_os_error(error as i32);
                 Err(process.failure(&format!("could not make the file to record in: {error}")))
@@ -134,7 +140,7 @@ impl Lease {
         }
     }
 
-    /// Whether the process has become another program, or has unloaded the library.
+    /// Whether the process has called `exec`, or has unloaded the library.
     pub fn is_lost(&self) -> bool {
         !is_switch(&self.switches.memory, self.switches.addresses[0])
     }
@@ -144,7 +150,8 @@ impl Drop for Lease {
     fn drop(&mut self) {
         let Some((sender, thread)) = self.renewer.take() else { return };
         drop(sender);
-        // A process that has not answered yet need not. One that has may have other observers.
+        // If the process has not started recording, cancel the request. If it has, let the lease
+        // expire, since other observers may share it.
         if thread.join().is_ok() && self.switches.mapping().is_none() {
             let _ = self.switches.turn(false);
         }
@@ -152,13 +159,14 @@ impl Drop for Lease {
 }
 
 impl Switches {
-    fn leaders(&self, offset: usize) -> Option<u64> {
+    /// Reads a field of the leader's switch.
+    fn leader_field(&self, offset: usize) -> Option<u64> {
         let leader = self.addresses[0];
         is_switch(&self.memory, leader).then(|| read(&self.memory, leader, offset))?
     }
 
     fn mapping(&self) -> Option<u64> {
-        self.leaders(offset_of!(Switch, mapping)).filter(|&address| address != 0)
+        self.leader_field(offset_of!(Switch, mapping)).filter(|&address| address != 0)
     }
 
     fn write(&self, address: u64, offset: usize, value: u64) -> io::Result<()> {
@@ -168,7 +176,7 @@ impl Switches {
         self.memory.write_all_at(&value.to_ne_bytes(), address + offset as u64)
     }
 
-    /// Turns the switches on again too, in case the last lease had run out.
+    /// Extends the lease, and turns the switches on again in case it had expired.
     fn renew(&self) -> io::Result<()> {
         let is_ours =
             |&at: &u64| read(&self.memory, at, offset_of!(Recording, magic)) == Some(MAGIC);

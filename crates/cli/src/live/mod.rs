@@ -10,9 +10,9 @@ use rlock_analyze::Reading;
 use rlock_analyze::clock::{Span, Stopwatch};
 use rlock_analyze::profile::{Totals, recent_peaks, timeline};
 use rlock_analyze::symbols::Names;
-use rlock_analyze::threads::Sleep;
+use rlock_analyze::threads::SleepSampler;
 use rlock_analyze::threads::blocked;
-use rlock_analyze::threads::{Monitor, PERIOD, Seen};
+use rlock_analyze::threads::{Monitor, PERIOD, ThreadSnapshot};
 use rlock_record::format::PROFILE;
 use rlock_report::model::{End, Report};
 
@@ -20,36 +20,37 @@ use crate::interrupt;
 use crate::message::Failure;
 use lease::Lease;
 use process::Process;
-pub use process::left_behind;
+pub use process::survivors;
 use view::View;
 
-/// A report of all so far looks at the threads this often, this far apart.
-const GLANCES: u32 = 4;
-const GLANCE: Duration = Duration::from_millis(25);
+/// Before a report of everything so far, the threads are polled this many times, at this interval.
+const INITIAL_POLLS: u32 = 4;
+const INITIAL_POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 pub struct Observer {
     process: Process,
     view: View,
-    /// For a process that was started with no option.
+    /// Set if the process was started without diagnostics.
     lease: Option<Lease>,
     names: Names,
-    sleep: Sleep,
+    sleep: SleepSampler,
     stopwatch: Stopwatch,
-    /// As of the last look at which the process lived.
-    threads: Vec<Seen>,
+    /// The threads as of the last poll at which the process was alive.
+    threads: Vec<ThreadSnapshot>,
     has_ended: bool,
     /// When the present window began, and the totals then.
     window: (u64, Totals),
 }
 
-/// For `--seconds`.
+/// Parses the value of `--seconds`.
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.1..=1e7).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.1 to 10000000")
 }
 
 impl Observer {
-    /// If the process records nothing, `may_ask` has it record for as long as the observer lives.
+    /// Attaches to a process. If it is not recording, `may_ask` allows switching that on for as
+    /// long as the observer lives.
     pub fn attach(id: u32, may_ask: bool) -> Result<Self, Failure> {
         let process = Process::find(id)?;
         let mut view = View::new()?;
@@ -62,7 +63,8 @@ impl Observer {
             Some(_) => Names::of_process(view.file, process.id),
             None => Names::new(view.file),
         };
-        let (sleep, stopwatch) = (Sleep::new([process.id], lease.is_some()), Stopwatch::start());
+        let (sleep, stopwatch) =
+            (SleepSampler::new([process.id], lease.is_some()), Stopwatch::start());
         let (threads, has_ended, window) = Default::default();
         Ok(Self { process, view, lease, names, sleep, stopwatch, threads, has_ended, window })
     }
@@ -77,11 +79,11 @@ impl Observer {
         if has_profile { Ok(()) } else { Err(self.process.failure(advice)) }
     }
 
-    /// All that the process has recorded.
-    pub fn so_far(&mut self, with_timeline: bool) -> Result<Report, Failure> {
-        for _ in 0..GLANCES {
-            std::thread::sleep(GLANCE);
-            self.look()?;
+    /// Reports on everything that the process has recorded.
+    pub fn report_so_far(&mut self, with_timeline: bool) -> Result<Report, Failure> {
+        for _ in 0..INITIAL_POLLS {
+            std::thread::sleep(INITIAL_POLL_INTERVAL);
+            self.poll()?;
         }
         let span = self.stopwatch.stop().since(self.view.file.started.get());
         self.view.refresh();
@@ -99,8 +101,9 @@ impl Observer {
         self.lease.as_mut().map_or(Ok(()), |lease| lease.take(&self.process))
     }
 
-    /// Lets `length` pass in `pause`. That, a signal or the end of the process can cut it short.
-    pub fn watch(
+    /// Polls the process for `length`, and calls `pause` to sleep in between. Stops early if
+    /// `pause` returns false, a signal arrives or the process ends.
+    pub fn poll_for(
         &mut self,
         length: Duration,
         mut pause: impl FnMut(Duration) -> bool,
@@ -108,7 +111,7 @@ impl Observer {
         let start = Instant::now();
         while let Some(left) = length.checked_sub(start.elapsed()) {
             let goes_on = pause(left.min(PERIOD));
-            self.look()?;
+            self.poll()?;
             if !goes_on || self.has_ended || interrupt::happened() {
                 break;
             }
@@ -127,7 +130,7 @@ impl Observer {
         self.report(totals, span, with_timeline)
     }
 
-    fn look(&mut self) -> Result<(), Failure> {
+    fn poll(&mut self) -> Result<(), Failure> {
         if let Some(lease) = self.lease.as_ref().filter(|_| !self.view.is_open())
             && let Some(address) = lease.recording(&self.process)?
         {
@@ -136,15 +139,15 @@ impl Observer {
         self.view.refresh_threads();
         self.read_threads();
         if !self.has_ended {
-            self.sleep.look(self.view.file, &mut self.names);
+            self.sleep.sample(self.view.file, &mut self.names);
         }
         Ok(())
     }
 
     fn read_threads(&mut self) {
         let mut threads = Monitor::new(self.view.file).finish();
-        // A wait that no look has found under way is a dead thread's.
-        threads.retain(|seen| seen.wait.as_ref().is_none_or(|wait| wait.last_look != 0));
+        // A wait that no poll saw in progress belongs to a thread that has ended.
+        threads.retain(|seen| seen.wait.as_ref().is_none_or(|wait| wait.last_poll != 0));
         self.has_ended |=
             !self.process.is_alive() || self.lease.as_ref().is_some_and(Lease::is_lost);
         if !self.has_ended {

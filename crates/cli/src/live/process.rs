@@ -3,105 +3,91 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 
-use rlock_analyze::process::{self as tasks, Mapping, Task};
+use rlock_analyze::process::{self, Mapping, Task};
 
 use crate::message::{Failure, escape};
 
-pub const COMMAND: &str = "rlock";
+const COMMAND: &str = "rlock";
 
 pub struct Process {
     pub id: u32,
     pub command: Vec<String>,
-    /// Tells it from a later process with its id.
+    /// The start time, which tells this process from a later one with the same id.
     started: Option<u64>,
 }
 
-pub fn first_thread(process: u32) -> Task {
-    Task { process, thread: process }
-}
-
-/// The processes that still write to the recording with this inode, which we made.
-pub fn left_behind(inode: u64) -> Vec<Task> {
-    let me = first_thread(std::process::id());
+/// The processes that still use the recording with this inode, which we created.
+pub fn survivors(inode: u64) -> Vec<Task> {
+    let me = Task::main_thread(std::process::id());
     let since = me.started();
     let is_user = |task: &Task| {
-        let mappings = || tasks::mappings(task.process).unwrap_or_default();
         *task != me
             && task.started() >= since
             && task.name().is_some_and(|name| name != COMMAND)
-            && mappings().iter().any(|it| it.inode == inode && it.is_recording())
+            && process::maps_recording(task.process, inode)
     };
-    tasks::processes().into_iter().map(first_thread).filter(is_user).collect()
+    process::all().filter(is_user).collect()
 }
 
-/// A thread's `status` file. It is empty once the thread has gone.
-struct Status(String);
-
-impl Status {
-    fn of(task: Task) -> Self {
-        Self(String::from_utf8_lossy(&fs::read(task.path("status")).unwrap_or_default()).into())
-    }
-
-    fn field(&self, name: &str) -> &str {
-        self.0.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("").trim()
-    }
-
-    /// `None` if the thread has no seccomp filter, or the kernel is too old to count them.
-    fn filters(&self) -> Option<u32> {
-        self.field("Seccomp_filters:").parse().ok().filter(|&count| count > 0)
-    }
+/// Whether this is a process of the `rlock` command.
+pub fn is_command(task: &Task) -> bool {
+    task.name().is_some_and(|name| name == COMMAND)
 }
 
 impl Process {
-    /// A thread stands for its process, and `rlock run` for its program.
+    /// Finds the process to observe. A thread's id selects its process, and the id of `rlock run`
+    /// selects its program.
     pub fn find(id: u32) -> Result<Self, Failure> {
-        let status = Status::of(first_thread(id));
-        let leader = status.field("Tgid:").parse().ok().filter(|&id| Task::of(id).is_alive());
-        let mut id = leader.ok_or_else(|| Failure::own(format!("there is no process {id}")))?;
+        let status =
+            Task::main_thread(id).status().filter(|it| Task::any_alive(it.process).is_alive());
+        let status = status.ok_or_else(|| Failure::own(format!("there is no process {id}")))?;
+        let mut id = status.process;
         // The recording has the ids that the process itself sees.
-        if let [_, .., inner] = status.field("NStgid:").split_whitespace().collect::<Vec<_>>()[..] {
+        if let Some(inner) = status.inner_process {
             return Err(Failure::own(format!(
                 "process {id} is in another pid namespace, where it is {inner}: run rlock there, \
                  as with `nsenter --all --target {id}`"
             )));
         }
-        if first_thread(id).name().is_some_and(|name| name == COMMAND) {
-            let is_child = |&other: &u32| first_thread(other).parent() == Some(id);
-            id = tasks::processes().into_iter().find(is_child).unwrap_or(id);
+        if is_command(&Task::main_thread(id)) {
+            let child = process::all().find(|other| other.parent() == Some(id));
+            id = child.map_or(id, |child| child.process);
         }
-        let words = fs::read(Task::of(id).path("cmdline")).unwrap_or_default();
-        let command = String::from_utf8_lossy(&words);
-        let command = command.trim_end_matches('\0').split('\0').map(String::from).collect();
-        Ok(Self { id, command, started: first_thread(id).started() })
+        Ok(Self {
+            id,
+            command: process::command_line(id),
+            started: Task::main_thread(id).started(),
+        })
     }
 
     pub fn is_alive(&self) -> bool {
-        Task::of(self.id).is_alive() && first_thread(self.id).started() == self.started
+        Task::any_alive(self.id).is_alive() && Task::main_thread(self.id).started() == self.started
     }
 
-    /// Whether any thread is under seccomp, other than by the filters of the container that we run in
-    /// too. Every process there has those, so they are no more than ours or its first process's.
+    /// Whether any thread is under seccomp, not counting the filters of a container that we share.
+    /// Every process in the container has those, so they number no more than ours or process 1's.
     pub fn is_sandboxed(&self) -> bool {
-        let [ours, firsts] =
-            [std::process::id(), 1].map(|id| Status::of(first_thread(id)).filters());
-        tasks::of(self.id).into_iter().map(Status::of).any(|status| {
-            !matches!(status.field("Seccomp:"), "" | "0")
-                && status.filters().is_none_or(|count| Some(count) > ours.min(firsts))
+        let filters = |id| Task::main_thread(id).status()?.seccomp_filters;
+        let containers = filters(std::process::id()).min(filters(1));
+        process::threads(self.id).into_iter().filter_map(Task::status).any(|status| {
+            status.has_seccomp
+                && status.seccomp_filters.is_none_or(|count| Some(count) > containers)
         })
     }
 
     pub fn failure(&self, text: &str) -> Failure {
-        let name = escape(first_thread(self.id).name().unwrap_or_default());
+        let name = escape(Task::main_thread(self.id).name().unwrap_or_default());
         Failure::own(format!("process {} ({name}) {text}", self.id))
     }
 
     pub fn mappings(&self) -> Result<Vec<Mapping>, Failure> {
-        tasks::mappings(self.id).map_err(|error| self.failure(&refusal(&error, "")))
+        process::mappings(self.id).map_err(|error| self.failure(&refusal(&error, "")))
     }
 
-    /// Stays with this program: after an `exec` or an exit, it can be neither read nor written.
+    /// Opens the process's memory. After an `exec` or an exit, reads and writes through this file
+    /// fail, so they cannot reach another program.
     pub fn memory(&self) -> Result<File, Failure> {
-        File::options().read(true).write(true).open(Task::of(self.id).path("mem")).map_err(
+        File::options().read(true).write(true).open(Task::any_alive(self.id).path("mem")).map_err(
             |error| {
                 let scope =
                     fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
@@ -111,6 +97,7 @@ impl Process {
     }
 }
 
+/// Explains a failure to open the process's files, with advice that fits Yama's setting.
 fn refusal(error: &io::Error, yama_scope: &str) -> String {
     let advice = match yama_scope {
         _ if error.kind() != ErrorKind::PermissionDenied => {

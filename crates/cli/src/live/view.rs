@@ -1,5 +1,5 @@
-//! A process's recording, in our own memory: the file itself if somebody has a descriptor for it,
-//! and otherwise a copy.
+//! Gives access to another process's recording: by mapping the same file if we can open it, or else
+//! by copying from the process's memory.
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -7,19 +7,19 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::ptr;
 
-use rlock_analyze::process::{self as tasks, Mapping, Task};
+use rlock_analyze::process::{self, Mapping, Task};
 use rlock_record::format::{MAGIC, PROFILE, Recording, Word};
 use rustix::fs::{SealFlags, fcntl_get_seals};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 
-use super::process::{COMMAND, Process, first_thread};
+use super::process::{Process, is_command};
 use crate::message::Failure;
 
 const SIZE: usize = size_of::<Recording>();
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
 pub struct View {
-    /// Until there is a recording, this is one in which nothing has happened.
+    /// An empty recording, until [`Self::open`] finds the real one.
     pub file: &'static Recording,
     source: Source,
 }
@@ -31,11 +31,13 @@ enum Source {
     Copied(File, u64),
 }
 
-/// The process may have a descriptor, or `rlock run` may. Root can open the mapping itself.
+/// Opens the file behind a mapping: through a descriptor of the process or of `rlock run`, or, as
+/// root, through `map_files`.
 fn open_file(process: u32, mapping: &Mapping) -> Option<File> {
-    let is_command = |&other: &u32| first_thread(other).name().is_some_and(|name| name == COMMAND);
-    let owners = [process].into_iter().chain(tasks::processes().into_iter().filter(is_command));
-    let descriptors = owners.flat_map(|owner| fs::read_dir(Task::of(owner).path("fd"))).flatten();
+    let commands = process::all().filter(is_command).map(|task| task.process);
+    let owners = [process].into_iter().chain(commands);
+    let descriptors =
+        owners.flat_map(|owner| fs::read_dir(Task::any_alive(owner).path("fd"))).flatten();
     let (start, end) = (mapping.addresses.start, mapping.addresses.end);
     let itself = PathBuf::from(format!("/proc/{process}/map_files/{start:x}-{end:x}"));
     (descriptors.flatten().map(|entry| entry.path()).chain([itself]))
@@ -94,14 +96,16 @@ impl View {
         Ok(true)
     }
 
-    /// Where a part of the copy is in the process.
+    /// If the view is a copy: the process's memory, and the address there of this part of the
+    /// recording.
     fn original<T: ?Sized>(&self, part: &T) -> Option<(&File, u64)> {
         let Source::Copied(memory, address) = &self.source else { return None };
         let offset = ptr::from_ref(part).addr() - ptr::from_ref(self.file).addr();
         Some((memory, address + offset as u64))
     }
 
-    /// Once the process has gone, the part stays as it was.
+    /// Copies a part of the recording from the process. If the process has ended, the part keeps
+    /// its last contents.
     fn copy<T: ?Sized>(&self, part: &T) {
         if let Some((memory, address)) = self.original(part) {
             let place = ptr::from_ref(part).cast_mut().cast();
@@ -113,7 +117,7 @@ impl View {
     pub fn clear(&self, word: &Word) {
         word.set(0);
         if let Some((memory, address)) = self.original(word) {
-            // If the process has gone, there is no next window.
+            // This fails only if the process has ended, and then the word no longer matters.
             let _ = memory.write_all_at(&[0; 8], address);
         }
     }
@@ -123,8 +127,8 @@ impl View {
         self.file.threads.all().for_each(|(_, thread)| self.copy(thread));
     }
 
-    /// Copies only the entries in use: reading a page gives it memory in the process. Stacks come
-    /// last, so that every entry finds its own.
+    /// Updates the copy. Only entries in use are read, because reading a page allocates it in the
+    /// process. Stacks are copied last, so that every entry's stack is there.
     pub fn refresh(&self) {
         if !matches!(self.source, Source::Copied(..)) {
             return;

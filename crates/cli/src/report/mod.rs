@@ -42,11 +42,11 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     let mut out = io::stdout();
     match out.write_all(text::render(&report, args.all).as_bytes()).and_then(|()| out.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            return Err(Failure::own(format!("cannot write to standard output: {error}")));
+            return Err(Failure::of_stdout(error));
         }
         _ => saved?,
     }
-    interrupt::pass_on();
+    interrupt::reraise();
     Ok(0)
 }
 
@@ -67,10 +67,12 @@ fn running(args: &Args, pid: u32) -> Result<(Report, Outputs), Failure> {
     }
     let outputs = Outputs::open(&args.paths, format!("/proc/{pid}/exe").as_ref())?;
     let with_timeline = args.paths.need_timeline();
-    let Some(length) = args.seconds else { return Ok((observer.so_far(with_timeline)?, outputs)) };
+    let Some(length) = args.seconds else {
+        return Ok((observer.report_so_far(with_timeline)?, outputs));
+    };
     interrupt::catch(&[libc::SIGINT]);
     observer.start()?;
-    observer.watch(length, |time| {
+    observer.poll_for(length, |time| {
         std::thread::sleep(time);
         true
     })?;

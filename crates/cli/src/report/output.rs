@@ -51,7 +51,7 @@ pub struct Outputs {
     taken: Vec<PathBuf>,
 }
 
-/// With its path as the user gave it.
+/// An open output, with its path as the user gave it, for messages.
 pub struct Output(output::Output, PathBuf);
 
 fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> Failure {
@@ -59,7 +59,7 @@ fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> Failure {
 }
 
 impl Outputs {
-    /// None may be `input`.
+    /// Opens the outputs in `paths`. It is an error if one is the file `input`.
     pub fn open(paths: &Paths, input: &Path) -> Result<Self, Failure> {
         let writers: [(_, _, Writer); 4] = [
             (&paths.json, Readers::Owner, json),
@@ -72,7 +72,7 @@ impl Outputs {
             }),
         ];
         let mut this = Self { files: Vec::new(), taken: Vec::new() };
-        this.spare(input)?;
+        this.protect(input)?;
         for (path, readers, writer) in writers {
             let output = path.as_ref().map(|path| this.open_another(path, readers)).transpose()?;
             this.files.extend(output.map(|output| (output, writer)));
@@ -80,20 +80,20 @@ impl Outputs {
         Ok(this)
     }
 
-    /// Sees to it that no output is this file.
-    pub fn spare(&mut self, input: &Path) -> Result<(), Failure> {
+    /// Protects an input file: using it as an output becomes an error.
+    pub fn protect(&mut self, input: &Path) -> Result<(), Failure> {
         match fs::canonicalize(input) {
             Ok(file) if file.is_file() => self.take(input, file),
             _ => Ok(()),
         }
     }
 
-    /// An output that the caller writes.
+    /// Opens an output that the caller will write itself.
     pub fn open_another(&mut self, path: &Path, readers: Readers) -> Result<Output, Failure> {
         let output = output::Output::open(path, readers).map_err(|it| cannot_write(path, it))?;
         match &output {
             output::Output::Replaced(file, _) => self.take(path, file.clone())?,
-            output::Output::Stream(_) => self.spare(path)?,
+            output::Output::Stream(_) => self.protect(path)?,
         }
         Ok(Output(output, path.into()))
     }
@@ -106,7 +106,7 @@ impl Outputs {
         Ok(())
     }
 
-    /// Tries all, even if one fails.
+    /// Writes every output, even if one fails, and returns the first failure.
     pub fn write(self, report: &Report) -> Result<(), Failure> {
         let write = |(output, writer): (Output, Writer)| output.write(|out| writer(report, out));
         Vec::from_iter(self.files.into_iter().map(write)).into_iter().collect()

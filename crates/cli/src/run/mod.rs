@@ -1,10 +1,10 @@
 //! `rlock run`: replaces this process by a program with the preload library in front.
 //! For diagnostics it starts the program as a child instead.
 
-mod check;
 mod environment;
 mod format;
 mod library;
+mod preloadable;
 mod privilege;
 mod search;
 
@@ -42,14 +42,14 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     let library = Library::find()?;
     let variables = environment::preloading(&library.path)?;
     let check = |file: &Path| {
-        check::preloadable(file, library.target).map_err(|cause| {
+        preloadable::check(file, library.target).map_err(|cause| {
             Failure::cannot_run(format!("cannot run {} on rlock: {cause}", quote(&program)))
         })
     };
     let is_diagnosed = args.diagnostics.any();
     // A static program needs nothing preloaded if it has rlock inside.
     let is_preloaded = match check(&program) {
-        Err(_) if is_diagnosed && check::is_static_with_rlock(&program) => false,
+        Err(_) if is_diagnosed && preloadable::is_static_with_rlock(&program) => false,
         verdict => verdict.map(|()| true)?,
     };
 
@@ -72,7 +72,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
         Failure::cannot_run(format!("cannot run {}: {error}", quote(&program)))
     };
     if is_diagnosed {
-        let has_another_release = check::has_another_release(&program);
+        let has_another_release = preloadable::has_another_release(&program);
         diagnose::run(&args.diagnostics, &program, &words, has_another_release, start)
     } else {
         Err(start())

@@ -32,8 +32,8 @@ impl Check {
         self.findings.len() + self.hangs.len() + self.misuses.len() - self.errors()
     }
 
-    /// Something went unchecked.
-    pub fn reach(&mut self, limit: String) {
+    /// Marks the check as incomplete, for this reason.
+    pub fn mark_incomplete(&mut self, limit: String) {
         self.complete = false;
         self.limits.push(limit);
     }
@@ -51,7 +51,7 @@ pub struct Finding {
     /// How many sets of locks had this finding.
     pub count: u64,
     pub steps: Vec<Step>,
-    /// For a cycle in lock order.
+    /// For a cycle in lock order: whether one thread or several made its steps.
     #[serde(default)]
     pub threads: Option<MadeBy>,
 }
@@ -100,14 +100,16 @@ pub enum Severity {
     Warning,
 }
 
+/// One step of a finding: while a thread `held` one lock, it `then` made another call.
 #[derive(Serialize, Deserialize)]
 pub struct Step {
-    /// For a thread that never got past this step.
+    /// Set if a thread is stuck at this step.
     pub thread: Option<u32>,
     pub held: Use,
     pub then: Use,
 }
 
+/// A call on a lock.
 #[derive(Serialize, Deserialize)]
 pub struct Use {
     pub lock: Lock,
@@ -150,7 +152,7 @@ pub struct Hang {
     pub kind: HangKind,
     pub severity: Severity,
     pub count: u64,
-    /// Each waits for the next.
+    /// Each thread waits for the next.
     pub threads: Vec<HungThread>,
 }
 
@@ -189,7 +191,7 @@ pub struct HungThread {
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Waiting,
-    /// Or in a wait that is not seen, such as a `read`.
+    /// Running, or in a wait that is not recorded, such as a `read`.
     Running,
     Ended,
     LeftByFork,

@@ -1,12 +1,14 @@
-//! Finds the frames of a stack that a reader cares about, and words them.
+//! Skips a stack's lock wrappers to find the frame that a reader cares about, and formats frames.
 //!
-//! [`crate::model::holders`] tells a lock's holder from its wrappers by what they do. Nothing shows that for
-//! an `init`, a cond wait or a call in a finding, so those go by the names here. Suppression files
-//! hold the result: to change the names is to change what their entries match.
+//! Wrappers are recognised here by name. [`super::holders`] can do better for a hold, by comparing
+//! its lock and unlock stacks, but an `init`, a cond wait or a call in a finding has only one
+//! stack. Suppression entries contain the frame that is chosen here, so changing these names
+//! changes what they match.
 
 use crate::model::Frame;
 
-/// Functions of these names only pass a call on to the lock, whatever their class or case.
+/// Functions with these names only forward a call to a lock. Class, case and underscores are
+/// ignored.
 const WRAPPERS: [&str; 19] = [
     "lock",
     "unlock",
@@ -28,8 +30,8 @@ const WRAPPERS: [&str; 19] = [
     "mutex",
     "rwmutex",
 ];
-/// The same for a name that ends in an object and then a verb, as `sqlite3_mutex_enter`,
-/// `g_rec_mutex_init` and `apr_thread_cond_wait` do.
+/// A function is also a wrapper if its name ends in one of these and then one of [`VERBS`], as
+/// `sqlite3_mutex_enter`, `g_rec_mutex_init` and `apr_thread_cond_wait` do.
 const OBJECTS: [&str; 6] = ["mutex", "lock", "cond", "condvar", "sem", "semaphore"];
 const VERBS: [&str; 24] = [
     "init",
@@ -58,7 +60,8 @@ const VERBS: [&str; 24] = [
     "implnew",
 ];
 
-const MOST_NAMELESS: usize = 2;
+/// How many frames without a symbol may count as part of the wrapper that called them.
+const MAX_NAMELESS: usize = 2;
 
 /// Whether a name's last words are an object and a verb. `block_init` is no `lock_init`.
 fn is_object_and_verb(name: &str) -> bool {
@@ -74,7 +77,7 @@ fn is_object_and_verb(name: &str) -> bool {
     })
 }
 
-pub fn is_libcs(frame: &Frame) -> bool {
+pub fn is_in_libc(frame: &Frame) -> bool {
     frame.module.as_ref().is_some_and(|path| file_name(path).starts_with("libc.so"))
 }
 
@@ -117,17 +120,17 @@ impl Frame {
 
 /// The stack from its first frame that is not a wrapper; all of it if there is none. A stripped
 /// library's nameless function counts as part of the wrapper that called it.
-pub fn past_wrappers(stack: &[Frame]) -> &[Frame] {
+pub fn skip_wrappers(stack: &[Frame]) -> &[Frame] {
     let is_wrapping = |at: usize| {
         let same_module = stack[at..].iter().take_while(|it| it.module == stack[at].module);
-        let named = same_module.take(MOST_NAMELESS + 1).find(|it| it.function.is_some());
+        let named = same_module.take(MAX_NAMELESS + 1).find(|it| it.function.is_some());
         named.is_some_and(Frame::is_wrapper)
     };
     &stack[(0..stack.len()).find(|&at| !is_wrapping(at)).unwrap_or(0)..]
 }
 
 /// The stack from its first frame outside the language's library; all of it if there is none.
-pub fn past_libraries(stack: &[Frame]) -> &[Frame] {
+pub fn skip_libraries(stack: &[Frame]) -> &[Frame] {
     &stack[stack.iter().position(|frame| !frame.is_library()).unwrap_or(0)..]
 }
 
@@ -140,7 +143,7 @@ mod tests {
             function: Some(name.to_string()).filter(|name| !name.is_empty()),
             ..Frame::default()
         };
-        names.len() - past_wrappers(&Vec::from_iter(names.iter().map(frame))).len()
+        names.len() - skip_wrappers(&Vec::from_iter(names.iter().map(frame))).len()
     }
 
     #[test]

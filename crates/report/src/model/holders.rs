@@ -1,13 +1,13 @@
 //! Tells the function that held a lock from the wrappers that took it on that function's behalf.
 //!
-//! A wrapper returns with the lock held, so it is not on the stack at the unlock. But nor is a holder
-//! that ends in a tail call to the unlock. The waiters' stacks tell the two apart, as far as they
-//! go: a wrapper is how others ask for the lock too, and a tail call unlocks from the very place at
-//! which the holder was called.
+//! A wrapper returns with the lock held, so it is not on the stack at the unlock. Neither is a
+//! holder that ends in a tail call to the unlock. The waiters' stacks can often tell these two
+//! apart: other threads wait inside a wrapper too, while a tail call appears to unlock from the
+//! place where the holder was called.
 
 use std::collections::{HashMap, HashSet};
 
-use crate::model::frames::{past_libraries, past_wrappers};
+use crate::model::frames::{skip_libraries, skip_wrappers};
 use crate::model::{Frame, Profile, Stack};
 
 /// The frames of a hold that a reader cares about.
@@ -24,12 +24,12 @@ pub struct Hold {
 pub const UNTIL_FRAMES: usize = 4;
 
 impl Hold {
-    /// As one stack, for a picture.
+    /// The hold as one stack, for a flame graph or pprof.
     pub fn stack(self) -> Stack {
         if self.is_wrapped { self.until } else { [self.from, self.until].concat() }
     }
 
-    /// In one line. It is not escaped.
+    /// The hold in one line, not escaped.
     pub fn describe(&self) -> Option<String> {
         let until = self.until.iter().take(UNTIL_FRAMES - 1).map(Frame::describe);
         let until = Vec::from_iter(until).join(", in ");
@@ -41,7 +41,7 @@ impl Hold {
     }
 }
 
-/// What a profile shows of its lock calls.
+/// What a whole profile reveals about which functions are wrappers.
 pub struct Holders<'a> {
     /// The frames through which a thread waited.
     waited_in: HashSet<&'a Frame>,
@@ -75,37 +75,39 @@ impl<'a> Holders<'a> {
         }
     }
 
-    /// `locked_at` is one call, with the functions that it is inlined in; in Python it has callers.
+    /// Chooses the frames to show for a hold. In native code, `locked_at` is only the lock call and
+    /// the functions that it is inlined in; in Python it is a whole stack.
     pub fn hold(&self, locked_at: &[Frame], unlocked_at: &[Frame]) -> Hold {
         let whole =
             |from: &[Frame]| Hold { from: from.into(), until: Vec::new(), is_wrapped: false };
         let Some(locker) = locked_at.last() else {
-            let until = past_wrappers(unlocked_at).into();
+            let until = skip_wrappers(unlocked_at).into();
             return Hold { from: Vec::new(), until, is_wrapped: !unlocked_at.is_empty() };
         };
         if unlocked_at.is_empty() || locker.library.is_some() {
-            return whole(past_wrappers(locked_at));
+            return whole(skip_wrappers(locked_at));
         }
-        // One call did both, as a cond wait does.
+        // The same call locked and unlocked, as a cond wait does.
         if unlocked_at.starts_with(locked_at) {
-            return whole(past_wrappers(unlocked_at));
+            return whole(skip_wrappers(unlocked_at));
         }
         if let Some((lock, unlock)) = still_running(locked_at, unlocked_at) {
             let stack = [&locked_at[lock..=lock], &unlocked_at[unlock + 1..]].concat();
-            return whole(past_libraries(&stack));
+            return whole(skip_libraries(&stack));
         }
         let own = locked_at.iter().position(|frame| !self.wrappers.contains(&frame.function));
-        let from = past_libraries(&locked_at[own.unwrap_or(0)..]);
+        let from = skip_libraries(&locked_at[own.unwrap_or(0)..]);
         if self.tail_callers.contains(locker) {
             return whole(&[from, unlocked_at].concat());
         }
-        // A bare address says less than a stack, whether or not it is a wrapper's.
+        // If the lock call has no symbol, the unlock's stack says more, so treat the call as a
+        // wrapper.
         let is_wrapped = locker.function.is_none() || self.waited_in.contains(locker);
-        Hold { from: from.into(), until: past_wrappers(unlocked_at).into(), is_wrapped }
+        Hold { from: from.into(), until: skip_wrappers(unlocked_at).into(), is_wrapped }
     }
 }
 
-/// The innermost function that is on both stacks, by its place in each.
+/// The innermost function that is on both stacks, as its index in each.
 fn still_running(locked_at: &[Frame], unlocked_at: &[Frame]) -> Option<(usize, usize)> {
     let mut named = locked_at.iter().enumerate().filter(|(_, frame)| frame.function.is_some());
     named.find_map(|(at, frame)| {

@@ -37,13 +37,14 @@ pub struct Report {
     /// The program holds a `librlock.a` whose locks this release cannot record.
     #[serde(default)]
     pub another_release: bool,
-    /// If Python ran: whether its own locks were recorded.
+    /// `None` if no Python interpreter ran. Otherwise, whether the locks of Python code were
+    /// recorded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub python: Option<bool>,
     /// Empty if the program exited.
     #[serde(default)]
     pub blocked: Vec<Blocked>,
-    /// Not saved: it has a file of its own.
+    /// Not part of the JSON: `--trace` writes it to a file of its own.
     #[serde(skip)]
     pub timeline: Option<Timeline>,
 }
@@ -53,10 +54,11 @@ pub struct Report {
 pub enum End {
     Status(i32),
     Signal(i32),
-    /// It had not ended when an observer last saw it, with this process id.
+    /// The program was still running when last seen, with this process id.
     Running(u32),
 }
 
+/// What the recording had no room for.
 #[derive(Serialize, Deserialize)]
 pub struct Dropped {
     pub waits: u64,

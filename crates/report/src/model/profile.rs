@@ -1,4 +1,4 @@
-//! Who waited, and who made them.
+//! The profile: which threads waited, and which holders made them wait.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ use super::{Lock, NamedBy, Stack};
 pub struct Profile {
     #[serde(flatten)]
     pub total: Waiting,
-    /// Also counts those too far down to be listed.
+    /// The number of contended locks, including those beyond the end of `locks`.
     pub lock_count: u64,
     pub locks: Vec<Contended>,
     /// `None` in a report from before these were recorded.
@@ -37,6 +37,7 @@ impl std::ops::AddAssign for Waiting {
     }
 }
 
+/// A lock that threads waited for, or several with one name.
 #[derive(Serialize, Deserialize)]
 #[serde(from = "flat::Contended")]
 pub struct Contended {
@@ -59,7 +60,7 @@ impl Contended {
         self.holders.iter().fold(self.total, |rest, holder| rest.less(holder.caused))
     }
 
-    /// Whether its waits are as long as those of threads that a program parks on a mutex.
+    /// Whether its waits are so long that the program may use this mutex to park idle threads.
     pub fn may_be_idle(&self) -> bool {
         const PARKED_NS: u64 = 250_000_000;
         self.lock.kind == "mutex" && self.total.wait_ns / self.total.waits.max(1) >= PARKED_NS
@@ -94,7 +95,7 @@ pub struct Waiter {
     pub stack: Stack,
 }
 
-/// What one stack waited, for anything but a lock.
+/// The waits at one stack for anything but a lock: a cond, a semaphore, a join and so on.
 #[derive(Serialize, Deserialize)]
 pub struct OtherWaits {
     pub kind: String,
@@ -128,7 +129,8 @@ pub struct Unrecorded {
     pub stack: Stack,
 }
 
-/// The same objects, for reading. With `flatten`, serde would keep every unknown field in memory.
+/// Flat copies of the structs above, for deserialising. With `flatten`, serde would keep every
+/// unknown field in memory.
 mod flat {
     use super::*;
 

@@ -1,16 +1,18 @@
-//! Reads a saved report, and says what is wrong with a file that is not one.
+//! Reads a saved report or another text file. An error is the cause, worded for the user.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use encoding_rs::UTF_8;
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::escape;
 use crate::model::{FORMAT, Report, VERSION};
 
-const LARGEST: u64 = 256 << 20;
+const MAX_REPORT_BYTES: u64 = 256 << 20;
+const MAX_TEXT_BYTES: u64 = 16 << 20;
 const FOREIGN: &str = "it is not an rlock report, which `rlock run --json FILE` saves";
 const PRECEDED: &str = "it has other text before the report; remove what precedes the report's `{`";
 
@@ -21,20 +23,31 @@ struct Heading {
     version: Option<Value>,
 }
 
+/// Reads a report in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read(path: &Path) -> Result<Report, String> {
-    let text = decode(load(path)?)?;
-    let text = text.trim_start_matches('\u{feff}').trim();
+    let bytes = load(path, MAX_REPORT_BYTES)?;
+    let (whole, encoding, is_malformed) = UTF_8.decode(&bytes);
+    let text = whole.trim();
     if text.is_empty() {
         return Err("it is empty".into());
     }
     if !text.starts_with('{') {
         return Err(if text.contains(&format!("\"{FORMAT}\"")) { PRECEDED } else { FOREIGN }.into());
     }
-    let heading: Heading = serde_json::from_str(text).map_err(|error| match error {
-        _ if error.is_eof() => format!("it is truncated: it stops in line {}", error.line()),
-        _ if text.contains(FORMAT) => damaged(&error),
-        _ => FOREIGN.into(),
-    })?;
+    let heading: Heading = match serde_json::from_str(text) {
+        // This comes first, because a truncated file may end in the middle of a character.
+        Err(error) if error.is_eof() => {
+            return Err(format!("it is truncated: it stops in line {}", error.line()));
+        }
+        _ if is_malformed && text.contains(FORMAT) => {
+            let valid = whole.lines().take_while(|it| !it.contains(char::REPLACEMENT_CHARACTER));
+            let line = valid.count() + 1;
+            return Err(format!("line {line} is not in {}; save the file so", encoding.name()));
+        }
+        Err(error) if text.contains(FORMAT) => return Err(damaged(&error)),
+        Err(_) => return Err(FOREIGN.into()),
+        Ok(heading) => heading,
+    };
     if heading.format.as_ref().and_then(Value::as_str) != Some(FORMAT) {
         return Err(FOREIGN.into());
     }
@@ -48,58 +61,25 @@ pub fn read(path: &Path) -> Result<Report, String> {
     }
 }
 
-/// A small file of text. What is not in its encoding becomes U+FFFD.
+/// Reads a small file in the same encodings as [`read`]. Malformed bytes become U+FFFD.
 pub fn read_text(path: &Path) -> Result<String, String> {
-    const LARGEST: u64 = 16 << 20;
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| error.to_string())? as u64 > LARGEST {
-        return Err(format!("it is larger than {} MiB", LARGEST >> 20));
-    }
-    match bytes[..] {
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => decode(bytes),
-        _ => Ok(String::from_utf8_lossy(&bytes).into()),
-    }
+    Ok(UTF_8.decode(&load(path, MAX_TEXT_BYTES)?).0.into())
 }
 
 fn damaged(error: &serde_json::Error) -> String {
     format!("it is damaged: {}", escape(error.to_string()))
 }
 
-fn load(path: &Path) -> Result<Vec<u8>, String> {
+fn load(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
     let file = File::open(path).map_err(|error| error.to_string())?;
     let mut bytes = Vec::new();
-    // A pipe or a device has no size to ask for.
+    // A pipe or a device reports no size, so the read is limited too.
     let size = file.metadata().map_or(0, |status| status.len());
-    if size <= LARGEST {
-        file.take(LARGEST + 1).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+    if size <= limit {
+        file.take(limit + 1).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
     }
-    if size.max(bytes.len() as u64) > LARGEST {
-        return Err(format!("it is too large: a report has at most {} MiB", LARGEST >> 20));
+    if size.max(bytes.len() as u64) > limit {
+        return Err(format!("it is too large: the limit is {} MiB", limit >> 20));
     }
     Ok(bytes)
-}
-
-/// UTF-8, or UTF-16 with a byte-order mark. A cut character is left for the parser to notice.
-fn decode(bytes: Vec<u8>) -> Result<String, String> {
-    let unit: fn([u8; 2]) -> u16 = match bytes[..] {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => {
-            return String::from_utf8(bytes).or_else(|error| {
-                let text = String::from_utf8_lossy(error.as_bytes()).into_owned();
-                match error.utf8_error().error_len() {
-                    None => Ok(text),
-                    _ if text.contains(FORMAT) => {
-                        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-                        let line = valid.split(|&byte| byte == b'\n').count();
-                        Err(format!("line {line} is not in UTF-8; save the file so"))
-                    }
-                    _ => Err(FOREIGN.into()),
-                }
-            });
-        }
-    };
-    let units: Vec<u16> = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
-    Ok(String::from_utf16_lossy(&units))
 }

@@ -15,7 +15,7 @@ pub struct Blocked {
     pub kind: String,
     pub lock: Option<Lock>,
     pub wait_ns: u64,
-    /// If so, it has waited for longer than that.
+    /// Whether the wait began before the recording, and so is longer than `wait_ns`.
     pub before_recording: bool,
     pub stack: Stack,
     /// The lock's holders, the thread being joined, or the one that runs the `once`.
@@ -34,8 +34,8 @@ pub struct Blocker {
 #[derive(Default)]
 pub struct Timeline {
     pub intervals: Vec<Interval>,
-    /// Whether earlier intervals found no room.
-    pub is_cut: bool,
+    /// Whether earlier intervals were overwritten for lack of room.
+    pub is_truncated: bool,
 }
 
 /// One wait or hold.

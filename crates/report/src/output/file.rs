@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 /// Who may read a file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Readers {
-    /// For a report, which has the program's arguments.
+    /// Only the owner. A saved report contains the program's arguments.
     Owner,
     /// Those who could read the old file, or whom the umask allows.
     Usual,
@@ -24,7 +24,7 @@ pub enum Output {
     Stream(File),
 }
 
-/// Tells one regular file from another.
+/// The device and inode of a regular file.
 fn identity(status: io::Result<Metadata>) -> Option<(u64, u64)> {
     status.ok().filter(Metadata::is_file).map(|status| (status.dev(), status.ino()))
 }
@@ -52,7 +52,7 @@ fn draft(path: &Path, readers: Readers) -> io::Result<NamedTempFile> {
         .permissions(Permissions::from_mode(mode))
         .tempfile_in(path.parent().unwrap_or(path))?;
     if let Some(old) = old {
-        // Only root may give a file away, and only a member may give it to a group.
+        // These may fail: only root can change the owner, and only a member can set the group.
         let _ = fchown(&draft, None, Some(old.gid()));
         let _ = fchown(&draft, Some(old.uid()), None);
         draft.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
@@ -66,7 +66,7 @@ impl Output {
         if let Some(file) = standard_stream(path) {
             return Ok(Self::Stream(file));
         }
-        // The kernel judges the file's permissions, and whether a link may be followed.
+        // Open the file for real, so that the kernel checks its permissions and any symbolic link.
         let is_new = !path.try_exists()?;
         let file = File::options().append(true).create(true).mode(0o600).open(path)?;
         let status = file.metadata()?;
@@ -92,7 +92,7 @@ impl Output {
             Self::Replaced(path, readers) => {
                 let draft = draft(&path, readers)?;
                 fill(draft.as_file())?;
-                // Some file systems tell of a full disk only now.
+                // Some file systems report a full disk only on a sync.
                 draft.as_file().sync_all()?;
                 Ok(draft.persist(path).map(drop)?)
             }

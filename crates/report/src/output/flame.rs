@@ -31,7 +31,7 @@ pub fn draw(profile: &Profile, out: &mut dyn Write) -> io::Result<()> {
 
 /// One line for each holder, and one for the waiting that none was charged with.
 fn folded(contended: &Contended, holders: &Holders<'_>) -> Vec<String> {
-    // Semicolons part the frames, and a number after a space would be a count.
+    // In the folded format, a semicolon separates frames and a space precedes the count.
     let safe = |text: &str| escape(text).replace(';', ",").replace(' ', "\u{a0}");
     let line = |frames: &str, ns: u64| format!("{frames} {}", ns.div_ceil(1000).min(1 << 48));
     let lock = safe(&format!("{} {}", contended.lock.kind, contended.lock.name));

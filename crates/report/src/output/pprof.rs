@@ -8,11 +8,12 @@ use flate2::write::GzEncoder;
 use prost::Message;
 
 use crate::escape;
-use crate::model::frames::past_wrappers;
+use crate::model::frames::skip_wrappers;
 use crate::model::holders::Holders;
 use crate::model::{Frame, Report, Waiting};
 
-/// A count and a time for each side: the holders, those who waited for them, and other waits.
+/// The names of the sample types, a count and a time each: for holders, for their waiters, and for
+/// other waits.
 const SIDES: [[&str; 2]; 3] =
     [["contentions", "delay"], ["waits", "waited"], ["other_waits", "other_waited"]];
 
@@ -62,7 +63,7 @@ struct Label {
     text: u64,
 }
 
-/// There is one, which tells pprof that it need not look for symbols.
+/// A profile has a single mapping, which tells pprof not to look for symbols.
 #[derive(Message)]
 struct Mapping {
     #[prost(uint64, tag = "1")]
@@ -167,13 +168,13 @@ pub fn write(report: &Report, out: &mut dyn Write) -> io::Result<()> {
             builder.sample(0, uncharged, &[], labels);
         }
         for waiter in &contended.waiters {
-            builder.sample(1, waiter.waited, past_wrappers(&waiter.stack), labels);
+            builder.sample(1, waiter.waited, skip_wrappers(&waiter.stack), labels);
         }
     }
     for other in profile.other_waits.iter().flatten() {
         let waiting = Waiting { waits: other.waits, wait_ns: other.wait_ns };
         let labels = [&*other.kind, other.name.as_deref().unwrap_or_default()];
-        builder.sample(2, waiting, past_wrappers(&other.stack), labels);
+        builder.sample(2, waiting, skip_wrappers(&other.stack), labels);
     }
     let mut out = GzEncoder::new(out, Compression::fast());
     out.write_all(&builder.profile.encode_to_vec())?;

@@ -8,7 +8,7 @@ use crate::model::Timeline;
 
 /// A wait is a slice on its thread's track. Holds need not nest, so they are asynchronous events.
 pub fn write(timeline: &Timeline, out: &mut dyn Write) -> io::Result<()> {
-    let about = json!({"earlier_events_dropped": timeline.is_cut});
+    let about = json!({"earlier_events_dropped": timeline.is_truncated});
     write!(out, r#"{{"displayTimeUnit":"ns","otherData":{about},"traceEvents":["#)?;
     let microseconds = |ns: u64| ns as f64 / 1e3;
     for (id, it) in timeline.intervals.iter().enumerate() {

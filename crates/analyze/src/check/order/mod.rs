@@ -10,12 +10,12 @@
 //! `L` must tell a lock from an earlier one at the same address.
 //!
 //! ```
-//! use rlock_analyze::check::order::{Access::Exclusive, Graph, Patience::Forever, Use};
+//! use rlock_analyze::check::order::{Access::Exclusive, Graph, Use};
 //!
 //! let at = |lock, stack| Use { lock, access: Exclusive, stack };
 //! let mut graph = Graph::new();
-//! graph.add(&[at("a", "line 1")], at("b", "line 2"), Forever);
-//! graph.add(&[at("b", "line 7")], at("a", "line 8"), Forever);
+//! graph.add(&[at("a", "line 1")], at("b", "line 2"));
+//! graph.add(&[at("b", "line 7")], at("a", "line 8"));
 //! let found = graph.cycles();
 //! let stacks: Vec<_> = found.cycles[0].iter().map(|edge| edge.wanted.stack).collect();
 //! assert_eq!(stacks, ["line 2", "line 8"]);
@@ -27,31 +27,12 @@ mod search;
 use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
+pub use rlock_record::format::Access;
 
-/// How a lock is held or asked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Access {
-    /// A mutex, or a write lock.
-    Exclusive,
-    /// A read lock that passes waiting writers.
-    Shared,
-    /// A read lock that queues behind waiting writers, so that another reader can block it.
-    SharedBehindWriters,
-}
-
-impl Access {
-    /// Whether asking in this way can wait for a thread that has the lock as `held`.
-    pub fn waits_for(self, held: Self) -> bool {
-        self != Self::Shared || held == Self::Exclusive
-    }
-}
-
-/// What a thread does if the lock is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
-    Forever,
-    /// A trylock, or a wait with a time-out.
-    GivesUp,
+/// Whether a request of kind `wanted` can be blocked by a hold of kind `held`. A reader blocks
+/// another reader only if that one queues behind waiting writers.
+pub fn is_blocked_by(wanted: Access, held: Access) -> bool {
+    wanted != Access::Shared || held == Access::Exclusive
 }
 
 /// A lock, and how and where a thread asked for it.
@@ -62,7 +43,7 @@ pub struct Use<L, S> {
     pub stack: S,
 }
 
-/// The threads that made a request, or the steps of a cycle.
+/// Whether one thread, with this key, or several made a request or the steps of a cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Askers {
     One(u64),
@@ -80,13 +61,14 @@ impl Askers {
 pub struct Edge<'a, L, S> {
     pub held: &'a Use<L, S>,
     pub wanted: &'a Use<L, S>,
-    /// Whoever asked with the same locks held, from any stack.
+    /// The threads that made this request with the same locks held, from any stack.
     pub askers: Askers,
 }
 
-/// What the user has said of a step.
+/// How the suppressions treat a step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Acceptance {
+    /// No entry matches it.
     New,
     /// A cycle is accepted if all of its steps are known.
     Known,
@@ -104,18 +86,18 @@ pub struct Found<'a, L, S> {
 }
 
 /// An index into [`Graph::nodes`], or into [`Graph::locks`].
-type Number = u32;
+type Index = u32;
 
 /// A use of a lock by a thread that holds those of the node's ancestors. Requests share their
 /// ancestors, so a thread that takes `n` locks adds `2n` nodes at most.
 #[derive(Clone, Debug)]
 struct Node<L, S> {
-    parent: Option<Number>,
-    lock: Number,
+    parent: Option<Index>,
+    lock: Index,
     used: Use<L, S>,
-    /// A number for the locks and accesses from the root to here, without their stacks.
-    shape: Number,
-    /// `None` if the lock was only held.
+    /// Identifies the sequence of locks and accesses from the root to here, ignoring stacks.
+    shape: Index,
+    /// `None` if the lock appears here only as held.
     request: Option<Request>,
 }
 
@@ -127,41 +109,43 @@ struct Request {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Life {
+enum Liveness {
     Alive,
     Dead,
-    /// Dead, and a request for it sets no order.
+    /// Retired as a semaphore: a request for it sets no order.
     Exempt,
 }
 
-/// The distinct requests seen so far. It grows with them: the caller sets a limit by
-/// [`Self::size`], and gets the room of dead locks back from [`Self::compact`].
+/// The lock-order graph: a tree of the distinct requests seen so far. It grows without limit, so
+/// the caller checks [`Self::size`], and calls [`Self::compact`] to free the nodes of retired
+/// locks.
 #[derive(Debug)]
 pub struct Graph<L, S> {
-    numbers: HashMap<L, Number>,
-    locks: Vec<Life>,
+    lock_indices: HashMap<L, Index>,
+    locks: Vec<Liveness>,
     /// A parent comes before its children.
     nodes: Vec<Node<L, S>>,
-    places: HashMap<(Option<Number>, Number, Access, S), Number>,
-    /// By the parent's shape, the lock and the access.
-    shapes: HashMap<(Option<Number>, Number, Access), Number>,
+    node_indices: HashMap<(Option<Index>, Index, Access, S), Index>,
+    /// Each shape's number, by the parent's shape, the lock and the access.
+    shapes: HashMap<(Option<Index>, Index, Access), Index>,
     /// The shapes of the requests.
-    asked: HashSet<Number>,
+    asked: HashSet<Index>,
     /// The last request's held locks, which the next one is likely to begin with.
-    path: Vec<Number>,
+    path: Vec<Index>,
     retired: usize,
 }
 
 impl<L, S> Default for Graph<L, S> {
     fn default() -> Self {
-        let (numbers, locks, nodes, places, shapes, asked, path, retired) = Default::default();
-        Self { numbers, locks, nodes, places, shapes, asked, path, retired }
+        let (lock_indices, locks, nodes, node_indices, shapes, asked, path, retired) =
+            Default::default();
+        Self { lock_indices, locks, nodes, node_indices, shapes, asked, path, retired }
     }
 }
 
 /// The nodes of the locks that are held at `node`, innermost first.
-fn ancestors<L, S>(nodes: &[Node<L, S>], node: Number) -> impl Iterator<Item = Number> + Clone {
-    let parent = |&node: &Number| nodes[node as usize].parent;
+fn ancestors<L, S>(nodes: &[Node<L, S>], node: Index) -> impl Iterator<Item = Index> + Clone {
+    let parent = |&node: &Index| nodes[node as usize].parent;
     std::iter::successors(parent(&node), parent)
 }
 
@@ -170,32 +154,26 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         Self::default()
     }
 
-    /// Notes that a thread asked for `wanted` while it held all of `held`. Returns whether that
-    /// was news; a repeat keeps its first stacks. Asking again for a held lock sets no order.
-    pub fn add(&mut self, held: &[Use<L, S>], wanted: Use<L, S>, patience: Patience) -> bool {
+    /// Records that a thread asked for `wanted`, with no time-out, while it held all of `held`. A
+    /// repeat keeps the first stacks. Asking again for a held lock sets no order.
+    pub fn add(&mut self, held: &[Use<L, S>], wanted: Use<L, S>) {
         let shape = held.iter().chain([&wanted]).try_fold(None, |above, used| {
-            let lock = *self.numbers.get(&used.lock)?;
+            let lock = *self.lock_indices.get(&used.lock)?;
             self.shapes.get(&(above, lock, used.access)).map(|&shape| Some(shape))
         });
-        patience == Patience::Forever
-            && !shape.flatten().is_some_and(|shape| self.asked.contains(&shape))
-            && self.add_from(Askers::Several, 0, held, &wanted)
+        if !shape.flatten().is_some_and(|shape| self.asked.contains(&shape)) {
+            self.add_from(Askers::Several, 0, held, &wanted);
+        }
     }
 
-    /// As [`Self::add`] for a request with no time-out, but a repeat from other stacks is kept
-    /// too, so that each can be judged. Returns false if it sets no order.
-    pub fn add_from(
-        &mut self,
-        askers: Askers,
-        time: u64,
-        held: &[Use<L, S>],
-        wanted: &Use<L, S>,
-    ) -> bool {
+    /// Like [`Self::add`], but also keeps a repeat from other stacks, so that suppressions can
+    /// match each.
+    pub fn add_from(&mut self, askers: Askers, time: u64, held: &[Use<L, S>], wanted: &Use<L, S>) {
         if held.is_empty() || held.iter().any(|held| held.lock == wanted.lock) {
-            return false;
+            return;
         }
         let is_same =
-            |&(&node, used): &(&Number, &Use<L, S>)| self.nodes[node as usize].used == *used;
+            |&(&node, used): &(&Index, &Use<L, S>)| self.nodes[node as usize].used == *used;
         let common = self.path.iter().zip(held).take_while(is_same).count();
         self.path.truncate(common);
         for used in &held[common..] {
@@ -204,7 +182,6 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         }
         let node = self.node(self.path.last().copied(), wanted);
         self.ask(node, Request { askers, time });
-        true
     }
 
     /// The number of uses kept, which its memory is in proportion to.
@@ -212,20 +189,21 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         self.nodes.len()
     }
 
-    /// No request will name this lock again. The cycles through it are still found.
+    /// Marks a lock as destroyed: no later request names it. Cycles through it are still found.
     pub fn retire(&mut self, lock: &L) {
-        self.end(lock, Life::Dead);
+        self.end(lock, Liveness::Dead);
     }
 
-    /// Retires each lock that has `ended`.
+    /// Retires each lock for which `has_ended` is true.
     pub fn retire_all(&mut self, has_ended: impl Fn(&L) -> bool) {
-        let ended = Vec::from_iter(self.numbers.keys().filter(|lock| has_ended(lock)).cloned());
+        let ended =
+            Vec::from_iter(self.lock_indices.keys().filter(|lock| has_ended(lock)).cloned());
         ended.iter().for_each(|lock| self.retire(lock));
     }
 
     /// Retires a lock that turns out to be a semaphore, to which order does not apply.
     pub fn exempt(&mut self, lock: &L) {
-        self.end(lock, Life::Exempt);
+        self.end(lock, Liveness::Exempt);
     }
 
     /// How many locks have been retired since the last [`Self::compact`].
@@ -233,10 +211,10 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         self.retired
     }
 
-    /// For a `fork`: repeats each request from before `time` that names a lock with a `copy`, on
-    /// the copies.
+    /// Gives the child of a `fork` its parent's orders. Repeats each request from before `time`,
+    /// with each lock replaced by its `copy` if it has one.
     pub fn inherit(&mut self, time: u64, copy: impl Fn(&L) -> Option<L>) {
-        let mut copies: Vec<Number> = Vec::with_capacity(self.nodes.len());
+        let mut copies: Vec<Index> = Vec::with_capacity(self.nodes.len());
         let mut is_early = vec![false; self.nodes.len()];
         for (at, node) in self.nodes.iter().enumerate().rev() {
             is_early[at] |= node.request.is_some_and(|request| request.time < time);
@@ -247,12 +225,12 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         for (at, is_early) in is_early.into_iter().enumerate() {
             let Node { parent, mut used, request, lock, .. } = self.nodes[at].clone();
             if !is_early {
-                copies.push(at as Number);
+                copies.push(at as Index);
                 continue;
             }
             used.lock = copy(&used.lock).unwrap_or(used.lock);
             let node = self.node(parent.map(|parent| copies[parent as usize]), &used);
-            let is_ordered = self.locks[lock as usize] != Life::Exempt;
+            let is_ordered = self.locks[lock as usize] != Liveness::Exempt;
             if let Some(request) = request.filter(|request| request.time < time && is_ordered) {
                 self.ask(node, request);
             }
@@ -260,41 +238,45 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         }
     }
 
-    /// The same requests in the same order give the same cycles.
+    /// Finds the cycles that can deadlock. The same requests in the same order give the same
+    /// result.
     pub fn cycles(&self) -> Found<'_, L, S> {
-        self.new_cycles(|_| Standing::New)
+        self.new_cycles(|_| Acceptance::New)
     }
 
-    /// The cycles that are not accepted. An accepted cycle hides no other that shares its steps.
-    /// `judge` sees only steps that are on a cycle; if it knows them all, it sees them all.
-    pub fn new_cycles(&self, judge: impl FnMut(&Edge<L, S>) -> Standing) -> Found<'_, L, S> {
+    /// Finds the cycles that `judge` does not accept, including those that share steps with an
+    /// accepted one. `judge` is called only for steps on a cycle, and for every such step if it
+    /// always answers `Known`.
+    pub fn new_cycles(&self, judge: impl FnMut(&Edge<L, S>) -> Acceptance) -> Found<'_, L, S> {
         search::cycles(self, judge)
     }
 
-    fn end(&mut self, lock: &L, life: Life) {
-        if let Some(&number) = self.numbers.get(lock)
-            && self.locks[number as usize] != Life::Exempt
+    fn end(&mut self, lock: &L, life: Liveness) {
+        if let Some(&number) = self.lock_indices.get(lock)
+            && self.locks[number as usize] != Liveness::Exempt
         {
             self.locks[number as usize] = life;
             self.retired += 1;
         }
     }
 
-    fn node(&mut self, parent: Option<Number>, used: &Use<L, S>) -> Number {
-        let lock = *self.numbers.entry(used.lock.clone()).or_insert_with(|| {
-            self.locks.push(Life::Alive);
-            self.locks.len() as Number - 1
+    fn node(&mut self, parent: Option<Index>, used: &Use<L, S>) -> Index {
+        let lock = *self.lock_indices.entry(used.lock.clone()).or_insert_with(|| {
+            self.locks.push(Liveness::Alive);
+            self.locks.len() as Index - 1
         });
-        *self.places.entry((parent, lock, used.access, used.stack.clone())).or_insert_with(|| {
-            let above = parent.map(|parent| self.nodes[parent as usize].shape);
-            let next = self.shapes.len() as Number;
-            let shape = *self.shapes.entry((above, lock, used.access)).or_insert(next);
-            self.nodes.push(Node { parent, lock, used: used.clone(), shape, request: None });
-            self.nodes.len() as Number - 1
-        })
+        *self.node_indices.entry((parent, lock, used.access, used.stack.clone())).or_insert_with(
+            || {
+                let above = parent.map(|parent| self.nodes[parent as usize].shape);
+                let next = self.shapes.len() as Index;
+                let shape = *self.shapes.entry((above, lock, used.access)).or_insert(next);
+                self.nodes.push(Node { parent, lock, used: used.clone(), shape, request: None });
+                self.nodes.len() as Index - 1
+            },
+        )
     }
 
-    fn ask(&mut self, node: Number, Request { askers, time }: Request) {
+    fn ask(&mut self, node: Index, Request { askers, time }: Request) {
         let node = &mut self.nodes[node as usize];
         self.asked.insert(node.shape);
         let first = node.request.get_or_insert(Request { askers, time });
@@ -303,8 +285,8 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
 }
 
 impl<L, S> Graph<L, S> {
-    /// Whether a thread asked at this node, for a lock to which order applies.
+    /// Whether this node is a request that sets an order.
     fn is_request(&self, node: &Node<L, S>) -> bool {
-        node.request.is_some() && self.locks[node.lock as usize] != Life::Exempt
+        node.request.is_some() && self.locks[node.lock as usize] != Liveness::Exempt
     }
 }

@@ -7,28 +7,31 @@ use foldhash::{HashMap, HashSet};
 use petgraph::algo::kosaraju_scc;
 use petgraph::graph::DiGraph;
 
-use super::{Access, Askers, Edge, Found, Graph, Node, Number, Standing, ancestors};
+use super::{
+    Acceptance, Access, Askers, Edge, Found, Graph, Index, Node, ancestors, is_blocked_by,
+};
 
-/// Visits to a node: in all (a second or two), and from one starting request.
-const WORK: usize = 400_000_000;
-const WORK_FROM_ONE: usize = 4_000_000;
+/// Limits on node visits: for the whole search (a second or two), and from one starting request.
+const MAX_WORK: usize = 400_000_000;
+const MAX_WORK_FROM_ONE: usize = 4_000_000;
 
 /// An edge: the nodes of a held lock, and of the request.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Step {
-    held: Number,
-    request: Number,
+    held: Index,
+    request: Index,
 }
 
-/// Marks on locks, which a new `round` clears.
+/// Marks on one lock. Each is the number of the round that set it, so a new round clears them all.
 #[derive(Clone, Copy, Default)]
 struct Marks {
-    /// The rounds in which the path held it, held it alone, and wanted it.
+    /// The last rounds in which the path held the lock, held it exclusively, and asked for it.
     held: usize,
     excluded: usize,
     wanted: usize,
-    /// The node that holds it in the first request, in the rounds of that search.
-    closer: (usize, Number),
+    /// If the starting request holds the lock: that search's round, and the holding node. A request
+    /// for this lock closes the cycle.
+    closer: (usize, Index),
 }
 
 struct OutOfWork;
@@ -37,27 +40,28 @@ struct Search<'a, L, S> {
     graph: &'a Graph<L, S>,
     /// By node: whether it is a request that may still be on a cycle.
     is_open: Vec<bool>,
-    /// The nodes above an open request, by their lock; and those and the requests, by their parent.
-    holds: Vec<Vec<Number>>,
-    children: Vec<Vec<Number>>,
-    /// By lock.
+    /// By lock: the nodes that hold it and have an open request below them.
+    holds: Vec<Vec<Index>>,
+    /// By node: the children that are open requests, or have one below them.
+    children: Vec<Vec<Index>>,
+    /// By lock: its strongly connected component.
     component: Vec<usize>,
     marks: Vec<Marks>,
     round: usize,
     /// The pairs of locks in the cycles found so far.
-    reported: HashSet<(Number, Number)>,
-    /// The steps that were judged, and are not new.
-    accepted: HashMap<Step, Standing>,
-    /// Steps have been ruled out since the last pruning, which cost this much.
+    reported: HashSet<(Index, Index)>,
+    /// The steps that the suppressions accept.
+    accepted: HashMap<Step, Acceptance>,
+    /// Set if steps have been ruled out since the last pruning. The value is what a pruning costs.
     stale: Option<usize>,
     work_left: usize,
 }
 
 pub fn cycles<'a, L, S>(
     graph: &'a Graph<L, S>,
-    mut judge: impl FnMut(&Edge<L, S>) -> Standing,
+    mut judge: impl FnMut(&Edge<L, S>) -> Acceptance,
 ) -> Found<'a, L, S> {
-    let mut askers = HashMap::<Number, Askers>::default();
+    let mut askers = HashMap::<Index, Askers>::default();
     for (node, request) in graph.nodes.iter().filter_map(|node| Some((node, node.request?))) {
         let all = askers.entry(node.shape).or_insert(request.askers);
         *all = all.and(request.askers);
@@ -69,19 +73,21 @@ pub fn cycles<'a, L, S>(
     let (mut search, mut found) = (Search::new(graph), Found { cycles: vec![], complete: true });
     for longest in [2, usize::MAX] {
         let size = search.prune();
-        for first in 0..graph.nodes.len() as Number {
+        for first in 0..graph.nodes.len() as Index {
             while let Some(cycle) = search.next_from(first, longest, &mut found.complete) {
                 let edges = Vec::from_iter(cycle.iter().map(edge));
-                let standings = Vec::from_iter(edges.iter().map(&mut judge));
-                if standings.contains(&Standing::New) && !standings.contains(&Standing::Ignored) {
+                let acceptances = Vec::from_iter(edges.iter().map(&mut judge));
+                if acceptances.contains(&Acceptance::New)
+                    && !acceptances.contains(&Acceptance::Ignored)
+                {
                     let pairs = Vec::from_iter(cycle.iter().map(|&step| search.pair(step)));
                     search.reported.extend(pairs);
                     found.cycles.push(edges);
                 } else {
-                    let judged = cycle.into_iter().zip(standings.iter().copied());
-                    search.accepted.extend(judged.filter(|it| it.1 != Standing::New));
+                    let judged = cycle.into_iter().zip(acceptances.iter().copied());
+                    search.accepted.extend(judged.filter(|it| it.1 != Acceptance::New));
                 }
-                if standings.iter().any(|&standing| standing != Standing::Known) {
+                if acceptances.iter().any(|&acceptance| acceptance != Acceptance::Known) {
                     search.stale = Some(size);
                 }
             }
@@ -104,21 +110,21 @@ impl<'a, L, S> Search<'a, L, S> {
             reported,
             accepted,
             stale: None,
-            work_left: WORK,
+            work_left: MAX_WORK,
         }
     }
 
-    fn node(&self, node: Number) -> &'a Node<L, S> {
+    fn node(&self, node: Index) -> &'a Node<L, S> {
         &self.graph.nodes[node as usize]
     }
 
-    fn pair(&self, step: Step) -> (Number, Number) {
+    fn pair(&self, step: Step) -> (Index, Index) {
         (self.node(step.held).lock, self.node(step.request).lock)
     }
 
     fn is_usable(&self, step: Step) -> bool {
         !self.reported.contains(&self.pair(step))
-            && self.accepted.get(&step) != Some(&Standing::Ignored)
+            && self.accepted.get(&step) != Some(&Acceptance::Ignored)
     }
 
     /// By node: whether an open request is below it.
@@ -135,10 +141,11 @@ impl<'a, L, S> Search<'a, L, S> {
     /// Closes the requests that are on no cycle. Returns the work that it took.
     fn prune(&mut self) -> usize {
         let (nodes, locks) = (&self.graph.nodes[..], self.marks.len());
-        // A held lock leads to its node, and down from there to each request: one edge a node.
-        // But a request that has lost a step has an edge for each step left.
-        let vertex = |node: Number| locks as Number + node;
-        let lost: HashSet<Number> = (self.reported.iter().map(|&(_, wanted)| wanted))
+        // Edges run from a held lock to its node, and down the tree to each request, so there are
+        // about as many as nodes. A request with a step that has been ruled out gets a direct edge
+        // for each remaining step instead.
+        let vertex = |node: Index| locks as Index + node;
+        let lost: HashSet<Index> = (self.reported.iter().map(|&(_, wanted)| wanted))
             .chain(self.accepted.keys().map(|step| self.node(step.request).lock))
             .collect();
         let (is_above, mut edges) = (self.above_open(), Vec::new());
@@ -188,15 +195,16 @@ impl<'a, L, S> Search<'a, L, S> {
         work
     }
 
-    /// Prunes when that is cheaper than to go on.
+    /// The next cycle that starts at `first`. Prunes the graph and retries once the search has cost
+    /// more than a pruning would.
     fn next_from(
         &mut self,
-        first: Number,
+        first: Index,
         longest: usize,
         complete: &mut bool,
     ) -> Option<Vec<Step>> {
         while self.is_open[first as usize] {
-            let limit = self.stale.unwrap_or(usize::MAX).min(WORK_FROM_ONE).min(self.work_left);
+            let limit = self.stale.unwrap_or(usize::MAX).min(MAX_WORK_FROM_ONE).min(self.work_left);
             let mut work = 0;
             let result = self.shortest_from(first, longest, limit, &mut work);
             self.work_left = self.work_left.saturating_sub(work);
@@ -212,10 +220,10 @@ impl<'a, L, S> Search<'a, L, S> {
         None
     }
 
-    /// A cycle that begins with a step of `first` that has not been dealt with.
+    /// The shortest cycle that begins with a step of `first` that is neither reported nor accepted.
     fn shortest_from(
         &mut self,
-        first: Number,
+        first: Index,
         longest: usize,
         limit: usize,
         work: &mut usize,
@@ -251,7 +259,7 @@ impl<'a, L, S> Search<'a, L, S> {
             for next in self.followers(path[0].request, component, work) {
                 let Node { lock, used, .. } = self.node(next.request);
                 let (round, closer) = self.marks[*lock as usize].closer;
-                if round == search && used.access.waits_for(self.node(closer).used.access) {
+                if round == search && is_blocked_by(used.access, self.node(closer).used.access) {
                     path.reverse();
                     path[0].held = closer;
                     path.push(next);
@@ -269,6 +277,7 @@ impl<'a, L, S> Search<'a, L, S> {
         Ok(None)
     }
 
+    /// Starts a new round, and marks the locks that `path` holds and asks for.
     fn mark(&mut self, path: &[Step], work: &mut usize) {
         self.round += 1;
         for step in path {
@@ -287,21 +296,21 @@ impl<'a, L, S> Search<'a, L, S> {
     }
 
     /// Whether the marked path keeps another thread from holding this node's lock.
-    fn is_excluded(&self, node: Number) -> bool {
+    fn is_excluded(&self, node: Index) -> bool {
         let Node { lock, used, .. } = self.node(node);
         let marks = &self.marks[*lock as usize];
         self.round == if used.access == Access::Exclusive { marks.held } else { marks.excluded }
     }
 
-    /// The steps at which a thread could block `last`, while others are at the marked path.
-    /// Of those that differ only in their stacks, it gives one.
-    fn followers(&self, last: Number, component: usize, work: &mut usize) -> Vec<Step> {
+    /// The steps that can follow `last`: they hold the lock that it wants, and can happen at the
+    /// same time as the marked path. Of steps that differ only in their stacks, one is returned.
+    fn followers(&self, last: Index, component: usize, work: &mut usize) -> Vec<Step> {
         let (wanted, mut steps, mut shapes) = (self.node(last), Vec::new(), HashSet::default());
         let mut below = Vec::new();
         for &held in &self.holds[wanted.lock as usize] {
             let above = [held].into_iter().chain(ancestors(&self.graph.nodes, held));
             if above.inspect(|_| *work += 1).any(|node| self.is_excluded(node))
-                || !wanted.used.access.waits_for(self.node(held).used.access)
+                || !is_blocked_by(wanted.used.access, self.node(held).used.access)
             {
                 continue;
             }

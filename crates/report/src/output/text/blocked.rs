@@ -1,11 +1,11 @@
 //! The blocked threads as text.
 
 use super::{Page, count, time};
-use crate::model::frames::past_wrappers;
+use crate::model::frames::skip_wrappers;
 use crate::model::*;
 
 /// How many of a group's threads are named.
-const NAMED: usize = 3;
+const MAX_NAMED: usize = 3;
 /// Where Java and Python wait for a lock of their own, in a cond or a semaphore.
 const RUNTIME_LOCKS: [&str; 2] = ["ObjectMonitor::enter", "PyThread_acquire_lock"];
 
@@ -39,7 +39,7 @@ impl Blocked {
         let describe = |blocker: &Blocker| {
             let who = blocker.thread.map(|id| thread(id, &blocker.thread_name));
             let who = who.unwrap_or_else(|| "an unknown thread".into());
-            match past_wrappers(&blocker.locked_at).first() {
+            match skip_wrappers(&blocker.locked_at).first() {
                 _ if self.lock.is_none() => format!("waits for {who}"),
                 Some(frame) => format!("held by {who}, from {}", frame.describe()),
                 None if blocker.before_recording => {
@@ -60,8 +60,8 @@ impl Page {
         let mut places = std::collections::HashMap::new();
         let mut groups: Vec<Vec<&Blocked>> = Vec::new();
         for blocked in &report.blocked {
-            let likeness = (blocked.on_what(), blocked.blockers(), &blocked.stack);
-            let at = *places.entry(likeness).or_insert(groups.len());
+            let key = (blocked.on_what(), blocked.blockers(), &blocked.stack);
+            let at = *places.entry(key).or_insert(groups.len());
             groups.resize_with(groups.len().max(at + 1), Vec::new);
             groups[at].push(blocked);
         }
@@ -78,18 +78,18 @@ impl Page {
         self.left_out(groups.len(), self.limits.locks, "place");
     }
 
-    /// Threads that wait at one place for one thing, the longest first.
+    /// Prints threads that wait at one place for one thing. The first has waited longest.
     fn group(&mut self, group: &[&Blocked]) {
         let first = group[0];
-        let mut who = Vec::from_iter(group.iter().take(NAMED).map(|it| it.who())).join(", ");
-        if group.len() > NAMED {
-            who += &format!(" and {} more", group.len() - NAMED);
+        let mut who = Vec::from_iter(group.iter().take(MAX_NAMED).map(|it| it.who())).join(", ");
+        if group.len() > MAX_NAMED {
+            who += &format!(" and {} more", group.len() - MAX_NAMED);
         }
         let most = if group.len() > 1 && !first.before_recording { "up to " } else { "" };
         self.line("");
         self.line(format!("-  {who}: {most}{} {}", first.how_long(), first.on_what()));
         let depth = if first.wants_lock() { self.limits.frames } else { 1 + self.limits.callers };
-        for frame in past_wrappers(&first.stack).iter().take(depth) {
+        for frame in skip_wrappers(&first.stack).iter().take(depth) {
             self.line(format!("        {}", frame.describe()));
         }
         for blocker in first.blockers() {

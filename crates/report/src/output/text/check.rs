@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use super::{NONE, Page, count, time};
-use crate::model::frames::past_wrappers;
+use super::{Page, UNLIMITED, count, time};
+use crate::model::frames::skip_wrappers;
 use crate::model::*;
 
-/// The unused entries that a brief report names.
-const UNUSED: usize = 5;
-/// The calls inside Python's libraries that are named before the user's line.
-const LIBRARY_CALLS: usize = 3;
+/// How many unused suppressions a brief report names, if there are too many to list.
+const MAX_UNUSED: usize = 5;
+/// How many calls inside Python's libraries are named before the user's line.
+const MAX_LIBRARY_CALLS: usize = 3;
 
 impl Page {
     /// `blocked` is how many threads the report lists as such.
@@ -29,7 +29,7 @@ impl Page {
             self.line("");
         }
         let unused = &check.unused_suppressions;
-        let shown = if unused.len() > most { UNUSED } else { most };
+        let shown = if unused.len() > most { MAX_UNUSED } else { most };
         for entry in unused.iter().take(shown) {
             self.line(format!("rlock: matched nothing: {entry}"));
         }
@@ -52,7 +52,7 @@ impl Page {
             };
             verdict += &format!(", but it is incomplete: {limits}");
         }
-        // Or a hang that is no finding would read as an all-clear.
+        // Otherwise a program that hung without a finding would seem to have passed.
         if blocked > 0 && total == 0 {
             verdict += &format!("; see the {} above", count(blocked as u64, "blocked thread"));
         }
@@ -84,8 +84,8 @@ impl Page {
             }
         };
         self.title(Severity::Warning, title, *count, "locks");
-        held.iter().for_each(|held| self.usage("  a thread took", held, false));
-        self.usage(lead, at, false);
+        held.iter().for_each(|held| self.lock_use("  a thread took", held, false));
+        self.lock_use(lead, at, false);
     }
 
     fn hang(&mut self, hang: &Hang) {
@@ -104,13 +104,13 @@ impl Page {
                 (None, _) => "  a thread that is not known".into(),
             };
             if let Some(held) = &thread.held {
-                self.usage(&format!("{lead} took"), held, false);
+                self.lock_use(&format!("{lead} took"), held, false);
                 lead = "    and".into();
             }
             match (&thread.waits_for, thread.state) {
                 (Some(wanted), _) => {
                     let time = time(thread.wait_ns.unwrap_or(0));
-                    self.usage(&format!("{lead} has waited {time} for"), wanted, false);
+                    self.lock_use(&format!("{lead} has waited {time} for"), wanted, false);
                     if hang.kind == HangKind::WaitCycle && wanted.lock.kind == "cond" {
                         self.line("    and cannot return without the cond's mutex");
                     }
@@ -146,13 +146,13 @@ impl Page {
             }
             None => {}
         }
-        let groups = self.like_steps(&finding.steps);
+        let groups = self.group_steps(&finding.steps);
         for &(Step { thread, held, then }, more) in groups.iter().take(self.limits.findings) {
             let who = thread.map_or("a thread".into(), |id| format!("thread {id}"));
-            // Locks from one place have one name.
+            // Locks that were created at one place share a name, so add their addresses.
             let is_ambiguous = held.lock.name == then.lock.name;
-            self.usage(&format!("  {who} took"), held, is_ambiguous);
-            self.usage(&format!("    {verb}"), then, is_ambiguous);
+            self.lock_use(&format!("  {who} took"), held, is_ambiguous);
+            self.lock_use(&format!("    {verb}"), then, is_ambiguous);
             if more > 0 {
                 self.line(format!(
                     "    and {} like this, with other locks",
@@ -163,13 +163,14 @@ impl Page {
         self.left_out(groups.len(), self.limits.findings, "step");
     }
 
-    /// In a brief report of a ring, the first step from each pair of lines, and how many follow.
-    fn like_steps<'a>(&self, steps: &'a [Step]) -> Vec<(&'a Step, u64)> {
+    /// Groups a long cycle's steps by their source lines, in a brief report. Returns each group's
+    /// first step, and how many more it has.
+    fn group_steps<'a>(&self, steps: &'a [Step]) -> Vec<(&'a Step, u64)> {
         let lines = |step: &Step| {
             [&step.held, &step.then]
-                .map(|used| past_wrappers(&used.stack).first().map(Frame::describe))
+                .map(|used| skip_wrappers(&used.stack).first().map(Frame::describe))
         };
-        let folds = steps.len() > 3 && self.limits.findings < NONE;
+        let folds = steps.len() > 3 && self.limits.findings < UNLIMITED;
         let (mut groups, mut places) = (Vec::new(), HashMap::new());
         for step in steps {
             let place = *places.entry(lines(step)).or_insert(groups.len());
@@ -181,21 +182,21 @@ impl Page {
         groups
     }
 
-    fn usage(&mut self, lead: &str, Use { lock, shared, stack }: &Use, with_address: bool) {
+    fn lock_use(&mut self, lead: &str, Use { lock, shared, stack }: &Use, with_address: bool) {
         let mode = if *shared { ", to read" } else { "" };
         let at = if with_address { format!(" at {:#x}", lock.address) } else { String::new() };
         self.line(format!("{lead} {} ({}{at}{mode})", lock.name, lock.kind));
-        // The fault may be a Python library's own.
-        let skipped = &stack[..stack.len() - past_wrappers(stack).len()];
+        // Name the skipped calls too, because the fault may be inside a Python library.
+        let skipped = &stack[..stack.len() - skip_wrappers(stack).len()];
         let call = |frame: &Frame| {
             let module = frame.library.and(frame.module.as_ref())?;
             Some(format!("{module}.{}:{}", frame.function.as_ref()?, frame.line?))
         };
-        let calls = Vec::from_iter(skipped.iter().filter_map(call).take(LIBRARY_CALLS));
+        let calls = Vec::from_iter(skipped.iter().filter_map(call).take(MAX_LIBRARY_CALLS));
         if !calls.is_empty() {
             self.line(format!("        (in {})", calls.join(", from ")));
         }
-        for frame in past_wrappers(stack).iter().take(self.limits.frames) {
+        for frame in skip_wrappers(stack).iter().take(self.limits.frames) {
             self.line(format!("        {}", frame.describe()));
         }
     }

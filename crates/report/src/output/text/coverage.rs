@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{Page, share, time};
-use crate::model::frames::{file_name, is_libcs, past_wrappers};
+use crate::model::frames::{file_name, is_in_libc, skip_wrappers};
 use crate::model::*;
 
 /// How many files are named in one line.
-const FILES: usize = 4;
+const MAX_FILES: usize = 4;
 
 fn cause(name: &str) -> &str {
     match name {
@@ -25,9 +25,9 @@ fn cause(name: &str) -> &str {
     }
 }
 
-fn some_of(files: &BTreeSet<&str>) -> String {
-    let more = if files.len() > FILES { " and others" } else { "" };
-    Vec::from_iter(files.iter().copied().take(FILES)).join(", ") + more
+fn list_files(files: &BTreeSet<&str>) -> String {
+    let more = if files.len() > MAX_FILES { " and others" } else { "" };
+    Vec::from_iter(files.iter().copied().take(MAX_FILES)).join(", ") + more
 }
 
 impl Page {
@@ -78,8 +78,8 @@ impl Page {
             self.line(format!("   {:>4} {}", share(ns, asleep.asleep_ns), cause(name)));
             let its = asleep.rest.iter().filter(|it| it.cause == name && !it.stack.is_empty());
             for rest in its.take(self.limits.places) {
-                // The call itself is libc's, and says nothing.
-                let inner = rest.stack.iter().position(|frame| !is_libcs(frame)).unwrap_or(0);
+                // Skip libc's frames, which are the same for every caller.
+                let inner = rest.stack.iter().position(|frame| !is_in_libc(frame)).unwrap_or(0);
                 let frames = rest.stack[inner..].iter().take(1 + self.limits.callers);
                 let frames = Vec::from_iter(frames.map(Frame::describe)).join(", in ");
                 self.line(format!("{:>12} at {frames}", share(rest.asleep_ns, asleep.asleep_ns)));
@@ -97,9 +97,10 @@ impl Page {
         let (mut bare, mut cut) = (BTreeSet::new(), BTreeSet::new());
         for stack in stacks {
             let place =
-                past_wrappers(stack).first().filter(|it| it.line.is_none() && !is_libcs(it));
+                skip_wrappers(stack).first().filter(|it| it.line.is_none() && !is_in_libc(it));
             bare.extend(place.and_then(|frame| frame.module.as_deref()).map(file_name));
-            // Every thread starts in libc, so a whole stack has more than one call.
+            // Every thread starts in libc, so a stack with a single call means that unwinding
+            // failed.
             if let [first @ Frame { library: None, .. }, rest @ ..] = &stack[..]
                 && rest.iter().all(|it| (&it.module, it.offset) == (&first.module, first.offset))
             {
@@ -110,14 +111,14 @@ impl Page {
             self.line(format!(
                 "rlock: no debug symbols for {}: build with -g, install their debug packages, or \
                  set DEBUGINFOD_URLS and install debuginfod-find",
-                some_of(&bare)
+                list_files(&bare)
             ));
         }
         if !cut.is_empty() {
             self.line(format!(
                 "rlock: stacks stop short in {}: build with -fasynchronous-unwind-tables or \
                  -fno-omit-frame-pointer",
-                some_of(&cut)
+                list_files(&cut)
             ));
         }
     }

@@ -1,13 +1,13 @@
 //! The report as text. Every line is escaped, since names come from outside.
 
-mod alike;
 mod blocked;
 mod check;
 mod coverage;
 mod profile;
-mod table;
+mod top;
+mod wait_groups;
 
-pub use table::table;
+pub use top::table;
 
 use crate::escape;
 use crate::model::*;
@@ -25,21 +25,24 @@ struct Limits {
 
 const BRIEF: Limits =
     Limits { locks: 5, other_waits: 3, places: 2, callers: 1, findings: 20, frames: 8 };
-const NONE: usize = usize::MAX - 1;
+/// No limit. It is one below the maximum because callers add 1 to a limit.
+const UNLIMITED: usize = usize::MAX - 1;
 const ALL: Limits = Limits {
-    locks: NONE,
-    other_waits: NONE,
-    places: NONE,
-    callers: NONE,
-    findings: NONE,
-    frames: NONE,
+    locks: UNLIMITED,
+    other_waits: UNLIMITED,
+    places: UNLIMITED,
+    callers: UNLIMITED,
+    findings: UNLIMITED,
+    frames: UNLIMITED,
 };
 
+/// The text so far. Each section of the report adds its methods in a file of its own.
 struct Page {
     text: String,
     limits: Limits,
 }
 
+/// The whole report. Without `all`, long lists and stacks are cut short.
 pub fn render(report: &Report, all: bool) -> String {
     let mut page = Page { text: String::new(), limits: if all { ALL } else { BRIEF } };
     let program = report.command.first().map_or("the program", String::as_str);
@@ -83,7 +86,7 @@ pub fn render(report: &Report, all: bool) -> String {
     page.text
 }
 
-/// One part of a brief report.
+/// Renders one section, with the brief limits.
 fn part(write: impl FnOnce(&mut Page)) -> String {
     let mut page = Page { text: String::new(), limits: BRIEF };
     write(&mut page);
@@ -98,7 +101,7 @@ pub fn render_blocked(report: &Report) -> String {
     part(|page| page.blocked(report))
 }
 
-/// Three digits and a unit.
+/// Formats a time with three digits and a unit.
 pub fn time(ns: u64) -> String {
     let units = [(1e9, "s"), (1e6, "ms"), (1e3, "us")];
     let fits = units.into_iter().find(|&(size, _)| ns as f64 >= size);
@@ -122,6 +125,7 @@ impl Page {
         self.text.push('\n');
     }
 
+    /// Says how many items were not shown, if any.
     fn left_out(&mut self, total: usize, shown: usize, noun: &str) {
         if total > shown {
             let more = count((total - shown) as u64, &format!("more {noun}"));

@@ -1,15 +1,15 @@
 //! The profile as text.
 
-use super::alike::{Alike, alike};
+use super::wait_groups::{Group, group_waits};
 use super::{Page, count, share, time};
-use crate::model::frames::past_wrappers;
+use crate::model::frames::skip_wrappers;
 use crate::model::holders::{Hold, Holders, UNTIL_FRAMES};
 use crate::model::*;
 
-/// The lines of one place: a word for each, and a frame.
+/// The lines that show one place: each has a leading word, such as "in", and a frame.
 type Place = Vec<(&'static str, String)>;
 
-/// Up to `depth` frames.
+/// Shows up to `depth` frames, the first after `verb`.
 fn place(verb: &'static str, stack: &[Frame], depth: usize) -> Place {
     let first = (verb, stack.first().map_or("other places".into(), Frame::describe));
     [first]
@@ -99,14 +99,14 @@ impl Page {
         let total = list.iter().map(|other| other.wait_ns).fold(0, u64::saturating_add);
         self.line("");
         self.line(format!("rlock: {} in {title}", time(total)));
-        let groups = alike(list.iter().copied(), 1 + self.limits.callers);
+        let groups = group_waits(list.iter().copied(), 1 + self.limits.callers);
         for group in groups.iter().take(self.limits.other_waits) {
             self.other_wait(group);
         }
         self.left_out(groups.len(), self.limits.other_waits, "place");
     }
 
-    fn other_wait(&mut self, group: &Alike<'_>) {
+    fn other_wait(&mut self, group: &Group<'_>) {
         let (first, whole) = (group.members[0], group.total.wait_ns);
         let name = first.name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
         let (kind, verb) = match &*first.kind {
@@ -129,10 +129,11 @@ impl Page {
     }
 
     fn call(&self, verb: &'static str, stack: &[Frame]) -> Place {
-        place(verb, past_wrappers(stack), 1 + self.limits.callers)
+        place(verb, skip_wrappers(stack), 1 + self.limits.callers)
     }
 
-    /// A hold that ends in another function than it began in has both its ends, the holder's first.
+    /// Shows a hold. If it ends in a different function than it began in, shows both ends, the
+    /// holder's first.
     fn hold(&self, Hold { from, until, is_wrapped }: &Hold) -> Place {
         let [depth, until_depth] =
             [1, UNTIL_FRAMES].map(|least| least.max(1 + self.limits.callers));

@@ -1,22 +1,26 @@
 //! A short window of a running program, as the table of `rlock top`.
 
-use super::alike::{Alike, alike};
+use tabular::{Row, Table};
+
+use super::wait_groups::{Group, group_waits};
 use super::{count, time};
 use crate::escape;
-use crate::model::frames::past_wrappers;
+use crate::model::frames::skip_wrappers;
 use crate::model::holders::Holders;
 use crate::model::*;
 
 const UNKNOWN: &str = "an unknown place";
 
-/// Names come last, since a terminal alone knows how wide they are.
-fn row(cells: [&str; 6], name: &str) -> String {
-    let cells: String = cells.iter().map(|cell| format!("{cell:>8} ")).collect();
-    format!("{cells} {name}")
+/// Names come last, because only the terminal knows how wide they are.
+const LAYOUT: &str = "{:>} {:>} {:>} {:>} {:>} {:>}  {:<}";
+
+/// Cells have a minimum width, so that the columns stay still from one refresh to the next.
+fn row(cells: [&str; 6], name: &str) -> Row {
+    Row::from_cells(cells.map(|cell| format!("{:>8}", escape(cell)))).with_cell(escape(name))
 }
 
 fn place(stack: &[Frame]) -> String {
-    past_wrappers(stack).first().map_or(UNKNOWN.into(), Frame::describe)
+    skip_wrappers(stack).first().map_or(UNKNOWN.into(), Frame::describe)
 }
 
 /// The lines of a table that is at most `height` lines high, if that leaves room for its headings.
@@ -37,12 +41,10 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
             .holders
             .first()
             .and_then(|it| holders.hold(&it.locked_at, &it.unlocked_at).describe());
-        [
-            row(cells, &it.lock.name),
-            format!("{:10}held at {}", "", holder.as_deref().unwrap_or(UNKNOWN)),
-        ]
+        let holder = holder.as_deref().unwrap_or(UNKNOWN);
+        (row(cells, &it.lock.name), format!("{:10}held at {}", "", escape(holder)))
     };
-    let other = |group: &Alike<'_>| {
+    let other = |group: &Group<'_>| {
         let (it, [waiting, rate]) =
             (group.members[0], rates(group.total.waits, group.total.wait_ns));
         let sort = if it.contended { "yes" } else { "no" };
@@ -54,22 +56,26 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
 
     let room = height.saturating_sub(8) / 4;
     let on_locks = Vec::from_iter(report.blocked.iter().filter(|it| it.lock.is_some()));
-    let mut lines = vec![
-        format!(
-            "{}: the last {}; {} blocked on locks",
-            report.command.first().map_or("the program", String::as_str),
-            time(report.elapsed_ns),
-            count(on_locks.len() as u64, "thread"),
-        ),
-        String::new(),
-        row(["WAITING", "WAITS/S", "LONGEST", "HELD", "MEDIAN", "P99"], "LOCK"),
-    ];
-    lines.extend(profile.locks.iter().take(room.max(1)).flat_map(lock));
-    lines.push(String::new());
-    lines.push(row(["WAITING", "WAITS/S", "LONGEST", "CONTENDS", "", "KIND"], "OTHER WAIT"));
-    lines.extend(alike(profile.other_waits.iter().flatten(), 1).iter().take(room).map(other));
-    lines.push(String::new());
-    lines.extend(on_locks.into_iter().take(room).map(stuck));
-    lines.push("Locks built on futexes or atomics are not covered.".into());
-    lines.iter().map(escape).collect()
+    let mut table = Table::new(LAYOUT);
+    table.add_heading(format!(
+        "{}: the last {}; {} blocked on locks\n",
+        escape(report.command.first().map_or("the program", String::as_str)),
+        time(report.elapsed_ns),
+        count(on_locks.len() as u64, "thread"),
+    ));
+    table.add_row(row(["WAITING", "WAITS/S", "LONGEST", "HELD", "MEDIAN", "P99"], "LOCK"));
+    for (figures, holder) in profile.locks.iter().take(room.max(1)).map(lock) {
+        table.add_row(figures).add_heading(holder);
+    }
+    table.add_heading("");
+    table.add_row(row(["WAITING", "WAITS/S", "LONGEST", "CONTENDS", "", "KIND"], "OTHER WAIT"));
+    for group in group_waits(profile.other_waits.iter().flatten(), 1).iter().take(room) {
+        table.add_row(other(group));
+    }
+    table.add_heading("");
+    for blocked in on_locks.into_iter().take(room) {
+        table.add_heading(escape(stuck(blocked)));
+    }
+    table.add_heading("Locks built on futexes or atomics are not covered.");
+    table.to_string().lines().map(String::from).collect()
 }

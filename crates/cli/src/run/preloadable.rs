@@ -15,11 +15,11 @@ use super::format::{Elf, Format, Target};
 use super::{privilege, search};
 use crate::message::{self, quote};
 
-/// More than the kernel follows, so only a chain that cannot start reaches it.
+/// More than the kernel follows, so only a chain of `#!` lines that cannot start reaches this.
 const MAX_INTERPRETERS: usize = 16;
 
 /// Follows `#!` lines to the file that will run. An error is the cause of the refusal.
-pub fn preloadable(program: &Path, library: Target) -> Result<(), String> {
+pub fn check(program: &Path, library: Target) -> Result<(), String> {
     let mut file = program.to_path_buf();
     let mut subject = String::from("it");
     for _ in 0..MAX_INTERPRETERS {
@@ -45,7 +45,7 @@ pub fn has_another_release(program: &Path) -> bool {
     fs::read(program).is_ok_and(|bytes| has_rlock_inside(&bytes) && !records_as_we_do(&bytes))
 }
 
-/// By two marks that every release has.
+/// Looks for two byte strings that every release of `librlock.a` contains.
 fn has_rlock_inside(program: &[u8]) -> bool {
     [VARIABLE.as_bytes(), &MARK.to_ne_bytes()]
         .iter()

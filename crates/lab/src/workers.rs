@@ -11,10 +11,10 @@ use crate::{Error, host};
 const REPORT_EVERY: Duration = Duration::from_millis(50);
 const STACK: usize = 256 << 10;
 
-/// Keeps a value off its neighbours' cache lines.
+/// Gives a value cache lines of its own.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Apart<T>(pub T);
+pub struct CachePadded<T>(pub T);
 
 /// Ends the run on every way out, a panic in the observer included.
 struct EndOnDrop<'a>(&'a Schedule);
@@ -25,8 +25,8 @@ impl Drop for EndOnDrop<'_> {
     }
 }
 
-/// Runs `body` on each thread, with its index. A body must return soon after the schedule is over.
-/// `None` if the observer broke off.
+/// Runs `body` on each thread, with the thread's index. A body must return soon after the schedule
+/// is over. Returns `None` if `observe` stopped the run.
 pub fn run<T: Send>(
     threads: usize,
     one_cpu: bool,
@@ -38,13 +38,14 @@ pub fn run<T: Send>(
         return Ok(None);
     }
     let cpu = one_cpu.then(host::this_cpu).transpose().map_err(Error::System)?;
-    // Unlike a barrier's waiters, readers leave without waiting for each other.
+    // The threads start by taking a read lock. Unlike a barrier's waiters, readers leave without
+    // waiting for each other.
     let gate = RwLock::new(());
     let (gate, body) = (&gate, &body);
     let outcome = thread::scope(|scope| -> io::Result<_> {
         let closed = gate.write();
         let _end = EndOnDrop(schedule);
-        // Each thread sends once when it is ready, and hangs up when it is done.
+        // Each thread sends once when it is ready, and drops its sender when it is done.
         let (sender, news) = mpsc::channel();
         let spawn = |index| {
             let sender = sender.clone();
@@ -54,7 +55,7 @@ pub fn run<T: Send>(
                 body(index)
             })
         };
-        let crew = (0..threads).map(spawn).collect::<io::Result<Vec<_>>>()?;
+        let workers = (0..threads).map(spawn).collect::<io::Result<Vec<_>>>()?;
         drop(sender);
         news.iter().take(threads).collect::<io::Result<()>>()?;
         let start = schedule.start();
@@ -67,7 +68,7 @@ pub fn run<T: Send>(
                 _ => {}
             }
         }
-        let results = crew.into_iter().map(|thread| thread.join());
+        let results = workers.into_iter().map(|thread| thread.join());
         Ok(Some(results.map(|result| result.unwrap_or_else(|e| panic::resume_unwind(e))).collect()))
     });
     outcome.map_err(Error::System)

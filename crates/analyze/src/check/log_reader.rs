@@ -1,4 +1,5 @@
-//! The thread that keeps the checker's log from filling.
+//! Reads the checker's log into the history, on a thread of its own or on demand, so that the log
+//! does not fill up.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,12 +11,12 @@ use rlock_record::format::Recording;
 
 use super::history::History;
 
-const NAP: Duration = Duration::from_millis(5);
-const SWEEP: Duration = Duration::from_millis(500);
-/// A record that stays unfinished this long has lost its writer.
-const GAP: Duration = Duration::from_secs(2);
+const IDLE_SLEEP: Duration = Duration::from_millis(5);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// A record that stays unfinished for this long is skipped: its writer has died or been stopped.
+const UNFINISHED_RECORD_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Reader {
+pub struct LogReader {
     file: &'static Recording,
     shared: Arc<(Mutex<History>, AtomicBool)>,
     thread: Option<JoinHandle<()>>,
@@ -25,7 +26,7 @@ fn lock(history: &Mutex<History>) -> MutexGuard<'_, History> {
     history.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Reads up to `end`, or to a gap.
+/// Reads up to `end`, or to the first unfinished record.
 fn read(file: &Recording, end: u64, history: &mut History) {
     let (log, mut words) = (&file.checker.log, Vec::new());
     let dropped = |history: &History| history.dropped_orders + history.dropped_misuses;
@@ -43,30 +44,30 @@ fn read(file: &Recording, end: u64, history: &mut History) {
 fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
     let log = &file.checker.log;
     let (mut swept, mut moved) = (Instant::now(), (Instant::now(), 0));
-    // Relaxed: the flag stands alone.
+    // Relaxed: the flag publishes no data.
     while !is_done.load(Relaxed) {
-        // Only the history's holder moves the tail.
+        // The history's mutex also guards the log's tail.
         let mut history = lock(history);
         let (start, end) = (log.tail(), log.head());
         read(file, end, &mut history);
         if log.tail() != start || moved.1 <= start {
             moved = (Instant::now(), end);
-        } else if moved.0.elapsed() > GAP {
+        } else if moved.0.elapsed() > UNFINISHED_RECORD_TIMEOUT {
             log.skip_gap(moved.1);
         }
-        if swept.elapsed() > SWEEP {
+        if swept.elapsed() > SWEEP_INTERVAL {
             history.sweep(log.tail(), || log.head());
             swept = Instant::now();
         }
         drop(history);
         // Records are cheaper to read in bulk, away from the writers' cache lines.
         if !log.is_filling() || log.tail() == start {
-            thread::park_timeout(NAP);
+            thread::park_timeout(IDLE_SLEEP);
         }
     }
 }
 
-impl Reader {
+impl LogReader {
     pub fn start(file: &'static Recording) -> io::Result<Self> {
         let shared = Arc::default();
         let theirs = Arc::clone(&shared);
@@ -74,12 +75,12 @@ impl Reader {
         Ok(Self { file, shared, thread: Some(thread) })
     }
 
-    /// It reads only when it is asked for the history.
+    /// A reader that reads only when [`Self::history`] is called.
     pub fn without_thread(file: &'static Recording) -> Self {
         Self { file, shared: Arc::default(), thread: None }
     }
 
-    /// With what has been logged so far.
+    /// The history, brought up to date with the log.
     pub fn history(&self) -> MutexGuard<'_, History> {
         let (end, mut history) = (self.file.checker.log.head(), lock(&self.shared.0));
         // Relaxed: as in `follow`.
@@ -89,7 +90,7 @@ impl Reader {
         history
     }
 
-    /// Reads what has been written so far, and no more.
+    /// Ends the thread, reads what is in the log, and closes it.
     pub fn stop(&mut self) {
         let Some(thread) = self.thread.take() else { return };
         // Relaxed: as above.
@@ -106,7 +107,7 @@ impl Reader {
     }
 }
 
-impl Drop for Reader {
+impl Drop for LogReader {
     fn drop(&mut self) {
         self.stop();
     }

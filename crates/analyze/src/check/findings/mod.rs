@@ -1,0 +1,61 @@
+//! Turns what the checker found into the report's findings: adds names and stacks, merges repeats,
+//! and applies the suppressions.
+
+mod cycles;
+mod hangs;
+mod list;
+mod misuses;
+
+use std::collections::{BTreeSet, HashSet};
+
+use rlock_record::format::{self, Access, What};
+use rlock_report::model::Use;
+
+use super::order::Acceptance;
+use super::suppressions::Suppressions;
+use crate::symbols::{Location, Names};
+use list::List;
+pub use list::{Item, MAX_STEPS};
+
+pub struct Findings<'a> {
+    names: &'a mut Names,
+    suppressions: &'a Suppressions,
+    pub shown: List,
+    pub suppressed: List,
+    /// The suppression entries that would accept `shown`, with a comment for each hang, which gets
+    /// none.
+    pub entries: BTreeSet<String>,
+    /// The addresses and serials of the locks in each reported deadlock. The cycle in their order
+    /// is not reported as well.
+    deadlocked: HashSet<BTreeSet<(u64, u32)>>,
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(names: &'a mut Names, suppressions: &'a Suppressions) -> Self {
+        let (shown, suppressed, entries, deadlocked) = Default::default();
+        Self { names, suppressions, shown, suppressed, entries, deadlocked }
+    }
+
+    /// Adds the lock's name and the symbolised stack to a recorded use.
+    fn named(&mut self, format::Use { address, what, stack }: format::Use) -> Use {
+        let (image, locations) = (self.names.image(stack), self.names.locations(stack));
+        self.named_at(image, address, what, &locations)
+    }
+
+    fn named_at(&mut self, image: u64, address: u64, what: What, stack: &[Location]) -> Use {
+        Use {
+            lock: self.names.lock(image, address, what),
+            shared: what.access != Access::Exclusive,
+            stack: self.names.stack(stack),
+        }
+    }
+
+    fn add(&mut self, item: Item) {
+        if self.suppressions.acceptance(&item.subject()) == Acceptance::New {
+            self.entries.insert(item.subject().entry());
+            self.shown.add(item);
+        } else {
+            self.suppressed.add(item);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! One thread, as /proc/PID/task/TID shows it.
+
+use std::ffi::c_long;
+use std::fs;
+
+use procfs::process::{self, Process, Stat, Syscall};
+use procfs::{FromBufRead, FromRead};
+
+/// A thread's ids.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Task {
+    pub process: u32,
+    pub thread: u32,
+}
+
+/// What a thread is asleep in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    /// Running, ready to run, or gone.
+    Awake,
+    InFutex {
+        address: u64,
+        stack_pointer: u64,
+        instruction: u64,
+    },
+    /// In this system call, or -1 outside any, as in a page fault.
+    InCall(c_long),
+    /// Asleep, but we have no permission to see in what.
+    Asleep,
+}
+
+/// The fields that we use of a thread's `status` file.
+pub struct Status {
+    /// The process that the thread belongs to.
+    pub process: u32,
+    /// The id that the process sees for itself, if it is in a nested pid namespace.
+    pub inner_process: Option<u32>,
+    pub has_seccomp: bool,
+    /// `None` if the thread has no seccomp filter, or the kernel is too old to count them.
+    pub seccomp_filters: Option<u32>,
+}
+
+pub fn threads(process: u32) -> Vec<Task> {
+    let tasks = Process::new(process as i32).and_then(|process| process.tasks());
+    let tasks = tasks.into_iter().flatten().flatten();
+    tasks.map(|task| Task { process, thread: task.tid as u32 }).collect()
+}
+
+impl Task {
+    pub fn main_thread(process: u32) -> Self {
+        Self { process, thread: process }
+    }
+
+    /// A thread through which to read the process's files. The main thread's are empty once it has
+    /// ended, even while other threads run on.
+    pub fn any_alive(process: u32) -> Self {
+        let main = Self::main_thread(process);
+        if main.is_alive() {
+            return main;
+        }
+        threads(process).into_iter().find(|task| task.is_alive()).unwrap_or(main)
+    }
+
+    pub fn path(self, file: &str) -> String {
+        format!("/proc/{}/task/{}/{file}", self.process, self.thread)
+    }
+
+    /// Bytes that are not UTF-8 become U+FFFD.
+    pub(super) fn read_text(self, file: &str) -> Option<String> {
+        Some(String::from_utf8_lossy(&fs::read(self.path(file)).ok()?).into())
+    }
+
+    fn stat(self) -> Option<Stat> {
+        Stat::from_file(self.path("stat")).ok()
+    }
+
+    pub fn name(self) -> Option<String> {
+        Some(self.stat()?.comm)
+    }
+
+    pub fn is_alive(self) -> bool {
+        self.stat().is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
+    }
+
+    /// When the thread started, in clock ticks since boot.
+    pub fn started(self) -> Option<u64> {
+        Some(self.stat()?.starttime)
+    }
+
+    pub fn parent(self) -> Option<u32> {
+        Some(self.stat()?.ppid as u32)
+    }
+
+    pub fn status(self) -> Option<Status> {
+        let text = self.read_text("status")?;
+        let status = process::Status::from_buf_read(text.as_bytes()).ok()?;
+        // `procfs` does not have this field.
+        let filters = text.lines().find_map(|line| line.strip_prefix("Seccomp_filters:"));
+        Some(Status {
+            process: status.tgid as u32,
+            inner_process: status.nstgid.and_then(|ids| Some(*ids.get(1..)?.last()? as u32)),
+            has_seccomp: status.seccomp.is_some_and(|mode| mode != 0),
+            seccomp_filters: filters.and_then(|it| it.trim().parse().ok()).filter(|&it| it > 0),
+        })
+    }
+
+    pub fn state(self) -> State {
+        let Ok(line) = fs::read(self.path("syscall")) else {
+            let is_asleep = self.stat().is_some_and(|stat| matches!(stat.state, 'S' | 'D'));
+            return if is_asleep { State::Asleep } else { State::Awake };
+        };
+        match Syscall::from_read(&line[..]) {
+            // The thread is exiting.
+            Ok(Syscall::Blocked { stack_pointer: 0, program_counter: 0, .. }) => State::Awake,
+            Ok(Syscall::Blocked {
+                syscall_number: libc::SYS_futex,
+                argument_registers: [address, ..],
+                stack_pointer,
+                program_counter: instruction,
+            }) => State::InFutex { address, stack_pointer, instruction },
+            Ok(Syscall::Blocked { syscall_number, .. }) => State::InCall(syscall_number),
+            // Outside a system call the line has no arguments, and `procfs` rejects it.
+            Err(_) if self.is_alive() => State::InCall(-1),
+            _ => State::Awake,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thread_with_an_odd_name_can_be_read() {
+        // SAFETY: a C string, which the kernel copies; `gettid` has no preconditions.
+        let thread = unsafe {
+            libc::prctl(libc::PR_SET_NAME, c"a) Z\n\xe9:".as_ptr());
+            libc::gettid() as u32
+        };
+        let task = Task { process: std::process::id(), thread };
+        assert_eq!(task.name().unwrap(), "a) Z\n\u{fffd}:");
+        assert!(task.is_alive());
+        assert_eq!(task.status().unwrap().process, task.process);
+    }
+}
