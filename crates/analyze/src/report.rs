@@ -28,8 +28,7 @@ impl<'a> Reading<'a> {
         let Self { file, threads, ref totals, span } = *self;
         let [waits, wait_ticks, other_waits, stacks, orders, acquires] = totals.dropped;
         let wait_ns = span.ns(wait_ticks);
-        // Blocked threads come first: a running program's locks change hands while we look up
-        // symbols.
+        // This comes first, since locks change hands while we look up symbols.
         let blocked = match end {
             // A program that exited normally has none. `timeout` exits with 124, and a shell with
             // 128 plus the signal, when its child was killed.

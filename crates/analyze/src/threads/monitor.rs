@@ -19,7 +19,9 @@ const MAX_ENDED: usize = 1 << 16;
 /// What the polls have seen of one wait.
 #[derive(Clone, Copy)]
 struct Sighting {
+    /// How many polls saw the thread alive in this wait.
     polls: u32,
+    /// The number of the last of them, and its time in ticks.
     last_poll: u64,
     last_alive: u64,
     is_alive: bool,
@@ -29,11 +31,11 @@ pub struct Monitor {
     file: &'static Recording,
     /// By the thread's key and the start of its wait.
     sightings: HashMap<(u64, u64), Sighting>,
-    /// The number of polls so far, and the time of the last in ticks.
+    /// The number of polls so far.
     polls: u64,
-    last_poll: u64,
-    /// The threads that have ended but still have a slot: each one's key, and the poll that
-    /// noticed.
+    /// The time of the last poll, in ticks.
+    polled_at: u64,
+    /// The ended threads that still have a slot: by key, the poll that noticed.
     ended: HashMap<u64, u64>,
     /// Snapshots of the threads whose slots were freed: those that ended in a wait, and those that
     /// only held locks.
@@ -44,7 +46,7 @@ pub struct Monitor {
 impl Monitor {
     pub fn new(file: &'static Recording) -> Self {
         let (sightings, ended, ended_waiters, ended_holders) = Default::default();
-        Self { file, sightings, polls: 0, last_poll: ticks(), ended, ended_waiters, ended_holders }
+        Self { file, sightings, polls: 0, polled_at: ticks(), ended, ended_waiters, ended_holders }
     }
 
     /// Notes which waits are still in progress.
@@ -63,7 +65,7 @@ impl Monitor {
         };
         let waits = self.file.threads.all().map(|(key, thread)| (key, thread.waiting.since.get()));
         self.sightings = waits.filter(|&(_, since)| since != 0).map(sight).collect();
-        self.last_poll = now;
+        self.polled_at = now;
     }
 
     /// Frees the slots of threads that ended while they held a lock or waited. Call it after
@@ -74,8 +76,7 @@ impl Monitor {
         let ended = threads.all().filter(|&(key, _)| !exists(self.file, key));
         let mut kept = HashMap::new();
         for (key, thread) in ended {
-            // While the process lives, another thread may still unlock or destroy what this one
-            // held.
+            // Another thread of the process may still unlock or destroy what this one held.
             let matters =
                 process::exists(Threads::ids(key).0) && threads.in_use(thread).next().is_some();
             if !self.ended.contains_key(&key) || (matters && !is_crowded) {
@@ -120,7 +121,7 @@ impl Monitor {
     /// lock. If a key repeats, its first wait is used.
     pub fn as_if_waiting(&self, waits: impl Iterator<Item = (u64, Use)>) -> Vec<ThreadSnapshot> {
         let mut keys = HashSet::new();
-        let suppose = |(key, wanted): (u64, Use)| {
+        let as_waiting = |(key, wanted): (u64, Use)| {
             let ((process, thread), slot) = (Threads::ids(key), self.file.threads.find(key));
             let held = slot.map(|slot| self.snapshot_of(key, slot, false).held).unwrap_or_default();
             // Only an interpreter calls this, and its stacks need no image.
@@ -140,18 +141,17 @@ impl Monitor {
             };
             ThreadSnapshot { process, thread, held, wait: Some(wait), ended: None }
         };
-        waits.filter(|&(key, _)| keys.insert(key)).map(suppose).collect()
+        waits.filter(|&(key, _)| keys.insert(key)).map(as_waiting).collect()
     }
 
     /// The threads as they were when the program ended.
     pub fn finish(mut self) -> Vec<ThreadSnapshot> {
-        let before = self.last_poll;
+        let before = self.polled_at;
         self.poll();
         // A thread that was alive at the previous poll ended with the program, so its wait lasted
         // until now.
-        for sighting in self.sightings.values_mut().filter(|snapshot| snapshot.last_alive >= before)
-        {
-            sighting.last_alive = self.last_poll;
+        for sighting in self.sightings.values_mut().filter(|it| it.last_alive >= before) {
+            sighting.last_alive = self.polled_at;
         }
         self.threads(true)
     }
@@ -189,14 +189,14 @@ impl Monitor {
         let sighting = self.sightings.get(&(key, since)).filter(|it| it.is_alive || is_last)?;
         let is_long = sighting.polls > POLLS_UNTIL_LONG;
         let what = What::unpack(waiting.what.get())?;
-        let is_over = is_long || (!sighting.is_alive && what.kind.is_lock());
+        let has_lasted = is_long || (!sighting.is_alive && what.kind.is_lock());
         Some(Wait {
             image: waiting.image.get(),
             wanted: Use { address: waiting.address.get(), what, stack: waiting.stack.get() as u16 },
             awaited: self.awaited(key, slot, what.kind),
             is_long,
             last_poll: sighting.last_poll,
-            may_hang: waiting.has_time_out.get() == 0 && is_over,
+            may_hang: waiting.has_time_out.get() == 0 && has_lasted,
             holder_thread: waiting.other_thread.get() as u32,
             lock: waiting.lock.get() as u16,
             holder_site: waiting.site.get() as u16,
@@ -208,8 +208,7 @@ impl Monitor {
         match kind {
             _ if kind.is_lock() => Awaited::Lock,
             Kind::Join => Awaited::Thread(waiting.other_thread.get() as u32),
-            // The thread that runs the routine may have changed since the wait began, so look it up
-            // now.
+            // Look the runner up now: it may have changed since the wait began.
             Kind::Once => {
                 let (meeting, tag) = self.file.meeting(Threads::ids(key).0, waiting.address.get());
                 let runner = meeting.runner.get();
