@@ -1,7 +1,8 @@
 //! The system's default mutex, as the baseline.
 //!
 //! Under the preload library, `pthread_mutex_lock` is rlock's. C11's `mtx_lock` is a thin wrapper
-//! that reaches the same mutex from inside libc. Asking for it by version passes over rlock's.
+//! that reaches the same mutex from inside libc. rlock exports that name too, so it is looked up
+//! in glibc's own library.
 
 use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_int};
@@ -24,11 +25,23 @@ unsafe extern "C" {
 /// glibc's function of this name. A static program finds none, and has nothing preloaded.
 #[cfg(target_env = "gnu")]
 fn in_libc(name: &CStr, linked: Call) -> Call {
-    // SAFETY: both strings are terminated, and what is found is the function that `linked` declares.
-    unsafe {
-        let found = libc::dlvsym(libc::RTLD_DEFAULT, name.as_ptr(), c"GLIBC_2.28".as_ptr());
-        core::mem::transmute::<*mut libc::c_void, Option<Call>>(found).unwrap_or(linked)
-    }
+    use core::ffi::{c_char, c_void};
+    use core::mem::transmute;
+    use core::ptr::NonNull;
+
+    type Dlopen = unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void;
+
+    // SAFETY: the strings are terminated, and each function has the type that it is given.
+    let find = || unsafe {
+        // `dlopen` is not imported: rlock's routing takes that import as a sign that plug-ins may
+        // be loaded, and a static link warns about it.
+        let dlopen = libc::dlsym(libc::RTLD_DEFAULT, c"dlopen".as_ptr());
+        let dlopen = transmute::<*mut c_void, Option<Dlopen>>(dlopen)?;
+        // A look-up by this handle skips preloaded libraries. Since glibc 2.34 it ends in libc.
+        let library = NonNull::new(dlopen(c"libpthread.so.0".as_ptr(), libc::RTLD_LAZY))?;
+        transmute::<*mut c_void, Option<Call>>(libc::dlsym(library.as_ptr(), name.as_ptr()))
+    };
+    find().unwrap_or(linked)
 }
 
 #[cfg(not(target_env = "gnu"))]

@@ -42,17 +42,13 @@ pub(super) fn thread_pointer() -> *const u8 {
     pointer
 }
 
-/// Since 2.35, glibc keeps a `struct rseq` for each thread. Its second word is the CPU, or negative
-/// if the kernel does not fill it in.
-fn find_offset() {
-    // SAFETY: the symbol, where it exists, is a constant `ptrdiff_t`.
-    unsafe {
-        match libc::dlsym(libc::RTLD_DEFAULT, c"__rseq_offset".as_ptr()).cast::<isize>().as_ref() {
-            Some(area) => OFFSET.store(area + 4, Relaxed),
-            // Leave no error behind for the program's own `dlerror`.
-            None => _ = libc::dlerror(),
-        }
-    }
+/// Where glibc, since 2.35, keeps each thread's `struct rseq`, counted from the thread pointer.
+#[inline]
+pub(crate) fn rseq_offset() -> Option<isize> {
+    let symbol = super::weak_symbol!("__rseq_offset": isize);
+    // SAFETY: null, or a constant `ptrdiff_t`. It stays 0 when a static program loads this library.
+    unsafe { symbol.as_ref() }.copied().filter(|&offset| offset != 0)
 }
 
-super::constructor!(find_offset);
+// The CPU is the second word of `struct rseq`. It is negative if the kernel does not fill it in.
+super::constructor!(|| OFFSET.store(rseq_offset().map_or(0, |area| area + 4), Relaxed));

@@ -2,9 +2,9 @@
 //!
 //! A constructor sets up the short cuts. Locks taken before it get the same answers more slowly.
 
-use core::sync::atomic::{AtomicIsize, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicIsize, AtomicPtr, AtomicU8, AtomicU32, Ordering::Relaxed};
 
-use super::{PID_BITS, linux, thread_pointer};
+use super::{PID_BITS, constructor, linux, thread_pointer, weak_symbol};
 
 /// The process id, or 0 before the constructor, plus [`FORKING`] for each `fork` under way.
 /// Relaxed throughout: the one reader that must see a change is the forking thread itself.
@@ -18,6 +18,11 @@ static STAMP: AtomicU32 = AtomicU32::new(0);
 /// too. Relaxed throughout: either value leads to the right id.
 #[unsafe(export_name = "rlock_thread_id_offset")]
 static TID_OFFSET: AtomicIsize = AtomicIsize::new(0);
+
+/// Points at `__libc_single_threaded`, which glibc has since 2.32, or else at [`ALWAYS_ZERO`].
+/// Relaxed throughout: either pointer leads to a safe answer.
+static SINGLE_THREADED: AtomicPtr<AtomicU8> = AtomicPtr::new((&raw const ALWAYS_ZERO).cast_mut());
+static ALWAYS_ZERO: AtomicU8 = AtomicU8::new(0);
 
 /// The process id.
 #[inline]
@@ -64,24 +69,16 @@ pub fn thread_id() -> u32 {
 /// Whether the process has only ever had this thread, so that atomic instructions can be skipped.
 #[inline]
 pub fn single_threaded() -> bool {
-    #[cfg(target_env = "gnu")]
-    {
-        unsafe extern "C" {
-            static __libc_single_threaded: core::sync::atomic::AtomicU8;
-        }
-        // SAFETY: a byte that glibc exports for this purpose.
-        // Relaxed: it is cleared before a second thread starts.
-        (unsafe { __libc_single_threaded.load(Relaxed) != 0 }) && !has_met_another_libc()
-    }
-    #[cfg(not(target_env = "gnu"))]
-    false
+    // SAFETY: both of the bytes that it can point at last as long as this library.
+    let flag = unsafe { &*SINGLE_THREADED.load(Relaxed) };
+    // Relaxed: glibc clears it before a second thread starts.
+    cfg!(target_env = "gnu") && flag.load(Relaxed) != 0 && !another_libc_has_threads()
 }
 
 /// The libc of a `dlmopen` namespace clears only its own flag when it starts a thread. But on
-/// x86-64 it marks both threads' blocks.
-#[cfg(target_env = "gnu")]
+/// x86-64 it also sets a word in both threads' control blocks, which this reads.
 #[inline]
-fn has_met_another_libc() -> bool {
+fn another_libc_has_threads() -> bool {
     #[cfg(target_arch = "x86_64")]
     {
         let multiple_threads: u32;
@@ -161,18 +158,20 @@ extern "C" fn in_child() {
     PROCESS.store(pid, Relaxed);
 }
 
-extern "C" fn set_up() {
+fn set_up() {
     // SAFETY: libc drops the handlers if this library is unloaded.
     if unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) } == 0 {
         STAMP.store(linux::getpid(), Relaxed);
         PROCESS.fetch_or(linux::getpid(), Relaxed);
     }
     TID_OFFSET.store(find_tid_offset().unwrap_or(0), Relaxed);
+    let flag = weak_symbol!("__libc_single_threaded": AtomicU8);
+    if !flag.is_null() {
+        SINGLE_THREADED.store(flag.cast_mut(), Relaxed);
+    }
 }
 
-#[used]
-#[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn() = set_up;
+constructor!(set_up);
 
 #[cfg(test)]
 mod tests {
@@ -188,5 +187,18 @@ mod tests {
         };
         check();
         std::thread::spawn(check).join().unwrap();
+    }
+
+    #[test]
+    fn the_weak_references_find_what_the_loader_does() {
+        // SAFETY: the names are terminated.
+        let find =
+            |name: &core::ffi::CStr| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) };
+        let flag = find(c"__libc_single_threaded").cast_const().cast::<AtomicU8>();
+        let expected = if flag.is_null() { &raw const ALWAYS_ZERO } else { flag };
+        assert_eq!(SINGLE_THREADED.load(Relaxed).cast_const(), expected);
+        // SAFETY: null, or a constant `ptrdiff_t`.
+        let offset = unsafe { find(c"__rseq_offset").cast::<isize>().as_ref() };
+        assert_eq!(crate::sys::rseq_offset(), offset.copied());
     }
 }

@@ -18,6 +18,32 @@ macro_rules! constructor {
 }
 pub(crate) use constructor;
 
+/// A pointer to the C symbol `$name`, or null where libc has none. The reference is weak, so this
+/// library still loads there. Unlike `dlsym`, it also works in a static program.
+#[cfg(not(sim))]
+macro_rules! weak_symbol {
+    ($name:literal: $type:ty) => {{
+        let address: *const $type;
+        // SAFETY: only reads the symbol's entry in the global offset table, which never changes.
+        unsafe {
+            #[cfg(target_arch = "x86_64")]
+            core::arch::asm!(
+                concat!(".weak ", $name),
+                concat!("mov {}, [rip + ", $name, "@GOTPCREL]"),
+                out(reg) address, options(pure, nomem, nostack, preserves_flags));
+            #[cfg(target_arch = "aarch64")]
+            core::arch::asm!(
+                concat!(".weak ", $name),
+                concat!("adrp {0}, :got:", $name),
+                concat!("ldr {0}, [{0}, :got_lo12:", $name, "]"),
+                out(reg) address, options(pure, nomem, nostack, preserves_flags));
+        }
+        address
+    }};
+}
+#[cfg(not(sim))]
+pub(crate) use weak_symbol;
+
 /// For constructors, which run before the program can change its environment.
 pub fn environment(name: &CStr) -> Option<&'static str> {
     // SAFETY: `getenv` returns null or a C string, which is read at once.

@@ -17,7 +17,7 @@ const SEQUENCE: usize = 8;
 /// if there is no such word, the thread is not registered, or it was interrupted.
 #[inline]
 pub fn add<'a>(word_of: impl FnOnce(usize) -> Option<&'a AtomicI64>, amount: i64) -> bool {
-    let Some(area) = area() else { return false };
+    let Some(area) = crate::sys::rseq_offset() else { return false };
     let cpu: i32;
     // SAFETY: glibc keeps the thread's `struct rseq` there. Its CPU is negative if unregistered.
     unsafe {
@@ -52,17 +52,4 @@ pub fn add<'a>(word_of: impl FnOnce(usize) -> Option<&'a AtomicI64>, amount: i64
         );
     }
     added != 0
-}
-
-/// Where the `struct rseq` is, counted from the thread pointer; `None` if libc has none.
-#[inline]
-fn area() -> Option<isize> {
-    let offset: *const isize;
-    // SAFETY: the loader fills in the address of this constant, or null.
-    unsafe {
-        asm!(".weak __rseq_offset", "mov {}, [rip + __rseq_offset@GOTPCREL]", out(reg) offset,
-            options(pure, nomem, nostack, preserves_flags));
-        // It stays 0 when a static program loads this library.
-        offset.as_ref().copied().filter(|&offset| offset != 0)
-    }
 }
