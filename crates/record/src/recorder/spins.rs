@@ -7,7 +7,7 @@
 use rlock_core::mutex::Parts;
 use rlock_core::sys::{thread_id, ticks};
 
-use super::{Caller, Lock, Recorder, Start};
+use super::{Caller, Lock, Recorder, Start, Wait};
 use crate::format::{Access, Spins, mix};
 
 /// Threads whose ids differ by a multiple of this share their lines.
