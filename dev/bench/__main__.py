@@ -1,9 +1,10 @@
-"""Measures rlock beside its peers. A missed target leaves the status 0; a wrong result does not.
+"""Measures rlock beside its peers. The status is 1 if a run hangs or gives a wrong result.
 
 `simulated`, as the first word, runs the locks on simulated machines, and has its own --help.
 """
 
 import argparse
+import importlib.util
 import os
 import random
 import re
@@ -15,17 +16,17 @@ from pathlib import Path
 
 from . import (
     calibration,
-    chart,
+    classic,
     diagnostics,
     footprint,
     host,
     programs,
     publish,
     python,
-    race,
+    run_cases,
     saved,
 )
-from .cells import SETTINGS, SYNTAX, WORKLOAD_NAMES, Cell, parse_cell, sweep
+from .cases import SETTINGS, SYNTAX, WORKLOAD_NAMES, Case, parse_case, sweep
 from .groups import GROUPS
 from .locks import CALL, LOCKS, OURS, PEERS, REFERENCES, Lock, another_build
 from .process import RunError
@@ -34,11 +35,12 @@ from .simulated import main as simulated
 
 # To add a section, list its `run` here. It returns None when the options choose none of its rows.
 SECTIONS: dict[str, Callable[[Options], Report | None]] = {
-    **{name: partial(race.run, name) for name in GROUPS},
+    **{name: partial(run_cases.run, name) for name in GROUPS},
     "programs": programs.run,
     "footprint": footprint.run,
     "calibration": calibration.run,
     "diagnostics": diagnostics.run,
+    "classic": classic.run,
     "python": python.run,
 }
 USUAL = [*GROUPS, "programs"]
@@ -46,15 +48,15 @@ ALIASES = {
     "grid": ["work", "empty", "victim", "queues"],
     "wide": ["longest", "bursts", "pools", "waiters", "crowded", "rwlock", "barrier"],
     "primitives": ["sem-c11", "toolkit"],
-    # These two add the cells of `cells.sweep`.
+    # These two add the cases of `cases.sweep`.
     "sweep": [],
     "scaling": [],
 }
 
 
-def _cell(text: str) -> Cell:
+def _case(text: str) -> Case:
     try:
-        return parse_cell(text)
+        return parse_case(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"{text}: {error}") from None
 
@@ -71,12 +73,17 @@ def _parser() -> argparse.ArgumentParser:
         help=f"{', '.join(SECTIONS)} (default: up to programs); {sets}; "
         "sweep, or scaling, doubles the threads up to four for each CPU",
     )
-    many("--only", metavar="PATTERN", help="the rows that hold this or match this glob, or `drawn`")
     many(
+        "--only",
+        metavar="PATTERN",
+        help="rows whose name contains this, or matches this glob; `drawn` is the random cases",
+    )
+    many(
+        "--case",
         "--cell",
-        type=_cell,
+        type=_case,
         metavar=SYNTAX,
-        help=f"run this cell; workloads: {WORKLOAD_NAMES}; settings: {', '.join(SETTINGS)}",
+        help=f"run this case; workloads: {WORKLOAD_NAMES}; settings: {', '.join(SETTINGS)}",
     )
     add("--peers", type=names, metavar="A,B", help=f"of {', '.join(PEERS)} (default: all)")
     add("--locks", type=names, metavar="A,B", help="exactly these peers and other contenders")
@@ -87,27 +94,36 @@ def _parser() -> argparse.ArgumentParser:
         "the build of rlock in a prefix, a checkout or a build folder",
     )
     many("--env", metavar="NAME:VARIABLE=VALUE", help="for a contender, and its NAME-preload")
-    add("--rounds", type=int, help="rounds to take the median of (cells: 5, programs: 9)")
-    add("--seconds", type=float, help="length of one run of a cell (0.04 to 1, by group)")
-    add("--seed", type=int, help="of the cells that are drawn at random (default: a new one)")
-    add("--draws", type=int, metavar="N", help="cells to draw in each group that draws any")
+    add("--rounds", type=int, help="rounds to take the median of (cases: 5, programs: 9)")
+    add("--seconds", type=float, help="length of one run of a case (0.04 to 1, by group)")
+    add("--seed", type=int, help="of the cases that are drawn at random (default: a new one)")
+    add("--draws", type=int, metavar="N", help="cases to draw in each group that draws any")
     add(
         "--cores",
         type=names,
         default=[],
         metavar="near,far",
-        help="wait for all the rounds at these distances (default: at either)",
+        help="measure on CPUs that share a cache (near), that do not (far), or both "
+        "(default: whichever the host gives)",
     )
     add(
-        "--patience", type=float, metavar="SECONDS", help="most to wait for the host (default: 120)"
+        "--max-wait",
+        type=float,
+        metavar="SECONDS",
+        help="longest wait for a noisy host to calm down, or for --cores (default: 120)",
     )
     add("--one-cpu", action="store_true", help="pin everything to one CPU")
     add("--json", type=Path, metavar="FILE", help="also write every sample here")
-    add("--chart", type=Path, metavar="FILE.svg", help="also draw the cells against the best peer")
+    add(
+        "--chart",
+        type=Path,
+        metavar="FILE.svg",
+        help="also draw the programs, or else the cases; needs matplotlib",
+    )
     many("--from", dest="sources", type=Path, metavar="FILE", help="show saved runs; or a folder's")
     add("--publish", action="store_true", help="write the results, chart and tables in the docs")
     add("--demo", action="store_true", help="a short comparison with glibc alone")
-    parser.epilog = "--only, --cell, --also, --env and --from can be repeated."
+    parser.epilog = "--only, --case, --also, --env and --from can be repeated."
     return parser
 
 
@@ -141,10 +157,10 @@ def _check(args: argparse.Namespace) -> None:
     for name in args.sections:
         if name not in SECTIONS | ALIASES:
             raise ValueError(f"the section {name!r} is not one of {', '.join(SECTIONS | ALIASES)}")
-    limits = {"rounds": (1, 10_000), "seconds": (0.001, 600), "patience": (0, 86400)}
+    limits = {"rounds": (1, 10_000), "seconds": (0.001, 600), "max_wait": (0, 86400)}
     for option, (least, most) in (limits | {"draws": (0, 1000)}).items():
         if getattr(args, option) is not None and not least <= getattr(args, option) <= most:
-            raise ValueError(f"--{option} must be from {least} to {most}")
+            raise ValueError(f"--{option.replace('_', '-')} must be from {least} to {most}")
     if not set(args.cores) <= set(host.DISTANCES):
         raise ValueError("--cores takes near, far or near,far")
     for path in filter(None, [args.json, args.chart]):
@@ -152,11 +168,13 @@ def _check(args: argparse.Namespace) -> None:
             raise ValueError(f"cannot write {path}")
     if args.chart and args.chart.suffix != ".svg":
         raise ValueError("the name for --chart must end in .svg")
-    if args.chart and args.sections and not set(args.sections) & {*GROUPS, *ALIASES}:
-        raise ValueError("--chart needs a group of cells")
-    choices = args.cell or args.locks or args.peers or args.also or args.env or args.demo
+    if args.chart and args.sections and not set(args.sections) & {*GROUPS, *ALIASES, "programs"}:
+        raise ValueError("--chart needs the programs, or a group of cases")
+    if (args.chart or args.publish) and not importlib.util.find_spec("matplotlib"):
+        raise ValueError("--chart and --publish need matplotlib, which `make bench` sets up")
+    choices = args.case or args.locks or args.peers or args.also or args.env or args.demo
     if args.sources and (choices or args.json):
-        raise ValueError("--from cannot be used with --json, --demo, or a choice of cells or locks")
+        raise ValueError("--from cannot be used with --json, --demo, or a choice of cases or locks")
     if args.publish and (choices or args.sections or args.only or args.one_cpu):
         raise ValueError("--publish takes a whole run, with the usual locks")
     if args.locks and args.peers:
@@ -173,25 +191,25 @@ def _measure(args: argparse.Namespace, locks: dict[str, Lock]) -> saved.Run:
     if args.one_cpu:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     swept = sweep(len(os.sched_getaffinity(0))) if {"sweep", "scaling"} & {*args.sections} else []
-    cells = [*(cell for cell in swept if matches(cell.name, args.only or ["*"])), *args.cell]
-    patience = args.patience if args.patience is not None else 0 if args.demo else 120
+    cases = [*(case for case in swept if matches(case.name, args.only or ["*"])), *args.case]
+    max_wait = args.max_wait if args.max_wait is not None else 0 if args.demo else 120
     options = Options(
         only=args.only,
-        cells=cells,
-        standard=bool(args.only) or not args.cell,
+        cases=cases,
+        standard=bool(args.only) or not args.case,
         locks=locks,
         rounds=args.rounds,
         seconds=args.seconds,
         seed=random.randrange(100_000) if args.seed is None else args.seed,
         draws=args.draws,
         distances=args.cores or (host.DISTANCES if args.publish else ()),
-        guard=host.StealGuard(patience),
+        guard=host.StealGuard(max_wait),
     )
     named, reports = _sections(args), {}
-    for name in ["demo"] if args.demo else dict.fromkeys([*named, *(it.group for it in cells)]):
-        # A group that was not named runs only for the extra cells that belong to it.
+    for name in ["demo"] if args.demo else dict.fromkeys([*named, *(it.group for it in cases)]):
+        # A group that was not named runs only for the extra cases that belong to it.
         own = options if args.demo or name in named else replace(options, standard=False)
-        if report := (race.demo if args.demo else SECTIONS[name])(own):
+        if report := (run_cases.demo if args.demo else SECTIONS[name])(own):
             reports[name] = report
             print(saved.section_text(name, report), end="\n\n", flush=True)
     return saved.Run(host.describe(), options.guard.summary(), reports)
@@ -218,10 +236,16 @@ def main() -> int:
         print(run.footer())
     if args.json:
         saved.save(args.json, run)
-    if args.chart:
-        args.chart.write_text(chart.draw(run))
     if args.publish:
-        publish.write(run)
+        publish.check_complete(run)
+    if args.chart or args.publish:
+        from . import chart  # nothing else needs matplotlib
+
+        picture = chart.draw(run)
+        if args.publish:
+            publish.write(run, picture)
+        if args.chart:
+            args.chart.write_text(picture)
     return int(not args.sources and any(it.results.failures for it in run.sections.values()))
 
 

@@ -125,12 +125,12 @@ def _on_rlock(adapter: str, include: Path, lib: Path, extra: Command = ()) -> Pa
 
 @cache
 def glibc(variant: str = "") -> Path:
-    return workloads("twins", _as(variant))
+    return workloads("pthread_api", _as(variant))
 
 
 @cache
 def linked(include: Path, lib: Path, variant: str = "") -> Path:
-    return _on_rlock("twins", include, lib, ["-DLINKED", *_as(variant)])
+    return _on_rlock("pthread_api", include, lib, ["-DLINKED", *_as(variant)])
 
 
 @cache

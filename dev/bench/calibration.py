@@ -1,12 +1,12 @@
-"""The `calibration` section: measures cells on two CPUs, and has the simulator predict them."""
+"""The `calibration` section: measures cases on two CPUs, and has the simulator predict them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from random import Random
 from statistics import median
 
-from . import build, host, race
-from .cells import WORKLOADS, Cell, parse_name
+from . import build, host, run_cases
+from .cases import WORKLOADS, Case, parse_name
 from .groups import GROUPS, between
 from .locks import LOCKS, Sample
 from .markdown import error_text, figure, table
@@ -16,9 +16,9 @@ from .scores import Scores, well_measured
 from .section import Options, Report, Results
 from .simulated import simulator
 
-TOLERANCE, GOAL = 0.3, 0.8
+TOLERANCE = 0.3
 SECONDS, DRAWS = 0.04, 3
-CELLS = """
+CASES = """
     mutex-2-0-0 mutex-2-100ns-100ns mutex-2-100ns-1us mutex-2-1us-1us mutex-2-10us-10us
     list4-2-0-200ns list32-2-300ns-1us list64-2-0-500ns
     mutex-8-0-0 mutex-8-100ns-100ns mutex-8-100ns-1us mutex-8-1us-1us list32-6-300ns-1us
@@ -29,15 +29,15 @@ SIMULATED_AS = {"glibc": "glibc", "rlock": "rlock", "mcs": "classic-mcs"}
 COSTS = """
     exchange pause read-ticks tick system-call switch wake-busy wake-idle leave-idle
 """.split()
-# The costs are taken in the same rounds as the cells, in a row named like a cell of two threads.
+# The costs are taken in the same rounds as the cases, in a row named like a case of two threads.
 COSTS_ROW = "handoff-2-0-0"
-# How many of the report's paragraphs say how it went: the method, the counts and the misses.
-SUMMARY = 4
+# Which of the report's paragraphs is the table that counts the close predictions.
+COUNTS = 1
 
 
 @dataclass(frozen=True)
 class Prediction:
-    cell: Cell
+    case: Case
     distance: str
     lock: str
     measured: float
@@ -56,10 +56,10 @@ class Prediction:
         return f"{figure(self.measured)}, {figure(self.simulated)} ({error})"
 
 
-def _draw(random: Random) -> Cell:
+def _draw(random: Random) -> Case:
     workload = random.choice(["mutex", f"list{between(random, 4, 64)}"])
     threads = random.choice([2, 2, 4, 16])
-    return Cell(workload, threads, between(random, 50, 5000), between(random, 50, 5000))
+    return Case(workload, threads, between(random, 50, 5000), between(random, 50, 5000))
 
 
 def _costs() -> Sample:
@@ -70,29 +70,29 @@ def _costs() -> Sample:
 def _settings(view: Scores) -> dict[str, float]:
     samples = [it for row in view.results.samples.values() for got in row.values() for it in got]
     found = {key: median(it[key] for it in samples if key in it) for key in ("line_ns", *COSTS)}
-    # A pass of the probe moves its line twice: to the writer, and then back to the reader.
+    # A pass of the probe moves its cache line twice: to the writer, and then back to the reader.
     return {"transfer": found.pop("line_ns") / 2, **found}
 
 
 def _predictions(view: Scores) -> Iterator[Prediction]:
     settings = tuple((name, round(ns, 3)) for name, ns in _settings(view).items())
 
-    def simulated(cell: Cell) -> simulator.Cell:
-        # Every section also updates a count, which has a line of its own.
-        lines = WORKLOADS[cell.workload].size + 1
-        workload = simulator.Workload("mutex", cell.inside_ns, cell.outside_ns, lines)
-        return simulator.Cell(workload, "host", 2, cell.threads, settings)
+    def simulated(case: Case) -> simulator.Case:
+        # Every critical section also updates a count, which has a cache line of its own.
+        lines = WORKLOADS[case.workload].size + 1
+        workload = simulator.Workload("mutex", case.inside_ns, case.outside_ns, lines)
+        return simulator.Case(workload, "host", 2, case.threads, settings)
 
     rates = {
-        (cell, lock): rate
-        for cell in view.cells
+        (case, lock): rate
+        for case in view.cases
         for lock in SIMULATED_AS
-        if (rate := view.value(cell, lock))
+        if (rate := view.value(case, lock))
     }
-    found = simulator.simulate_all((simulated(cell), SIMULATED_AS[lock]) for cell, lock in rates)
-    for (cell, lock), rate in rates.items():
-        predicted = found[simulated(cell)][SIMULATED_AS[lock]]["mops"]
-        yield Prediction(cell, view.distance, lock, rate, predicted)
+    found = simulator.simulate_all((simulated(case), SIMULATED_AS[lock]) for case, lock in rates)
+    for (case, lock), rate in rates.items():
+        predicted = found[simulated(case)][SIMULATED_AS[lock]]["mops"]
+        yield Prediction(case, view.distance, lock, rate, predicted)
 
 
 def _count(predictions: Sequence[Prediction]) -> str:
@@ -101,16 +101,15 @@ def _count(predictions: Sequence[Prediction]) -> str:
 
 def _count_row(distance: str, found: Sequence[Prediction]) -> list[str]:
     each = (_count([it for it in found if it.lock == lock]) for lock in SIMULATED_AS)
-    is_met = sum(it.is_close for it in found) >= GOAL * len(found) > 0
-    return [distance, *each, _count(found), "met" if is_met else "**MISSED**"]
+    return [f"{distance} cores", *each, _count(found)]
 
 
 def _table(found: Sequence[Prediction]) -> str:
     texts: dict[tuple[str, str], dict[str, str]] = {}
     for it in found:
-        texts.setdefault((it.cell.name, it.distance), {})[it.lock] = str(it)
+        texts.setdefault((it.case.name, it.distance), {})[it.lock] = str(it)
     rows = [[*key, *(row.get(lock, "") for lock in SIMULATED_AS)] for key, row in texts.items()]
-    return table(["cell", "cores", *SIMULATED_AS], rows, left=(0, 1))
+    return table(["case", "cores", *SIMULATED_AS], rows, left=(0, 1))
 
 
 def tables(results: Results) -> list[str]:
@@ -119,15 +118,12 @@ def tables(results: Results) -> list[str]:
         return ["No round ran at one distance throughout, so there is nothing to compare."]
     found = {view.distance: list(_predictions(view)) for view in views}
     every = [it for predictions in found.values() for it in predictions]
-    misses = [it for it in every if not it.is_close]
     counts = [[*_count_row(it.distance, found[it.distance]), str(it.fewest_rounds)] for it in views]
-    header = [f"within {TOLERANCE:.0%}", *SIMULATED_AS, "all", f"goal: {GOAL:.0%}", "rounds"]
+    header = [f"cases within {TOLERANCE:.0%}", *SIMULATED_AS, "all", "rounds"]
     costs = [[view.distance, *map(figure, _settings(view).values())] for view in views]
     return [
         table(header, counts),
-        "The misses, in millions of operations a second: measured, simulated (the error).",
-        _table(misses) if misses else "There were none.",
-        "Every prediction:",
+        "Millions of operations a second: measured, simulated (the error).",
         _table(every),
         "The costs that were measured without a lock and given to the model, in ns:",
         table(["cores", *_settings(views[0])], costs),
@@ -137,10 +133,10 @@ def tables(results: Results) -> list[str]:
 def run(options: Options) -> Report | None:
     random = Random(f"{options.seed} calibration")
     drawn = [_draw(random) for _ in range(DRAWS if options.draws is None else options.draws)]
-    cells = [
-        it for it in dict.fromkeys([*map(parse_name, CELLS), *drawn]) if options.wants(it.name)
+    cases = [
+        it for it in dict.fromkeys([*map(parse_name, CASES), *drawn]) if options.wants(it.name)
     ]
-    if not cells:
+    if not cases:
         return None
     if not host.has_one_distance():
         return Report([], Results(), {"two CPUs": "choose two with `taskset`"})
@@ -150,9 +146,9 @@ def run(options: Options) -> Report | None:
     # With more threads than cores MCS collapses, to a rate that a short run cannot measure.
     locks["mcs"] = replace(locks["mcs"], most_threads=2)
     seconds = options.seconds or SECONDS
-    plan, missing = race.plan_of(cells, replace(options, locks=locks), seconds)
-    results = race.take({COSTS_ROW: {"costs": _costs}, **plan}, options, by_distance=True)
+    plan, missing = run_cases.plan_of(cases, replace(options, locks=locks), seconds)
+    results = run_cases.take({COSTS_ROW: {"costs": _costs}, **plan}, options, by_distance=True)
     method = f"Measured rates are medians of runs of {seconds:g} s."
-    if names := [it.name for it in drawn if it in cells]:
-        method += f"\nDrawn from seed {options.seed}: {', '.join(names)}."
+    if names := [it.name for it in drawn if it in cases]:
+        method += f"\nRandom cases, from seed {options.seed}: {', '.join(names)}."
     return Report([method, *tables(results)], results, missing)

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from . import build, observing
+from . import build, live_report
 from .clients import CLIENTS, TIMEOUT, Client, memcached, scratch_folder, sqlite, sysbench_mutex
 from .locks import Sample
 from .markdown import table
@@ -15,22 +15,17 @@ from .process import run as run_command
 from .rounds import take_rounds
 from .section import Options, Report, Results
 
-# About three minutes. One round varies by several times the 2% that is asked of it.
+# About three minutes. A single round is too noisy to show a cost of a few percent.
 ROUNDS = 27
-# The most that each may multiply a program's time by.
-TARGETS = {"--profile": 1.05, "--check": 2.0}
-LOCKS_ONLY_TARGETS = TARGETS | {"--profile": 1.15}
-LOCKS_ONLY = ("sysbench-mutex", "sysbench-threads")
-OFF_TARGET = 1.02
+FLAGS = ("--profile", "--check")
 PROGRAMS = CLIENTS | {"memcached": memcached}
-OBSERVING_ROUNDS = 5
+LIVE_REPORT_ROUNDS = 5
 # Helgrind is too slow for more programs than these, for all of their work, or for a second round.
 UNDER_HELGRIND: dict[str, Callable[[Path, int], Client]] = {
     "sysbench-mutex": sysbench_mutex,
     "sqlite": sqlite,
 }
 HELGRIND_SHRINK = 20
-MEMORY_LIMIT_MIB = 64
 
 
 def _sample(client: Client, prefix: Command) -> Sample:
@@ -39,31 +34,29 @@ def _sample(client: Client, prefix: Command) -> Sample:
 
 def _prefixes() -> dict[str, Command]:
     prefixes: dict[str, Command] = {"off": [build.RLOCK, "run", "--"]}
-    for flag in TARGETS:
+    for flag in FLAGS:
         # A finding is not a failure here.
         prefixes[flag] = ["sh", "-c", '"$@" || [ $? = 66 ]', "sh", build.RLOCK, "run", flag, "--"]
     prefixes["bare"] = ["env", f"RLOCK_PRELOAD={build.bare_preload()}", *prefixes["off"]]
     return prefixes
 
 
-def _cost(results: Results, name: str, base: str, other: str, target: float) -> str:
+def _slowdown(results: Results, name: str, base: str, other: str) -> str:
     ratios = results.ratios(name, base, other, "kops")
     if not ratios:
         return "-"
-    ratio, quarter = median(ratios), len(ratios) // 4
-    verdict = "met" if ratio < target else "**MISSED**"
-    return f"{ratio:.3f} ({ratios[quarter]:.2f}-{ratios[-1 - quarter]:.2f}) {verdict}"
+    quarter = len(ratios) // 4
+    return f"{median(ratios):.2f} ({ratios[quarter]:.2f}-{ratios[-1 - quarter]:.2f})"
 
 
-def _row(name: str, results: Results) -> list[str]:
-    off, helgrind = (results.median(name, way, "kops") for way in ("off", "helgrind"))
-    targets = LOCKS_ONLY_TARGETS if name in LOCKS_ONLY else TARGETS
-    return [
-        name,
-        _cost(results, name, "bare", "off", OFF_TARGET),
-        *(_cost(results, name, "off", flag, target) for flag, target in targets.items()),
-        f"{off / helgrind:.0f}" if off and helgrind else "-",
-    ]
+def slowdowns(results: Results) -> str:
+    rows = []
+    for name in results.samples:
+        off, helgrind = (results.median(name, way, "kops") for way in ("off", "helgrind"))
+        flags = (_slowdown(results, name, "off", flag) for flag in FLAGS)
+        under_helgrind = f"{off / helgrind:.0f}" if off and helgrind else "-"
+        rows.append([name, _slowdown(results, name, "bare", "off"), *flags, under_helgrind])
+    return table(["program", "idle hooks", *(f"`{flag}`" for flag in FLAGS), "Helgrind"], rows)
 
 
 def _memory(sysbench: str) -> str:
@@ -73,17 +66,16 @@ def _memory(sysbench: str) -> str:
     for locks, acquires in [(20_000, 100_000), (200_000, 100_000), (20_000, 1_000_000)]:
         work = f"mutex --threads=4 --mutex-num={locks} --mutex-locks={acquires} --mutex-loops=10"
         command: Command = ["sh", "-c", script, "sh", sysbench, *work.split(), "run"]
-        output = run_command([build.RLOCK, "run", *TARGETS, "--", *command], TIMEOUT)
+        output = run_command([build.RLOCK, "run", *FLAGS, "--", *command], TIMEOUT)
         blocks, size = map(int, output.split())
         mib = blocks * size / 2**20
-        verdict = "met" if mib < MEMORY_LIMIT_MIB else "**MISSED**"
-        rows.append([str(locks), str(4 * acquires), f"{mib:.1f}", verdict])
-    return table(["locks", "acquires", "MiB", f"under {MEMORY_LIMIT_MIB}"], rows, left=(3,))
+        rows.append([str(locks), str(4 * acquires), f"{mib:.1f}"])
+    return table(["locks", "acquires", "MiB"], rows, left=())
 
 
 def run(options: Options) -> Report | None:
     names = [name for name in PROGRAMS if options.wants(name)]
-    if not names and not options.wants("observing"):
+    if not names and not options.wants("live-report"):
         return None
     try:
         build.need_built(build.RLOCK, build.PRELOAD)
@@ -115,21 +107,18 @@ def run(options: Options) -> Report | None:
         results.samples.setdefault(name, {}).update(samples)
     results.failures.update(failures | slow.failures)
 
-    targets = (f"{flag}, under {target}" for flag, target in TARGETS.items())
-    header = ["program", f"off, under {OFF_TARGET}", *targets, "Helgrind"]
     paragraphs = [
         "Each program's own timing, as a multiple of that under plain `rlock run`: medians of\n"
         f"{rounds} rounds' ratios, with their quartiles. Helgrind runs once, on glibc's locks,\n"
-        f"with 1/{HELGRIND_SHRINK} of the work, and is compared by its rate. `off` is plain\n"
-        "`rlock run` as a multiple of a build with no hooks. sysbench only locks, so its target\n"
-        f"for `--profile` is {LOCKS_ONLY_TARGETS['--profile']}.",
-        table(header, [_row(name, results) for name in plan]),
+        f"with 1/{HELGRIND_SHRINK} of the work, and is compared by its rate. `idle hooks` is\n"
+        "plain `rlock run` as a multiple of a build with no hooks.",
+        slowdowns(results),
     ]
     if "sysbench-mutex" in plan:
-        paragraphs += ["Memory of the recording, with both on:", _memory("sysbench")]
-    if options.wants("observing"):
+        paragraphs += ["Memory of the recording, with both options:", _memory("sysbench")]
+    if options.wants("live-report"):
         try:
-            paragraphs += observing.paragraphs(min(rounds, OBSERVING_ROUNDS))
+            paragraphs += live_report.paragraphs(min(rounds, LIVE_REPORT_ROUNDS))
         except RunError as error:
-            missing["observing"] = str(error)
+            missing["live-report"] = str(error)
     return Report(paragraphs, results, missing)

@@ -14,12 +14,14 @@ from .process import parse_report, run
 
 T = TypeVar("T")
 
+# Steal is the share of our CPUs' time that the hypervisor gives to other virtual machines.
 STEAL_LIMIT = 0.05
 PROBE_SECONDS = 0.3
 MOVE_SECONDS = 0.05
-# Steal is counted in ticks, and over fewer than this a single one would look like a noisy spell.
+# Steal is counted in ticks, and over fewer than this a single one would look like high steal.
 FEWEST_TICKS = 50
-# Cores that share a cache pass a line in about 50 ns, and others in 150 ns or more.
+# Near cores share a cache, and pass a cache line in about 50 ns. Far cores take 150 ns or more.
+# A hypervisor moves virtual CPUs between the two, and the fastest lock can change with that.
 FAR_NS = 100
 DISTANCES = ("near", "far")
 
@@ -41,8 +43,8 @@ def has_one_distance() -> bool:
     return len(os.sched_getaffinity(0)) == 2
 
 
-def line_ns() -> float:
-    """How long it takes just now until one CPU sees what the other writes to a shared line."""
+def cache_line_ns() -> float:
+    """How long it takes just now until one CPU sees what the other writes to a cache line."""
     return float(parse_report(run([build.host(), "line"], 60))["line_ns"])
 
 
@@ -74,21 +76,21 @@ def _probe() -> float:
 
 
 class StealGuard:
-    """Keeps measurements out of noisy spells, and waits for the host to move the CPUs.
+    """Keeps measurements out of periods of high steal, and waits for the host to move the CPUs.
 
-    A whole run spends at most `patience` seconds on each of the two.
+    A whole run spends at most `max_wait` seconds on each of the two.
     """
 
-    def __init__(self, patience: float) -> None:
-        self.patience = patience
+    def __init__(self, max_wait: float) -> None:
+        self.max_wait = max_wait
         self.waited = 0.0
-        self.idled = 0.0
+        self.waited_for_move = 0.0
         self.repeats = 0
         self.gave_up_at: float | None = None
         self.start = _ticks()
 
     def wait_for_quiet(self) -> bool:
-        """Returns whether there was a noisy spell, which has now ended."""
+        """Returns whether steal was high at first, and has now fallen."""
         was_noisy = False
         while self.gave_up_at is None:
             start = time.monotonic()
@@ -96,22 +98,22 @@ class StealGuard:
             if steal < STEAL_LIMIT:
                 return was_noisy
             was_noisy = True
-            if self.waited >= self.patience:
+            if self.waited >= self.max_wait:
                 self.gave_up_at = steal
             else:
                 if self.waited == 0:
-                    notice = f"steal is {steal:.0%}; waiting up to {self.patience:g} s in all"
-                    print(f"bench: {notice} (--patience)", file=sys.stderr)
+                    notice = f"steal is {steal:.0%}; waiting up to {self.max_wait:g} s in all"
+                    print(f"bench: {notice} (--max-wait)", file=sys.stderr)
                 time.sleep(1)
                 self.waited += time.monotonic() - start
         return False
 
     def wait_for_move(self) -> bool:
-        """Waits for a moment. Returns False instead once patience has run out."""
-        if self.idled >= self.patience:
+        """Waits for a moment. Returns False instead once `max_wait` is used up."""
+        if self.waited_for_move >= self.max_wait:
             return False
         time.sleep(MOVE_SECONDS)
-        self.idled += MOVE_SECONDS
+        self.waited_for_move += MOVE_SECONDS
         return True
 
     def undisturbed(self, measure: Callable[[], T]) -> T:

@@ -1,4 +1,4 @@
-"""The locks under test, and one run of one of them in one cell."""
+"""The locks under test, and one run of one of them in one case."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,57 +6,59 @@ from functools import partial
 from pathlib import Path
 
 from . import build, settings
-from .cells import WORKLOADS, Cell
+from .cases import WORKLOADS, Case
 from .process import Command, RunError, parse_report, run
 
 Sample = dict[str, float]
 
 HANG_SECONDS = 10
 COLLIDING_IDS = 64
-# What a cell can need that takes a binary of its own.
+# The kinds of lock for which the workloads are compiled into a separate binary.
 VARIANTS = ("sem", "spin", "small", "ticket", "c11")
 
 
 @dataclass(frozen=True)
 class Lock:
     build: Callable[..., Path]  # takes a variant, if it offers any
-    offers: str = "mutex cond rwlock"
+    offers: str = "mutex cond rwlock"  # a case runs if its `Workload.needs` is among these
     kind: str = "default"
     library: Path | None = None  # the build of rlock that the calls must reach
     preloaded: bool = False
     env: Mapping[str, str] = field(default_factory=dict)
     most_threads: int | None = None
-    group: str = ""  # the only group of cells that it runs in
+    group: str = ""  # the only group of cases that it runs in
 
-    def serves(self, cell: Cell) -> bool:
-        has_room = self.most_threads is None or cell.threads <= self.most_threads
-        is_wanted = self.group in ("", cell.group)
-        return has_room and is_wanted and WORKLOADS[cell.workload].needs in self.offers.split()
+    def serves(self, case: Case) -> bool:
+        has_room = self.most_threads is None or case.threads <= self.most_threads
+        is_wanted = self.group in ("", case.group)
+        return has_room and is_wanted and WORKLOADS[case.workload].needs in self.offers.split()
 
-    def binary(self, cell: Cell) -> Path:
+    def binary(self, case: Case) -> Path:
         if self.library:
             build.need_built(self.library)
-        needs = WORKLOADS[cell.workload].needs
+        needs = WORKLOADS[case.workload].needs
         return self.build(needs) if needs in VARIANTS else self.build()
 
 
-_TWINS = "mutex cond rwlock barrier kinds sem spin crowd"
+_PTHREAD_API = "mutex cond rwlock barrier kinds sem spin many_waiters"
 
 
 def _linked(include: Path, lib: Path) -> Lock:
     return Lock(
         partial(build.linked, include, lib),
-        f"{_TWINS} atomics small ticket",
+        f"{_PTHREAD_API} atomics small ticket",
         library=lib / "librlock.so",
     )
 
 
 def _preloaded(lib: Path) -> Lock:
-    return Lock(build.glibc, f"{_TWINS} c11", library=lib / build.PRELOAD.name, preloaded=True)
+    return Lock(
+        build.glibc, f"{_PTHREAD_API} c11", library=lib / build.PRELOAD.name, preloaded=True
+    )
 
 
 PEERS = {
-    "glibc": Lock(build.glibc, f"{_TWINS} atomics c11 small"),
+    "glibc": Lock(build.glibc, f"{_PTHREAD_API} atomics c11 small"),
     "adaptive": Lock(build.glibc, "mutex cond", kind="adaptive"),
     "nsync": Lock(build.nsync),
     "abseil": Lock(build.abseil),
@@ -74,7 +76,7 @@ CALL = {
         OURS["rlock"], build=partial(build.linked, build.INCLUDE, build.LIB, "call"), group="call"
     )
 }
-# Neither peers nor held to the targets. They run only when they are named.
+# For comparison only: they never count as the best peer, and run only when they are named.
 REFERENCES = {
     "mcs": Lock(build.classic, "mutex", kind="mcs"),
     "limit": Lock(build.limit, "mutex", most_threads=1),
@@ -93,33 +95,26 @@ def another_build(name: str, folder: Path) -> dict[str, Lock]:
     raise ValueError(f"found no rlock.h and librlock.so in {folder}")
 
 
-def way_of(name: str) -> str:
-    """How a build of rlock reaches the program. A saved run has only the name to tell by."""
-    if name in CALL:
-        return "call"
-    return "preloaded" if name.rpartition("-")[2] == "preload" else "linked"
-
-
 def calibrate() -> float:
     """Nanoseconds for one step of the work."""
     return float(parse_report(run([build.host(), "calibrate"], HANG_SECONDS))["ns_per_step"])
 
 
-def measure(lock: Lock, binary: Path, cell: Cell, ns_per_step: float, seconds: float) -> Sample:
-    workload = WORKLOADS[cell.workload]
+def measure(lock: Lock, binary: Path, case: Case, ns_per_step: float, seconds: float) -> Sample:
+    workload = WORKLOADS[case.workload]
     arguments = [
         *(workload.native, workload.size),
-        cell.workload if workload.needs == "kinds" else lock.kind,
-        0 if cell.workload == "unthreaded" else cell.threads,
-        *(cell.inside_ns, cell.outside_ns, round(ns_per_step * 1000)),
+        case.workload if workload.needs == "kinds" else lock.kind,
+        0 if case.workload == "unthreaded" else case.threads,
+        *(case.inside_ns, case.outside_ns, round(ns_per_step * 1000)),
         max(round(seconds * 1000), 1),
-        COLLIDING_IDS if cell.setting == "collide" else 1,
+        COLLIDING_IDS if case.setting == "collide" else 1,
     ]
     command: Command = [binary, *map(str, arguments)]
     env = {"LD_PRELOAD": str(lock.library)} if lock.preloaded else {}
     # After the stop, each thread may still finish a burst of holds.
-    draining = 60 * cell.threads * (cell.inside_ns + cell.outside_ns) / 1e9
-    with settings.applied(cell.setting):
+    draining = 60 * case.threads * (case.inside_ns + case.outside_ns) / 1e9
+    with settings.applied(case.setting):
         report = parse_report(run(command, seconds + draining + HANG_SECONDS, {**env, **lock.env}))
 
     provider = report.pop("from", None)
@@ -136,6 +131,6 @@ def measure(lock: Lock, binary: Path, cell: Cell, ns_per_step: float, seconds: f
     sample["cores"] = sample["cpu_s"] / wall
     sample["cpu_us"] = sample["cpu_s"] / sample["ops"] * 1e6
     sample["switches_per_ms"] = sample["switches"] / wall / 1e3
-    if cell.workload == "unlock":
-        sample["timed_percent"] = sample["total_ms"] / 10 / wall / cell.threads
+    if case.workload == "unlock":
+        sample["timed_percent"] = sample["total_ms"] / 10 / wall / case.threads
     return sample

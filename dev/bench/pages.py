@@ -4,7 +4,12 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-PAGES = ("README.md", "docs/reference/performance.md", "docs/internals/simulation.md")
+PAGES = (
+    "README.md",
+    "docs/reference/performance.md",
+    "docs/reference/algorithms.md",
+    "docs/internals/simulation.md",
+)
 BLOCK = re.compile(r"(<!-- bench: (\S+) -->).*?(<!-- end -->)", re.S)
 
 

@@ -9,16 +9,16 @@ from pathlib import Path
 from . import build
 from .clients import CLIENTS, MORE_CLIENTS, TIMEOUT, Client, Launch, scratch_folder
 from .locks import Lock, Sample
-from .markdown import at_cpu, figure, table
+from .markdown import figure, table
 from .process import Command, RunError
 from .process import run as run_command
 from .rounds import take_rounds
 from .section import Options, Ratio, Report, Results
 
 ROUNDS = 9
-MOST_CPU = 1.25
 LEAST_GAIN = 1.03
 PLAIN, AGAIN = "plain", "plain again"
+FASTER, LEVEL, SLOWER = "faster", "no clear change", "slower"
 
 
 def _plain(command: Command) -> str:
@@ -37,7 +37,7 @@ def _on_rlock_traced(lock: Lock, command: Command) -> str:
         tracing = ["env", "LD_DEBUG=bindings", f"LD_DEBUG_OUTPUT={logs}/bindings"]
         output = _on_rlock(lock, [*tracing, *command])
         if not any(binding.search(log.read_text(errors="replace")) for log in Path(logs).iterdir()):
-            raise RunError(f"the preload library did not take in {command[0]}")
+            raise RunError(f"the preload library did not serve the mutexes of {command[0]}")
     return output
 
 
@@ -91,37 +91,25 @@ def run(options: Options) -> Report | None:
 
     spread = "its 95% interval" if rounds >= 6 else "its whole range"
     method = (
-        "Thousands of operations a second, and the CPU for the whole of a fixed job. A ratio is\n"
-        f"the median of {rounds} rounds' ratios to plain, with {spread}. That of plain\n"
-        "against plain is the noise. A program is slower if all of that lies under 1.\n"
+        "`plain` is the rate on glibc, in thousands of operations a second. CPU is for the\n"
+        f"whole of a fixed job. A ratio is the median of {rounds} rounds' ratios to `plain`, with\n"
+        f"{spread}. `plain again` is a second run on glibc, and so shows the noise.\n"
         "sysbench's `mutex` and `threads` are microtests of locking, not its database tests."
     )
     return Report([method, *tables(results)], results, missing)
 
 
-def _ratios(results: Results, name: str, contender: str) -> list[Ratio | None]:
+def ratios(results: Results, name: str, contender: str) -> list[Ratio | None]:
     """Of the rate, and of the CPU."""
     return [results.ratio(name, contender, PLAIN, metric) for metric in ("kops", "cpu_ms")]
 
 
-def _verdict(rate: Ratio | None, cpu: Ratio | None) -> str:
-    if rate is None:
-        return "**FAILED**"
-    misses = ["slower"] * (rate.high < 1) + ["CPU"] * (cpu is not None and cpu.middle > MOST_CPU)
-    return f"**MISSED**: {', '.join(misses)}" if misses else "met"
-
-
-def in_brief(results: Results) -> str:
+def outcome(results: Results, name: str) -> str:
     """A program is slower if its interval lies under 1. A gain must also be beyond the noise."""
-    kinds: dict[str, list[str]] = {"Faster": [], "Within the noise": [], "Slower": []}
-    faster, level, slower = kinds.values()
-    for name in results.samples:
-        (ours, cpu), (noise, _) = (_ratios(results, name, who) for who in ("preload", AGAIN))
-        if ours and noise:
-            is_faster = ours.low > 1 and ours.middle > max(noise.high, LEAST_GAIN)
-            kind = faster if is_faster else slower if ours.high < 1 else level
-            kind.append(f"{name} {ours.middle:.2f}x{at_cpu(cpu.middle if cpu else None)}")
-    return "\n".join(f"- {kind}: {', '.join(names)}." for kind, names in kinds.items() if names)
+    ours, noise = (results.ratio(name, who, PLAIN, "kops") for who in ("preload", AGAIN))
+    if ours and noise and ours.low > 1 and ours.middle > max(noise.high, LEAST_GAIN):
+        return FASTER
+    return SLOWER if ours and ours.high < 1 else LEVEL
 
 
 def tables(results: Results) -> list[str]:
@@ -129,11 +117,10 @@ def tables(results: Results) -> list[str]:
     for name, contenders in results.samples.items():
         plain = (results.median(name, PLAIN, metric) for metric in ("kops", "cpu_ms"))
         base = [figure(it) if it else "-" for it in plain]
-        noise, _ = _ratios(results, name, AGAIN)
+        noise, _ = ratios(results, name, AGAIN)
         for lock in sorted(set(contenders) - {PLAIN, AGAIN}):
-            rate, cpu = _ratios(results, name, lock)
+            rate, cpu = ratios(results, name, lock)
             figures = [str(noise or "-"), lock, str(rate or "-"), str(cpu or "-")]
-            rows.append([name, *base, *figures, _verdict(rate, cpu)])
+            rows.append([name, *base, *figures])
     header = ["program", PLAIN, "its CPU, ms", AGAIN, "lock", "rate", "CPU"]
-    goal = f"not slower, CPU ≤ {MOST_CPU}×"
-    return [table([*header, goal], rows, left=(0, 4, 7))] if rows else []
+    return [table(header, rows, left=(0, 4))] if rows else []

@@ -1,110 +1,105 @@
-"""`--publish`: writes a whole run into the docs: the results, the chart and the marked tables."""
+"""`--publish`: writes a complete run to results/, and its chart and short tables to the docs."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from . import build, calibration, chart, pages, programs
-from .cells import Cell
-from .groups import GROUPS, RATE
-from .locks import OURS
+from . import build, calibration, classic, diagnostics, pages, programs, saved
+from .groups import GROUPS
 from .markdown import ratio, table
 from .process import RunError
 from .saved import Run
 from .scores import Scores, well_measured
-from .tables import best_single, each_cell, entry, lead_text, marked, over_glibc
+from .tables import advantage_text, marked
 
-SECTIONS = [*GROUPS, "programs", "footprint", "calibration", "diagnostics"]
-HEADLINE = ("work", "queues", "rwlock", "victim", "longest", "pools", "empty")
+SECTIONS = [*GROUPS, "programs", "footprint", "calibration", "diagnostics", "classic"]
+RESULTS = "dev/bench/results/results.md"
+SAMPLES = "dev/bench/results/samples.json.gz"
+CHART = "docs/reference/chart.svg"
 INTRODUCTION = """# Benchmark results
 
-The output of `make bench BENCH=--publish`. [Performance](performance.md) has the workloads, the
-method and a summary.
+The output of `make figures`. [Performance](../../../docs/reference/performance.md) describes the
+workloads and the method, and [the last paragraphs](#legend) explain the tables.
 """
+# What the README shows. The choice is fixed, so that a new run cannot drop a loss.
+HEADLINE_GROUPS = ("work", "queues", "rwlock", "victim", "longest")
+HEADLINE_PROGRAMS = {
+    "sqlite": "SQLite, 4 threads on one connection",
+    "memcached": "memcached, sets and gets",
+    "git-grep": "`git grep`, 4 threads",
+}
 
 
-def _views(run: Run, names: Iterable[str]) -> list[list[Scores]]:
-    return [well_measured(GROUPS[name], run.sections[name].results) for name in names]
+def _views(run: Run, names: Iterable[str]) -> list[Scores]:
+    return [it for name in names for it in well_measured(GROUPS[name], run.sections[name].results)]
+
+
+def _program_table(run: Run, titles: dict[str, str]) -> str:
+    results = run.sections["programs"].results
+    rows = []
+    for name, title in titles.items():
+        rate, cpu = programs.ratios(results, name, "preload")
+        figures = [f"{it.middle:.2f}×" if it else "-" for it in (rate, cpu)]
+        rows.append([title, *figures, programs.outcome(results, name)])
+    return table(["program", "speed", "CPU time", "result"], rows, left=(0, 3))
+
+
+def _comparison(view: Scores) -> list[str]:
+    against_glibc, against_best = view.score("rlock", "glibc"), view.score("rlock")
+    return [marked(against_glibc), ratio(view.cpu("rlock")), marked(against_best)]
 
 
 def _headline(run: Run) -> str:
-    def line(views: list[Scores], text: Callable[[Scores], str]) -> str:
-        return ", ".join(map(text, views))
-
-    rows = [
-        [
-            views[0].group.title,
-            line(views, lambda view: view.distance or "any"),
-            line(views, lambda view: over_glibc(view, "rlock")),
-            line(views, lambda view: marked(view.score("rlock"))),
-            line(views, lambda view: marked(view.score("preload"))),
-        ]
-        for views in _views(run, HEADLINE)
-    ]
-    header = ["group", "cores", "against glibc", "against the best peer", "the same, preloaded"]
-    return table(header, rows, left=(0, 1))
-
-
-def _work(run: Run) -> str:
-    def row(view: Scores, cell: Cell, distance: str) -> list[str]:
-        best = view.best(cell) or ""
-        glibc, peer, ours = (entry(view, cell, it, RATE) for it in ("glibc", best, "rlock"))
-        leads = (lead_text(view, cell, lock) for lock in OURS)
-        return [cell.name, distance, glibc, f"{peer} {best}", ours, *leads]
-
-    [views] = _views(run, ["work"])
-    rows = [row(view, cell, distance) for cell, view, distance in each_cell(views)]
-    header = ["Mops/s (cores kept busy)", "cores", "glibc", "the best peer", "rlock", "lead"]
-    return table([*header, "lead, preloaded"], rows, left=(0, 1, 3))
-
-
-def _score_row(view: Scores) -> list[str]:
-    leads, verdicts = view.leads("rlock"), view.verdicts()
-    worst = min(leads, key=leads.__getitem__)
-    return [
-        *(view.group.title, view.distance or "any", str(view.fewest_rounds)),
-        *(ratio(view.score("glibc")), best_single(view)),
-        *(marked(view.score(lock)) for lock in OURS),
-        ratio(view.cpu("rlock")),
-        f"{lead_text(view, worst, 'rlock')} {worst.name}",
-        f"{sum(it.met and not it.gaps for it in verdicts)} of {len(verdicts)}",
-    ]
+    """One row for each group: that of the distance at which rlock does worse."""
+    rows = []
+    for name in HEADLINE_GROUPS:
+        view = min(_views(run, [name]), key=lambda view: view.score("rlock") or 0)
+        rows.append([view.group.title, *_comparison(view)])
+    return table(["microbenchmarks", "against glibc", "CPU time", "against the best peer"], rows)
 
 
 def _scores(run: Run) -> str:
-    rows = [_score_row(view) for views in _views(run, GROUPS) for view in views]
-    header = ["group", "cores", "rounds", "glibc", "the best single peer", "rlock", "preloaded"]
-    header += ["rlock's CPU, × glibc's", "rlock's worst cell", "targets met"]
-    return table(header, rows, left=(0, 1, 4, 8))
-
-
-def _text(run: Run, section: str, count: int | None = None) -> str:
-    return "\n\n".join(run.sections[section].paragraphs[:count])
+    rows = []
+    for view in _views(run, GROUPS):
+        advantages = view.advantages("rlock")
+        worst = min(advantages, key=advantages.__getitem__)
+        row = [view.group.title, view.distance or "any", *_comparison(view)]
+        row += [
+            marked(view.score("preload")),
+            f"{advantage_text(view, worst, 'rlock')} {worst.name}",
+        ]
+        rows.append(row)
+    header = ["group", "cores", "against glibc", "CPU time", "against the best peer"]
+    return table([*header, "the same, preloaded", "the worst case"], rows, left=(0, 1, 6))
 
 
 BLOCKS: dict[str, Callable[[Run], str]] = {
+    "three-programs": lambda run: _program_table(run, HEADLINE_PROGRAMS),
+    "programs": lambda run: _program_table(
+        run, {name: name for name in run.sections["programs"].results.samples}
+    ),
     "headline": _headline,
-    "work": _work,
     "scores": _scores,
-    "programs-in-brief": lambda run: programs.in_brief(run.sections["programs"].results),
-    "programs": lambda run: _text(run, "programs"),
-    "footprint": lambda run: _text(run, "footprint"),
-    "diagnostics": lambda run: _text(run, "diagnostics"),
-    "calibration": lambda run: _text(run, "calibration", calibration.SUMMARY),
+    "footprint": lambda run: run.sections["footprint"].paragraphs[0],
+    "diagnostics": lambda run: diagnostics.slowdowns(run.sections["diagnostics"].results),
+    "calibration": lambda run: run.sections["calibration"].paragraphs[calibration.COUNTS],
+    "classic-rates": lambda run: classic.rates(run.sections["classic"].results),
+    "classic-waits": lambda run: classic.waits(run.sections["classic"].results),
     "machine": lambda run: f"{run.machine}.\n{run.steal}",
 }
 
 
-def write(run: Run, root: Path = build.ROOT) -> None:
-    """Writes nothing unless the run is whole."""
+def check_complete(run: Run) -> None:
     lacking = [name for name in SECTIONS if name not in run.sections]
     for name, report in run.sections.items():
         lacking += [*report.missing, *(row for row, _ in report.results.failures)]
-        cells = GROUPS[name].cells if name in GROUPS else []
-        lacking += [cell.name for cell in cells if cell.name not in report.results.samples]
+        cases = GROUPS[name].cases if name in GROUPS else []
+        lacking += [case.name for case in cases if case.name not in report.results.samples]
     if lacking:
         raise RunError(f"--publish needs a whole run, and this lacks {', '.join(lacking)}")
-    files = {
-        "dev/bench/results/results.md": f"{INTRODUCTION}\n{run.markdown()}\n",
-        "docs/reference/chart.svg": chart.draw(run),
-    }
+
+
+def write(run: Run, chart: str, root: Path = build.ROOT) -> None:
+    """`run` must have passed `check_complete`."""
+    files = {RESULTS: f"{INTRODUCTION}\n{run.markdown()}\n", CHART: chart}
     pages.write(root, {name: block(run) for name, block in BLOCKS.items()}, files)
+    saved.save(root / SAMPLES, run)

@@ -18,17 +18,15 @@ from .section import Options, Report, Results
 ROUNDS = 5
 SECONDS = 0.06
 THREADS = (1, 4)
-# The least speed-up of a contended `Lock` over threading's, without the GIL.
-FREE_THREADED_TARGET = 1.2
 
 PROGRAM = "python-program"
 JOBS_A_SECOND = 30_000
-# What comes before the program's name, and the most that it may cost beside plain `python`.
+# The interpreter's arguments before the program's name.
 MODES = {
-    "threading": ([], None),
-    "patched": (["-m", "rlock", "run"], 1.0),
-    "--profile": (["-m", "rlock", "run", "--profile"], 1.1),
-    "--check": (["-m", "rlock", "run", "--check"], 1.5),
+    "threading": [],
+    "patched": ["-m", "rlock", "run"],
+    "--profile": ["-m", "rlock", "run", "--profile"],
+    "--check": ["-m", "rlock", "run", "--check"],
 }
 
 HOME = build.OUT / f"python-{sys.implementation.cache_tag}{sys.abiflags}"
@@ -79,57 +77,46 @@ def run(options: Options) -> Report | None:
     plan: dict[str, dict[str, Callable[[], Sample]]] = {
         row: {
             who: partial(_sample, contender, threads, seconds)
-            for who, contender in CASES[name].contenders.items()
+            for who, contender in CASES[name].items()
             if who not in missing
         }
         for row, (name, threads) in rows.items()
     }
     if options.wants(PROGRAM):
         plan[PROGRAM] = {
-            mode: partial(_program_sample, prefix, seconds) for mode, (prefix, _) in MODES.items()
+            mode: partial(_program_sample, prefix, seconds) for mode, prefix in MODES.items()
         }
     results = take_rounds(plan, rounds, options.guard)
 
     lines = [
         _line(row, name, threads, peer, results)
         for row, (name, threads) in rows.items()
-        for peer in CASES[name].contenders
+        for peer in CASES[name]
         if peer != OURS
     ]
-    header = ["case", "threads", "rlock", "peer", "its time", "speed-up", "target", "verdict"]
+    header = ["case", "threads", "rlock", "peer", "its time", "speed-up"]
     paragraphs = [
         f"Nanoseconds an operation on Python {python_version()}: medians of {rounds} rounds.\n"
         "With one thread the critical section is empty. With four it calls a Python function.",
-        table(header, lines, left=(0, 3, 7)),
+        table(header, lines, left=(0, 3)),
     ]
     if PROGRAM in plan:
-        costs = [_cost(mode, target, results) for mode, (_, target) in MODES.items() if target]
+        costs = [_cost(mode, results) for mode in MODES if mode != "threading"]
         paragraphs += [
             "A pool of threads that parses JSON, with a queue, a log and a lock: its time under\n"
             "`python -m rlock run`, over its time on threading in the same round.",
-            table(["mode", "median", "range", "target", "verdict"], costs, left=(0, 4)),
+            table(["mode", "median", "range"], costs),
         ]
     return Report(paragraphs, results, missing)
 
 
-def _cost(mode: str, target: float, results: Results) -> list[str]:
+def _cost(mode: str, results: Results) -> list[str]:
     if not (ratios := results.ratios(PROGRAM, mode, "threading", "ns")):
-        return [mode, "-", "-", f"{target}x", ""]
-    verdict = "met" if median(ratios) <= target else "**MISSED**"
-    spread = f"{ratios[0]:.2f}-{ratios[-1]:.2f}"
-    return [mode, f"{median(ratios):.2f}", spread, f"{target}x", verdict]
+        return [mode, "-", "-"]
+    return [mode, f"{median(ratios):.2f}", f"{ratios[0]:.2f}-{ratios[-1]:.2f}"]
 
 
 def _line(row: str, name: str, threads: int, peer: str, results: Results) -> list[str]:
     ours, theirs = results.median(row, OURS, "ns"), results.median(row, peer, "ns")
-    line = [name, str(threads), figure(ours) if ours else "-", peer]
-    if not ours or not theirs:
-        return [*line, "-", "-", "", ""]
-    line += [figure(theirs), f"{theirs / ours:.2f}"]
-    if threads == 1:
-        target = CASES[name].targets[peer]
-    elif "t" in sys.abiflags and (name, peer) == ("with-Lock", "threading"):
-        target = FREE_THREADED_TARGET
-    else:
-        return [*line, "", ""]
-    return [*line, f"{target}x", "met" if theirs / ours >= target else "**MISSED**"]
+    compared = [figure(theirs), f"{theirs / ours:.2f}"] if ours and theirs else ["-", "-"]
+    return [name, str(threads), figure(ours) if ours else "-", peer, *compared]

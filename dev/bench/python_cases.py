@@ -1,7 +1,6 @@
-"""What the `python` section times, and its targets."""
+"""What the `python` section times."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -18,25 +17,18 @@ class Contender:
         return [f"import {self.module}\nx = {self.make}", statement, tally]
 
 
-@dataclass(frozen=True)
-class Case:
-    contenders: Mapping[str, Contender]
-    # The least speed-up over each peer, uncontended.
-    targets: Mapping[str, float] = field(default_factory=dict)
-
-
 OURS = "rlock"
 _WITH = "with x: BODY"
 _CALLS = "x.acquire(); BODY; x.release()"
 
 
-def _twins(name: str, statement: str, tally: str = "total") -> dict[str, Contender]:
+def _with_threading(name: str, statement: str, tally: str = "total") -> dict[str, Contender]:
     return {who: Contender(who, f"{who}.{name}()", statement, tally) for who in (OURS, "threading")}
 
 
-def _mutex(name: str, statement: str) -> Case:
+def _mutex(name: str, statement: str) -> dict[str, Contender]:
     fast = Contender("fastrlock.rlock", "fastrlock.rlock.FastRLock()", statement)
-    return Case({**_twins(name, statement), "fastrlock": fast}, {"fastrlock": 1, "threading": 2})
+    return {**_with_threading(name, statement), "fastrlock": fast}
 
 
 _PEER_RW = ("readerwriterlock.rwlock", "readerwriterlock.rwlock.RWLockRead()")
@@ -47,39 +39,27 @@ CASES = {
     "with-RLock": _mutex("RLock", _WITH),
     "acquire-release-Lock": _mutex("Lock", _CALLS),
     "acquire-release-RLock": _mutex("RLock", _CALLS),
-    "with-Semaphore": Case(_twins("Semaphore", _WITH), {"threading": 10}),
-    "Condition-notify": Case(_twins("Condition", "with x: BODY; x.notify()"), {"threading": 1}),
-    "Event-set-clear": Case(_twins("Event", "x.set(); x.clear()", ""), {"threading": 1}),
-    "with-RWLock-read": Case(
-        {
-            OURS: Contender(OURS, "rlock.RWLock()", "with x.read(): BODY", ""),
-            "readerwriterlock": Contender(*_PEER_RW, "with x.gen_rlock(): BODY", ""),
-        },
-        {"readerwriterlock": 10},
-    ),
-    "AtomicInt-add": Case(
-        {
-            OURS: Contender(OURS, "rlock.AtomicInt()", "x.add(1)", "x.load()"),
-            "cereggii": Contender(
-                "cereggii", "cereggii.AtomicInt64(0)", "x.increment_and_get(1)", "x.get()"
-            ),
-        },
-        {"cereggii": 1.5},
-    ),
-    "with-shared-Lock": Case(
-        {
-            OURS: Contender(OURS, "rlock.shared.Lock()", _WITH),
-            "multiprocessing": Contender("multiprocessing", "multiprocessing.Lock()", _WITH),
-        },
-        {"multiprocessing": 2.5},
-    ),
-    "shared-AtomicInt-add": Case(
-        {
-            OURS: Contender(OURS, "rlock.shared.AtomicInt()", "x.add(1)", "x.load()"),
-            "multiprocessing": Contender(
-                "multiprocessing", "multiprocessing.Value('q')", _LOCKED_ADD, "x.value"
-            ),
-        },
-        {"multiprocessing": 10},
-    ),
+    "with-Semaphore": _with_threading("Semaphore", _WITH),
+    "Condition-notify": _with_threading("Condition", "with x: BODY; x.notify()"),
+    "Event-set-clear": _with_threading("Event", "x.set(); x.clear()", ""),
+    "with-RWLock-read": {
+        OURS: Contender(OURS, "rlock.RWLock()", "with x.read(): BODY", ""),
+        "readerwriterlock": Contender(*_PEER_RW, "with x.gen_rlock(): BODY", ""),
+    },
+    "AtomicInt-add": {
+        OURS: Contender(OURS, "rlock.AtomicInt()", "x.add(1)", "x.load()"),
+        "cereggii": Contender(
+            "cereggii", "cereggii.AtomicInt64(0)", "x.increment_and_get(1)", "x.get()"
+        ),
+    },
+    "with-shared-Lock": {
+        OURS: Contender(OURS, "rlock.shared.Lock()", _WITH),
+        "multiprocessing": Contender("multiprocessing", "multiprocessing.Lock()", _WITH),
+    },
+    "shared-AtomicInt-add": {
+        OURS: Contender(OURS, "rlock.shared.AtomicInt()", "x.add(1)", "x.load()"),
+        "multiprocessing": Contender(
+            "multiprocessing", "multiprocessing.Value('q')", _LOCKED_ADD, "x.value"
+        ),
+    },
 }

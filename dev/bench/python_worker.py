@@ -45,16 +45,16 @@ def main() -> None:
         turns.append((began, program["loop"](running), time.perf_counter()))
 
     # Even one thread is a second thread: a process that never had one skips atomic instructions.
-    crew = [threading.Thread(target=work) for _ in range(int(threads))]
-    for thread in crew:
+    workers = [threading.Thread(target=work) for _ in range(int(threads))]
+    for thread in workers:
         thread.start()
     start.wait()
     time.sleep(float(seconds))
     running.clear()
-    for thread in crew:
+    for thread in workers:
         thread.join()
 
-    if len(turns) != len(crew):
+    if len(turns) != len(workers):
         sys.exit("a thread failed")
     began, counts, ended = zip(*turns, strict=True)
     operations = UNROLL * sum(counts)

@@ -10,7 +10,7 @@ from .locks import Sample
 from .process import RunError
 from .section import Plan, Results
 
-# With a host that moves its CPUs during every run, a sample is kept in the end, without a distance.
+# A run during which the CPUs moved is repeated. After this many tries it is kept with no distance.
 MOST_TRIES = 6
 
 
@@ -52,7 +52,9 @@ def _take(step: _Step, plan: Plan, guard: StealGuard, results: Results) -> Sampl
 
 
 def _keep(step: _Step, sample: Sample, results: Results) -> None:
-    results.samples.setdefault(step.row, {}).setdefault(step.contender, []).append(sample)
+    """Rounds to five digits, which keeps a saved run small."""
+    rounded = {metric: float(f"{value:.5g}") for metric, value in sample.items()}
+    results.samples.setdefault(step.row, {}).setdefault(step.contender, []).append(rounded)
 
 
 def take_rounds(plan: Plan, rounds: int, guard: StealGuard) -> Results:
@@ -64,32 +66,37 @@ def take_rounds(plan: Plan, rounds: int, guard: StealGuard) -> Results:
 
 
 def take_rounds_by_distance(
-    plan: Plan, rounds: int, guard: StealGuard, line_ns: Callable[[], float], wanted: Sequence[str]
+    plan: Plan,
+    rounds: int,
+    guard: StealGuard,
+    cache_line_ns: Callable[[], float],
+    wanted: Sequence[str],
 ) -> Results:
     """Keeps a series of rounds for near cores and one for far, and notes `line_ns` in each sample.
 
     The distance is probed between the runs, and a run counts only if it was the same on both sides.
-    This ends when either series is whole, or the `wanted` ones are, or patience for them runs out.
+    This ends when the `wanted` series are complete, or either one if none is named. It also ends
+    when the guard stops waiting for the CPUs to move.
     """
     results = Results()
-    owed = {name: _steps(plan, rounds) for name in DISTANCES}
-    before = line_ns()
-    while any(owed[name] for name in wanted) if wanted else all(owed.values()):
+    remaining = {name: _steps(plan, rounds) for name in DISTANCES}
+    before = cache_line_ns()
+    while any(remaining[name] for name in wanted) if wanted else all(remaining.values()):
         here = distance(before)
-        if not owed[here] or (wanted and here not in wanted):
+        if not remaining[here] or (wanted and here not in wanted):
             if not guard.wait_for_move():
                 break
-            before = line_ns()
+            before = cache_line_ns()
             continue
-        step = owed[here][0]
-        sample, after = _take(step, plan, guard, results), line_ns()
+        step = remaining[here][0]
+        sample, after = _take(step, plan, guard, results), cache_line_ns()
         step.tries += 1
         if sample and distance(after) == here:
             _keep(step, sample | {"line_ns": (before + after) / 2}, results)
         elif sample and step.tries == MOST_TRIES:
             _keep(step, sample, results)
         if not sample or distance(after) == here or step.tries == MOST_TRIES:
-            owed[here].popleft()
+            remaining[here].popleft()
         before = after
     return results
 

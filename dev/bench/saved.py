@@ -1,21 +1,26 @@
-"""A whole run: as Markdown, and as the file that `--json` writes and `--from` reads."""
+"""A whole run: as Markdown, and as the file that `--json` writes and `--from` reads.
 
+A file whose name ends in `.gz` is compressed.
+"""
+
+import gzip
 import json
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from . import programs, tables
-from .cells import parse_name
+from .cases import parse_name
 from .groups import GROUPS
 from .host import STEAL_LIMIT
 from .locks import Sample
 from .process import RunError
 from .section import Report, Results, matches
 
-# Version 1 had no such field and no text, and its cells were in these sections.
+# Version 1 had no such field and no text, and its cases were in these sections.
 VERSION = 2
 UNGROUPED = ("grid", "wide", "sweep")
 
@@ -27,7 +32,7 @@ class Run:
     sections: Mapping[str, Report]
 
     def narrowed(self, sections: Sequence[str], only: Sequence[str]) -> "Run":
-        """Keeps those sections and rows, where empty means all, and works their tables out anew."""
+        """Keeps those sections and rows, or all if none is named, and rebuilds their tables."""
         kept = {}
         for name, report in self.sections.items():
             rows = {r: it for r, it in report.results.samples.items() if matches(r, only or ["*"])}
@@ -47,7 +52,7 @@ class Run:
         return "\n\n".join([*sections, self.footer()])
 
     def footer(self) -> str:
-        legend = f"{tables.LEGEND}\n\n" if set(self.sections) & set(GROUPS) else ""
+        legend = f"## legend\n\n{tables.LEGEND}\n\n" if set(self.sections) & set(GROUPS) else ""
         return f"{legend}{self.machine}.\n{self.steal}"
 
 
@@ -75,7 +80,8 @@ def save(path: Path, run: Run) -> None:
         for name, report in run.sections.items()
     }
     document = {"version": VERSION, "machine": run.machine, "steal": run.steal}
-    path.write_text(json.dumps(document | {"sections": sections}, indent=1) + "\n")
+    data = json.dumps(document | {"sections": sections}, separators=(",", ":")).encode() + b"\n"
+    path.write_bytes(gzip.compress(data, mtime=0) if path.suffix == ".gz" else data)
 
 
 def _sample(stored: Any) -> Sample:
@@ -98,7 +104,7 @@ def _report(section: Any) -> Report:
 
 
 def _grouped(sections: Mapping[str, Report]) -> dict[str, Report]:
-    """Puts each cell in its group."""
+    """Puts each case in its group."""
     found = {}
     for name, report in sections.items():
         text, results = report.paragraphs, report.results
@@ -116,12 +122,13 @@ def _grouped(sections: Mapping[str, Report]) -> dict[str, Report]:
 
 def _load(path: Path) -> Run:
     try:
-        document = json.loads(path.read_text())
+        data = path.read_bytes()
+        document = json.loads(gzip.decompress(data) if path.suffix == ".gz" else data)
         sections = {name: _report(section) for name, section in document["sections"].items()}
         if document.get("version", 1) > VERSION:
             raise ValueError("its version is newer than this benchmark's")
         return Run(str(document["machine"]), str(document["steal"]), _grouped(sections))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, zlib.error) as error:
         raise RunError(f"{path} was not written by --json: {error}") from None
 
 

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from math import comb
 from statistics import median
 
-from .cells import Cell
+from .cases import Case
 from .host import StealGuard
 from .locks import Lock, Sample
 
@@ -23,7 +23,7 @@ def matches(name: str, patterns: Sequence[str]) -> bool:
 class Options:
     only: Sequence[str]
     standard: bool  # whether any standard row is wanted
-    cells: Sequence[Cell]  # to run as well
+    cases: Sequence[Case]  # to run as well
     locks: Mapping[str, Lock]
     rounds: int | None
     seconds: float | None

@@ -1,4 +1,4 @@
-"""The surroundings that a cell can ask for: a single CPU, or a busy process on each."""
+"""The surroundings that a case can ask for: a single CPU, or a busy process on each."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""`make bench`: its cells, workloads, rounds, verdicts and output. No figure of speed is judged."""
+"""`make bench`: its cases, workloads, rounds, scores and output. No figure of speed is judged."""
 
 import itertools
 import json
@@ -14,7 +14,7 @@ from paths import ROOT
 from dev.bench import (
     build,
     calibration,
-    cells,
+    cases,
     chart,
     groups,
     host,
@@ -29,13 +29,13 @@ from dev.bench import (
     settings,
     tables,
 )
-from dev.bench.cells import Cell
+from dev.bench.cases import Case
 from dev.bench.groups import GROUPS
 from dev.bench.section import Report, Results
 
 SVG = "{http://www.w3.org/2000/svg}"
 NEAR, FAR = 45, 200
-QUICK = "--rounds 1 --patience 0 --seconds 0.2".split()
+QUICK = "--rounds 1 --max-wait 0 --seconds 0.2".split()
 
 
 def bench(*arguments, env=None):
@@ -53,36 +53,40 @@ def samples(line_ns=None, **figures):
     }
 
 
-def measure(lock, binary, cell):
+def texts(svg):
+    return {it.text for it in ElementTree.fromstring(svg).iter(f"{SVG}text")}
+
+
+def measure(lock, binary, case):
     """A loaded machine may not start the threads within a short run."""
     for seconds in (0.005, 0.1, 2):
         try:
-            return locks.measure(lock, binary, cell, 1.0, seconds)
+            return locks.measure(lock, binary, case, 1.0, seconds)
         except process.RunError as error:
             if "no operation finished" not in str(error) or seconds == 2:
                 raise
 
 
-def test_cells_parse_and_each_belongs_to_the_group_that_lists_or_draws_it():
-    assert cells.parse_cell("mutex:8:100:1000").name == "mutex-8-100ns-1us"
-    assert cells.parse_cell("queue:4:0:0:one-cpu").name == "queue-4-0-0-one-cpu"
+def test_cases_parse_and_each_belongs_to_the_group_that_lists_or_draws_it():
+    assert cases.parse_case("mutex:8:100:1000").name == "mutex-8-100ns-1us"
+    assert cases.parse_case("queue:4:0:0:one-cpu").name == "queue-4-0-0-one-cpu"
     for name, group in GROUPS.items():
-        for cell in [*group.cells, *groups.draw_cells(name, 1, 200)]:
-            assert (cells.parse_name(cell.name), cell.group) == (cell, name)
+        for case in [*group.cases, *groups.draw_cases(name, 1, 200)]:
+            assert (cases.parse_name(case.name), case.group) == (case, name)
 
 
-def test_a_seed_fixes_the_drawn_cells():
-    first, again, other = (groups.draw_cells("work", seed) for seed in (1, 1, 2))
+def test_a_seed_fixes_the_drawn_cases():
+    first, again, other = (groups.draw_cases("work", seed) for seed in (1, 1, 2))
     assert first == again != other
 
 
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        ("--cell mutex:2:0", "expected"),
-        ("--cell mutex:2:0:0:idle", "one-cpu, busy"),
-        ("--cell read101:2:0:0", "workload must be"),
-        ("--cell broadcast:1:0:0", "from 2 to"),
+        ("--case mutex:2:0", "expected"),
+        ("--case mutex:2:0:0:idle", "one-cpu, busy"),
+        ("--case read101:2:0:0", "workload must be"),
+        ("--case broadcast:1:0:0", "from 2 to"),
         ("--peers glibc,nobody", "'nobody' is not one of"),
         ("--also new=docs", "found no rlock.h"),
         ("--also glibc=.", "another name"),
@@ -99,18 +103,18 @@ def test_bad_options_are_refused(arguments, complaint):
 
 
 def test_the_sweep_follows_the_number_of_cpus():
-    assert sorted({cell.threads for cell in cells.sweep(24)}) == [1, 2, 4, 8, 16, 24, 48, 96]
+    assert sorted({case.threads for case in cases.sweep(24)}) == [1, 2, 4, 8, 16, 24, 48, 96]
 
 
 @pytest.mark.parametrize("name", ["glibc", "rlock", "preload", "mcs"])
 def test_every_workload_runs_and_finds_its_data_intact(name):
     lock = locks.LOCKS[name]
-    kinds = [it for it in cells.WORKLOADS if not it[-1].isdigit()] + ["list64", "read50", "read100"]
-    chosen = [Cell(it, 1 if it == "unthreaded" else 2, 50, 500) for it in kinds]
-    chosen += [Cell("mutex", 2, setting=it) for it in cells.SETTINGS]
-    for cell in filter(lock.serves, chosen):
-        sample = measure(lock, lock.binary(cell), cell)
-        assert sample[GROUPS[cell.group].metric] >= 0 and sample["ops"] > 0
+    kinds = [it for it in cases.WORKLOADS if not it[-1].isdigit()] + ["list64", "read50", "read100"]
+    chosen = [Case(it, 1 if it == "unthreaded" else 2, 50, 500) for it in kinds]
+    chosen += [Case("mutex", 2, setting=it) for it in cases.SETTINGS]
+    for case in filter(lock.serves, chosen):
+        sample = measure(lock, lock.binary(case), case)
+        assert sample[GROUPS[case.group].metric] >= 0 and sample["ops"] > 0
 
 
 def with_adapter(folder, text):
@@ -129,15 +133,15 @@ def test_a_lock_that_excludes_nobody_is_caught(tmp_path):
     binary = with_adapter(tmp_path, "(void)0")
     for workload in ("mutex", "list8", "tail"):
         with pytest.raises(process.RunError, match="overlapped|lost"):
-            locks.measure(locks.PEERS["glibc"], binary, Cell(workload, 4, 20_000_000), 1.0, 0.3)
+            locks.measure(locks.PEERS["glibc"], binary, Case(workload, 4, 20_000_000), 1.0, 0.3)
 
 
 def test_colliding_threads_have_equal_ids_modulo_64(tmp_path):
     binary = with_adapter(tmp_path, 'require(gettid() % 64 == 0, "another id")')
     lock = locks.PEERS["glibc"]
-    assert measure(lock, binary, Cell("mutex", 1, setting="collide"))["ops"] > 0
+    assert measure(lock, binary, Case("mutex", 1, setting="collide"))["ops"] > 0
     with pytest.raises(process.RunError, match="another id"):
-        locks.measure(lock, binary, Cell("mutex", 4), 1.0, 2)
+        locks.measure(lock, binary, Case("mutex", 4), 1.0, 2)
 
 
 def test_percentiles_are_right_to_one_percent(tmp_path):
@@ -167,7 +171,7 @@ def test_one_cpu_holds_for_children_and_then_ends():
 def test_another_build_runs_on_its_own_libraries_and_environment(tmp_path):
     shutil.copytree(build.INCLUDE, tmp_path / "include")
     shutil.copytree(build.LIB, tmp_path / "lib", symlinks=True)
-    options = ["--cell", "mutex:1:0:0", "--locks", "rlock", "--also", f"copy={tmp_path}", *QUICK]
+    options = ["--case", "mutex:1:0:0", "--locks", "rlock", "--also", f"copy={tmp_path}", *QUICK]
     assert bench(*options, "--json", tmp_path / "run.json").returncode == 0
     [row] = saved.load([tmp_path]).sections["empty"].results.samples.values()
     assert list(row) == ["rlock", "copy", "copy-preload"]
@@ -179,7 +183,7 @@ def test_another_build_runs_on_its_own_libraries_and_environment(tmp_path):
 
 
 def test_a_missing_peer_is_named():
-    done = bench("--cell", "mutex:1:0:0", "--peers", "glibc,tbb", *QUICK, env={"CXX": "absent"})
+    done = bench("--case", "mutex:1:0:0", "--peers", "glibc,tbb", *QUICK, env={"CXX": "absent"})
     assert done.returncode == 0 and "**MISSING** tbb: install" in done.stdout
 
 
@@ -207,14 +211,14 @@ def test_near_is_compared_with_near_and_far_with_far():
     results = take(itertools.cycle([NEAR] * 4 + [FAR] * 7))
     for sample in itertools.chain(*results.samples["mutex-2-0-0"].values()):
         assert sample["mops"] == sample["ended_at"] == sample["line_ns"]
-    cell, views = Cell("mutex", 2), scores.by_distance(GROUPS["empty"], results)
-    found = [(it.distance, it.rounds(cell), it.value(cell, "rlock")) for it in views]
+    case, views = Case("mutex", 2), scores.by_distance(GROUPS["empty"], results)
+    found = [(it.distance, it.rounds(case), it.value(case, "rlock")) for it in views]
     assert found == [("near", 1, NEAR), ("far", 3, FAR)]
 
 
 def test_rounds_end_on_a_host_that_always_moves_or_never_does():
     [view] = scores.by_distance(GROUPS["empty"], take(itertools.cycle([NEAR, FAR])))
-    assert view.distance == "" and view.rounds(Cell("mutex", 2)) >= 3
+    assert view.distance == "" and view.rounds(Case("mutex", 2)) >= 3
     results = take(itertools.repeat(FAR), wanted=["near", "far"])
     assert [it.distance for it in scores.by_distance(GROUPS["empty"], results)] == ["far"]
 
@@ -233,37 +237,21 @@ def test_a_summary_leaves_out_a_distance_with_few_rounds():
 
 
 @pytest.mark.parametrize(
-    ("cell", "figures", "target", "verdict"),
+    ("case", "figures", "shown"),
     [
-        ("hash-4-0-200ns", dict(rlock=91, glibc=1, tbb=100), "0.9× the best", "met"),
-        ("hash-4-0-200ns", dict(rlock=89, glibc=1, tbb=100), "0.9× the best", "**MISSED**"),
-        ("queue-2-0-0", dict(rlock=101, glibc=100, tbb=200), "1× glibc", "met"),
-        ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "mean", "met (not all cells, not all p"),
-        ("mutex-2-0-0", dict(rlock=69, glibc=1, tbb=100), "mean", "**MISSED**"),
-        ("mutex-2-0-0", {"new-preload": 71, "glibc": 1, "tbb": 100}, "mean", "met"),
-        ("unthreaded-1-0-0", dict(preload=99, glibc=100), "glibc", "**MISSED**"),
-        ("victim-2-100us-0", dict(rlock=19, glibc=30, std=40), "p99", "met"),
-        ("victim-2-100us-0", dict(rlock=21, glibc=40, std=30), "p99", "**MISSED**"),
-        ("tail-16-2us-0", dict(rlock=2, glibc=3, nsync=2), "0.5× glibc", "**MISSED**"),
-        ("waiters-10000-50ns-100ns", dict(rlock=109, glibc=100), "CPU", "met"),
-        ("call8-2-0-200ns", dict(call=94, rlock=100, glibc=1), "0.95× rlock", "**MISSED**"),
-        ("pool-5-3us-15us", dict(rlock=12, glibc=10), "CPU", "**MISSED**"),
+        ("hash-4-0-200ns", dict(rlock=89, glibc=1, tbb=100), "**0.89**"),
+        ("hash-4-0-200ns", dict(rlock=2, glibc=1, mcs=9), "2.00"),
+        ("victim-2-100us-0", dict(rlock=20, glibc=30, std=40), "1.50"),
+        ("pool-5-3us-15us", dict(rlock=20, glibc=10), "**0.50**"),
     ],
 )
-def test_verdicts(cell, figures, target, verdict):
-    group = GROUPS[cells.parse_name(cell).group]
-    table = tables.of_group(group, Results({cell: samples(**figures)}))[-1]
-    (line,) = (line for line in table.splitlines() if target in line)
-    assert line.split("|")[5].strip().startswith(verdict)
+def test_above_one_is_better_than_the_best_peer_for_every_metric(case, figures, shown):
+    case = cases.parse_name(case)
+    view = scores.Scores(GROUPS[case.group], Results({case.name: samples(**figures)}))
+    assert tables.advantage_text(view, case, "rlock") == shown
 
 
-def test_colliding_readers_are_judged_against_the_same_lock_apart():
-    rows = {"read-2-0-0": samples(rlock=80, glibc=1), "read-2-0-0-collide": samples(rlock=10)}
-    verdict = scores.Scores(GROUPS["rwlock"], Results(rows)).verdicts()[-1]
-    assert (verdict.target.against, verdict.figure, verdict.met) == (groups.ITSELF, 0.125, False)
-
-
-def test_a_score_is_a_geometric_mean_without_the_unthreaded_cell():
+def test_a_score_is_a_geometric_mean_without_the_unthreaded_case():
     rows = {
         "mutex-2-0-0": samples(rlock=8, glibc=1, tbb=2),
         "mutex-3-0-0": samples(rlock=4, glibc=4, tbb=3),
@@ -273,28 +261,24 @@ def test_a_score_is_a_geometric_mean_without_the_unthreaded_cell():
     assert (view.score("rlock"), view.best_single_peer()) == (pytest.approx(2), "tbb")
 
 
-@pytest.mark.parametrize(("last", "lead"), [(99, "**0.99**"), (101, " 0.99 ")])
-def test_a_small_loss_is_marked_where_its_interval_excludes_one(last, lead):
+@pytest.mark.parametrize(("last", "shown"), [(99, "**0.99**"), (101, " 0.99 ")])
+def test_a_small_loss_is_marked_where_its_interval_excludes_one(last, shown):
     rates = {"glibc": [100] * 6, "rlock": [99] * 5 + [last]}
     row = {lock: [{"mops": it, "cores": 1.5} for it in rates[lock]] for lock in rates}
     main = tables.of_group(GROUPS["work"], Results({"hash-4-0-200ns": row}))[1]
-    assert lead in main and "99.0 (1.5)" in main
+    assert shown in main and "99.0 (1.5)" in main
 
 
 @pytest.mark.parametrize(
-    ("rates", "cpu", "verdict"),
-    [
-        ([90] * 8 + [101] * 3, 124, "met"),
-        ([99] * 10 + [200], 100, "**MISSED**: slower"),
-        ([200] * 11, 126, "**MISSED**: CPU"),
-    ],
+    ("rates", "outcome"),
+    [([90] * 8 + [101] * 3, programs.LEVEL), ([99] * 10 + [200], programs.SLOWER)],
 )
-def test_a_program_misses_by_its_interval_or_its_cpu(rates, cpu, verdict):
+def test_a_program_is_slower_by_its_interval_and_not_its_median(rates, outcome):
     plain = [{"kops": 100, "cpu_ms": 100}] * 11
-    ours = [{"kops": it, "cpu_ms": cpu} for it in rates]
+    ours = [{"kops": it, "cpu_ms": 124} for it in rates]
     results = Results({"sqlite": {"plain": plain, "plain again": plain, "preload": ours}})
-    assert programs.tables(results)[0].split("|")[-2].strip() == verdict
-    assert f"at {cpu / 100:.2f}x the CPU" in programs.in_brief(results)
+    assert programs.outcome(results, "sqlite") == outcome
+    assert "1.24 (1.24-1.24)" in programs.tables(results)[0]
 
 
 def test_a_programs_cpu_leaves_out_its_sleep_and_its_checks():
@@ -313,22 +297,22 @@ def test_a_programs_cpu_leaves_out_its_sleep_and_its_checks():
 @pytest.mark.parametrize(
     ("ours", "again", "kind"),
     [
-        ([120, 130], [95, 105], "Faster"),
-        ([120, 130], [70, 140], "Within the noise"),
-        ([99, 160], [95, 105], "Within the noise"),
-        ([101, 102], [100, 100], "Within the noise"),
-        ([80, 90], [95, 105], "Slower"),
-        ([98, 99], [70, 140], "Slower"),
+        ([120, 130], [95, 105], programs.FASTER),
+        ([120, 130], [70, 140], programs.LEVEL),
+        ([99, 160], [95, 105], programs.LEVEL),
+        ([101, 102], [100, 100], programs.LEVEL),
+        ([80, 90], [95, 105], programs.SLOWER),
+        ([98, 99], [70, 140], programs.SLOWER),
     ],
 )
 def test_a_program_is_level_unless_it_is_beyond_the_noise(ours, again, kind):
     rates = {"plain": [100, 100], "plain again": again, "preload": ours}
     results = Results({"sqlite": {who: [{"kops": it} for it in rates[who]] for who in rates}})
-    assert programs.in_brief(results).startswith(f"- {kind}")
+    assert programs.outcome(results, "sqlite") == kind
 
 
-def test_the_calibration_gives_the_model_the_measured_costs_and_lists_its_misses():
-    """Far cores take 100 ns to move a line, and the 65 lines of this cell move for every hold."""
+def test_the_calibration_gives_the_model_the_measured_costs_and_marks_its_misses():
+    """Far cores take 100 ns to move a line, and the 65 lines of this case move for every hold."""
     calibration.simulator.build()
     costs = dict.fromkeys(calibration.COSTS, 5) | {"line_ns": FAR}
     rate = 1e3 / (65 * FAR / 2)
@@ -337,9 +321,9 @@ def test_the_calibration_gives_the_model_the_measured_costs_and_lists_its_misses
         "list64-2-0-500ns": samples(FAR, mcs=rate),
         "list64-2-0-400ns": samples(FAR, mcs=2 * rate),
     }
-    counts, _, misses, *_ = calibration.tables(Results(rows))
-    assert "1 of 2" in counts and "MISSED" in counts
-    assert "400ns" in misses and "500ns" not in misses
+    counts, _, predictions, *_ = calibration.tables(Results(rows))
+    assert "1 of 2" in counts
+    assert ["400ns" in line for line in predictions.splitlines() if "**" in line] == [True]
 
 
 def test_every_cost_of_the_calibration_is_measured():
@@ -361,20 +345,9 @@ def test_a_run_saved_by_the_first_version_yields_tables_and_a_marked_chart(tmp_p
     assert (done.returncode, done.stderr) == (0, "")
     assert "**0.50**" in done.stdout.partition("## crowded")[2]
 
-    drawn = {
-        group.find(f"{SVG}text").text: (
-            group.find(f"{SVG}rect").get("class"),
-            float(group.find(f"{SVG}rect").get("width")),
-            group.find(f"{SVG}path[@class='clipped']") is not None,
-        )
-        for group in ElementTree.parse(picture).findall(f"{SVG}g/{SVG}g")
-    }
-    step = chart.position(2) - chart.position(1)
-    assert drawn == {
-        "mutex-2-0-0": ("bar", step, False),
-        "victim-2-100us-0": ("bar", chart.HIGHEST * step, True),
-        "queue-2-0-0-busy": ("bar lost", step, False),
-    }
+    rows = {"mutex-2-0-0", "2.00×", "victim-2-100us-0", "40.00×", "queue-2-0-0-busy", "0.50×"}
+    assert rows | {"a <small> one"} <= texts(picture.read_text())
+    assert picture.read_text().count(f"fill: {chart.RED}") == 1
 
 
 def test_a_run_prints_and_draws_the_same_as_its_saved_file(tmp_path):
@@ -396,32 +369,62 @@ def test_a_bad_saved_file_is_refused_and_the_old_chart_kept(tmp_path, text):
     assert "was not written by --json" in done.stderr
 
 
-def test_publishing_fills_the_pages_from_a_whole_run_and_from_no_other(tmp_path):
+def test_the_classic_tables_have_a_figure_for_every_lock():
+    done = bench("classic", *QUICK, "--seconds", "0.01")
+    assert done.returncode == 0, done.stdout
+    assert (
+        done.stdout.count("| `rlock` ") == 2 and " - |" not in done.stdout.partition("median w")[0]
+    )
+
+
+def whole_run():
     def report(rows):
-        return Report(["the method"], Results(rows), {})
+        return Report(["the method", "a table"], Results(rows), {})
 
     figures = samples(FAR, glibc=7, nsync=7, rlock=77, preload=77)
-    sections = {name: report({it.name: figures for it in GROUPS[name].cells}) for name in GROUPS}
-    rates = {who: [{"kops": 1}] for who in ("plain", "plain again", "preload")}
-    sections |= {name: report({"sqlite": rates}) for name in publish.SECTIONS[len(GROUPS) :]}
+    sections = {name: report({it.name: figures for it in GROUPS[name].cases}) for name in GROUPS}
+    rates = {"plain": 4, "plain again": 4, "preload": 3, "off": 4, "--check": 1}
+    program = {who: [{"kops": it, "cpu_ms": 12 / it}] for who, it in rates.items()}
+    rows = dict.fromkeys(publish.HEADLINE_PROGRAMS, program)
+    sections |= {name: report(rows) for name in publish.SECTIONS[len(GROUPS) :]}
+    return saved.Run("a machine", "", sections)
+
+
+def test_only_a_whole_run_is_published():
+    run = whole_run()
+    publish.check_complete(run)
+    del run.sections["longest"].results.samples["tail-16-2us-0"]
+    with pytest.raises(process.RunError, match="lacks tail-16-2us-0"):
+        publish.check_complete(run)
+
+
+def test_publishing_fills_the_pages_and_saves_what_redraws_them(tmp_path):
     for folder in ("docs/reference", "docs/internals", "dev/bench/results"):
         (tmp_path / folder).mkdir(parents=True)
-    page = "above\n<!-- bench: scores -->\nstale\n<!-- end -->\n"
-    page += "<!-- bench: headline -->\nstale\n<!-- end -->\n"
-    page += "<!-- bench: simulated-folly -->\nkept\n<!-- end -->\nbelow\n"
+    page = "".join(f"<!-- bench: {name} -->\nstale\n<!-- end -->\n" for name in publish.BLOCKS)
+    page = f"above\n{page}<!-- bench: simulated-summary -->\nkept\n<!-- end -->\nbelow\n"
     for name in pages.PAGES:
         (tmp_path / name).write_text(page)
 
-    with pytest.raises(process.RunError, match="lacks tail-16-2us-0"):
-        publish.write(saved.Run("a machine", "", sections | {"longest": report({})}), tmp_path)
-    assert (tmp_path / "README.md").read_text() == page
+    def published(run):
+        publish.write(run, chart.draw(run), tmp_path)
+        return [(tmp_path / name).read_text() for name in ("README.md", publish.CHART)]
 
-    publish.write(saved.Run("a machine", "", sections), tmp_path)
-    text = (tmp_path / "README.md").read_text()
+    text, picture = published(whole_run())
     assert text.startswith("above") and text.endswith("below\n") and "stale" not in text
-    assert "11.00 at 11.00x the CPU" in text and "**0.091**" in text and "kept" in text
-    assert "## longest" in (tmp_path / "dev/bench/results/results.md").read_text()
-    assert "a machine" in (tmp_path / "docs/reference/chart.svg").read_text()
+    assert "11.00" in text and "**0.091**" in text and "4.00 (4.00-4.00)" in text and "kept" in text
+    assert "0.75× |    1.33× | slower" in text
+    assert {"a machine", "git-grep", "0.75×", "1.33×"} <= texts(picture)
+    assert "## longest" in (tmp_path / publish.RESULTS).read_text()
+    assert published(saved.load([tmp_path / publish.SAMPLES])) == [text, picture]
+
+
+def test_measuring_needs_no_package():
+    command = [sys.executable, "-S", "-m", "dev.bench", "--case", "mutex:1:0:0", "--locks", "glibc"]
+    done = subprocess.run([*command, *QUICK], cwd=ROOT, capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    done = subprocess.run([*command, "--chart", "a.svg"], cwd=ROOT, capture_output=True, timeout=60)
+    assert done.returncode == 2 and b"need matplotlib" in done.stderr
 
 
 def test_the_pages_have_every_block_filled_and_no_other():

@@ -9,11 +9,11 @@ from paths import LIB, RLOCK, ROOT
 
 from dev.bench import pages
 from dev.bench.process import RunError
-from dev.bench.simulated import publish, published, targets
-from dev.bench.simulated.cells import EVERY_MACHINE, MACHINES, WORKLOADS, draw_cells, parse_workload
+from dev.bench.simulated import publish, summary, validation
+from dev.bench.simulated.cases import EVERY_MACHINE, MACHINES, WORKLOADS, draw_cases, parse_workload
 from dev.bench.simulated.simulator import (
     BINARY,
-    Cell,
+    Case,
     Workload,
     build,
     simulate,
@@ -49,11 +49,11 @@ def test_locks_keep_exclusion_and_make_progress(catalogue, workload):
     assert {"rlock", "glibc"} <= set(locks)
     sizes = [(3, 12), (16, 16), (128, 128)]
     for seed, (machine, (cores, threads)) in enumerate(zip(MACHINES, sizes, strict=True)):
-        cell = Cell(workload, machine, cores, threads)
-        found = simulate_all([(cell, lock) for lock in locks], seed, length=0.15)[cell]
+        case = Case(workload, machine, cores, threads)
+        found = simulate_all([(case, lock) for lock in locks], seed, length=0.15)[case]
         for lock, figures in found.items():
-            assert figures["operations"] >= 2, (cell, lock)
-            assert 0 < figures["cpus"] <= cores + 1e-9, (cell, lock)
+            assert figures["operations"] >= 2, (case, lock)
+            assert 0 < figures["cpus"] <= cores + 1e-9, (case, lock)
 
 
 def test_the_classic_locks_run(catalogue):
@@ -62,7 +62,7 @@ def test_the_classic_locks_run(catalogue):
     assert {"classic-tas", "classic-mcs", "classic-go", "classic-dekker"} <= set(locks)
     for lock in locks:
         threads = 2 if lock in ("classic-dekker", "classic-peterson") else 16
-        assert simulate(Cell(MUTEX, "chiplets", 16, threads), lock, length=0.1)["operations"] > 100
+        assert simulate(Case(MUTEX, "chiplets", 16, threads), lock, length=0.1)["operations"] > 100
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_the_classic_locks_run(catalogue):
 )
 def test_a_broken_lock_is_caught(workload, lock, complaint):
     with pytest.raises(RunError, match=complaint):
-        simulate(Cell(workload, "one-socket", 8, 8), lock)
+        simulate(Case(workload, "one-socket", 8, 8), lock)
 
 
 @pytest.mark.parametrize("cores", [1, 4])
@@ -91,8 +91,8 @@ def test_the_futex_has_channels_and_time_outs(cores):
     [(MUTEX, "test-addresses"), (Workload("rwlock", 100, 200, write_one_in=100), "rlock")],
 )
 def test_the_seed_alone_decides_a_run(workload, lock):
-    cell = Cell(workload, "two-sockets", 8, 16)
-    first, second, third, other = (simulate(cell, lock, seed, 0.1) for seed in (5, 5, 5, 6))
+    case = Case(workload, "two-sockets", 8, 16)
+    first, second, third, other = (simulate(case, lock, seed, 0.1) for seed in (5, 5, 5, 6))
     assert first == second == third != other
 
 
@@ -105,70 +105,62 @@ def test_skipping_polls_saves_steps_and_keeps_the_rate(lock):
 
 
 def test_work_takes_its_time_and_threads_share_a_core():
-    figures = simulate(Cell(Workload("mutex", 0, 100_000), "one-socket", 2, 8), "glibc")
+    figures = simulate(Case(Workload("mutex", 0, 100_000), "one-socket", 2, 8), "glibc")
     assert figures["mops"] == pytest.approx(2 / 100, rel=0.02)
     assert figures["cpus"] == pytest.approx(2)
     assert figures["switches"] * figures["operations"] > 8 + 20
 
 
 def test_the_model_keeps_what_is_published():
-    shapes = published.shapes(length=0.5)
+    shapes = validation.shapes(length=0.5)
     rates = {lock: [it["mops"] for it in found] for lock, found in shapes.items()}
     assert rates["classic-tas"][2] < rates["classic-tas"][0] / 5
     assert rates["mcs"][2] > 0.8 * rates["mcs"][0]
     assert rates["mcs"][3] < rates["glibc"][3] / 10
-    for row in published.folly(length=0.3):
-        assert max(map(abs, row.errors())) <= published.TOLERANCE, row
+    for row in validation.folly(length=0.3):
+        assert max(map(abs, row.errors())) <= validation.TOLERANCE, row
 
 
-def verdicts(cell, **locks):
-    """Each lock has its rate, its CPU and its longest wait. Gives each goal's verdict."""
+def summarised(results):
+    """Each lock has its rate, its CPU and its longest wait. Gives each row's figures."""
     names = ("mops", "cpu_us", "longest_ms")
-    found = {lock: dict(zip(names, it, strict=True)) for lock, it in locks.items()}
-    lines = targets.summary({cell: found}, 7).splitlines()
-    rows = [[word.strip() for word in line.split("|")] for line in lines[2:] if "|" in line]
-    return {f"{row[1]}: {row[4]}": row[8] for row in rows}, lines[-1]
-
-
-def test_a_target_is_judged_on_the_cells_that_ran():
-    cell, others = Cell(Workload("rwlock"), "chiplets", 64, 64), {"bravo": (10, 1, 1)}
-    for rate, verdict in ((17, "met in 1"), (16, "MISSED in 1 of 1")):
-        found, not_run = verdicts(cell, rlock=(rate, 1, 1), counting=(20, 1, 1), **others)
-        assert list(found.values()) == [verdict] and "barrier" in not_run
-
-
-def test_the_mutex_is_judged_on_rate_cpu_and_waits():
-    def judged(machine, ours, workload=MUTEX, **kind):
-        return verdicts(Cell(workload, machine, 4, 16, **kind), rlock=ours, glibc=(1, 1, 1))[0]
-
-    assert judged("chiplets", (1.31, 0.81, 0.9)) == {
-        "mutex, chiplets: mean rate ≥ 1.3": "met",
-        "mutex, chiplets: each rate ≥ 0.97": "met in 1",
-        "mutex, chiplets: mean CPU ≤ 0.8": "MISSED",
-        "mutex, chiplets: mean longest wait ≤ 1": "met",
-        "mutex, two sockets and chiplets: mean rate ≥ 1.6": "MISSED",
+    found = {
+        case: {lock: dict(zip(names, it, strict=True)) for lock, it in locks.items()}
+        for case, locks in results.items()
     }
-    assert judged("chiplets-slow-wakes", (0.94, 1, 1), is_drawn=True) == {
-        "mutex, drawn, slow wakes: each rate ≥ 0.95": "MISSED in 1 of 1"
+    lines = summary.of_results(found).splitlines()[2:]
+    rows = [[word.strip() for word in line.split("|")] for line in lines]
+    return {row[1]: [*row[4:7], row[7].split()[0]] for row in rows}
+
+
+def test_the_summary_has_the_cases_that_ran_against_the_fastest_reference():
+    locks = dict(rlock=(17, 1, 6), bravo=(10, 1, 1), counting=(20, 2, 2))
+    found = summarised({Case(Workload("rwlock", 100), "chiplets", 64, 64): locks})
+    assert found == {"rwlock, 16 to 128 cores": ["0.85", "0.50", "3.00", "0.85"]}
+
+
+def test_a_case_with_no_work_is_in_no_mean_but_can_be_the_worst():
+    rates = {MUTEX: 2, Workload("mutex", 5, 5): 8, Workload("mutex"): 0.5}
+    results = {
+        Case(workload, "chiplets", 4, 16): dict(rlock=(rate, 1, 1), glibc=(1, 1, 1))
+        for workload, rate in rates.items()
     }
-    assert list(judged("one-socket", (9, 1, 1), Workload("mutex"))) == [
-        "mutex, one-socket: each rate ≥ 0.97"
-    ]
+    assert summarised(results) == {"mutex, chiplets": ["4.00", "1.00", "1.00", "0.50"]}
 
 
 def test_slow_wakes_double_two_costs_and_change_nothing_else():
     doubled = (("wake-idle", 1400), ("leave-idle", 6000))
     usual, slow, same = (
-        simulate(Cell(MUTEX, machine, 16, 16, costs), "glibc", length=0.1)
+        simulate(Case(MUTEX, machine, 16, 16, costs), "glibc", length=0.1)
         for machine, costs in (("chiplets", ()), ("chiplets-slow-wakes", ()), ("chiplets", doubled))
     )
     assert usual != slow == same
 
 
-def test_a_seed_fixes_the_drawn_cells_and_they_cover_every_machine():
-    first, again, other = (list(draw_cells(seed, 200, EVERY_MACHINE)) for seed in (1, 1, 2))
+def test_a_seed_fixes_the_drawn_cases_and_they_cover_every_machine():
+    first, again, other = (list(draw_cases(seed, 200, EVERY_MACHINE)) for seed in (1, 1, 2))
     assert first == again != other
-    assert {cell.machine for cell in first} == set(EVERY_MACHINE)
+    assert {case.machine for case in first} == set(EVERY_MACHINE)
     assert all(4 <= it.cores <= 128 and it.threads / it.cores in (1, 4) for it in first)
 
 
@@ -189,6 +181,7 @@ def test_publishing_fills_every_simulated_block(catalogue, tmp_path, monkeypatch
     assert (
         "## mutex-100ns-1us" in results and "slow-wakes" in results.partition("## mutex-drawn")[2]
     )
+    assert "## Against folly's figures" in results
     assert "--draw-seed 7" in (tmp_path / "docs/internals/simulation.md").read_text()
     assert (
         "two-sockets,glibc,64,256,"
@@ -204,7 +197,7 @@ def test_the_command_runs_what_is_chosen(tmp_path):
     options = "--only 8lines --machines chiplets --cores 16 --per-core 1 --locks rlock,mcs"
     done = bench(*options.split(), "--length", "0.1", "--json", tmp_path / "runs.json")
     assert done.returncode == 0, done.stderr
-    assert "Simulated Mops/s" in done.stdout and "on as many cores | rlock | mcs" in done.stdout
+    assert "Simulated Mops/s" in done.stdout and "16 to 128 cores | rlock | mcs" in done.stdout
     runs = json.loads((tmp_path / "runs.json").read_text())["runs"]
     found = [
         (run["lock"], run["machine"], run["threads"], run["workload"]["lines"]) for run in runs

@@ -60,7 +60,7 @@ void sleep_ns(uint64_t ns) {
 }
 
 uint64_t spin_until(uint64_t due_ns) {
-    enum { LONGEST_LOOK_NS = 2000 }; /* a longer one was interrupted */
+    enum { LONGEST_LOOK_NS = 2000 }; /* a longer gap between two readings was an interrupt */
     uint64_t spent = 0;
     for (uint64_t before = now_ns(), now; before < due_ns; before = now) {
         now = now_ns();

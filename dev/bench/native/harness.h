@@ -10,7 +10,7 @@
 extern "C" {
 #endif
 
-/* Two 64-byte lines, because some processors fetch lines in pairs. */
+/* Two 64-byte cache lines, because some processors fetch lines in pairs. */
 #define OWN_LINE __attribute__((aligned(128)))
 
 #define ALWAYS_INLINE static inline __attribute__((always_inline))
@@ -64,7 +64,7 @@ void await_latecomers(void);
 void sleep_ns(uint64_t ns);
 /* For when a sleep is too coarse. Returns the CPU time that it took. */
 uint64_t spin_until(uint64_t due_ns);
-/* Keeps this thread on one of its CPUs, counting round them. */
+/* Pins this thread to its n-th allowed CPU, modulo their number. */
 void stay_on_cpu(unsigned index);
 void *allocate(size_t count, size_t size);
 void require(bool holds, const char *complaint);

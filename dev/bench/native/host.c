@@ -21,7 +21,7 @@ static struct {
     OWN_LINE uint64_t ball;
 } line;
 
-/* Players 0 and 1 take the first two CPUs, and pass a cache line back and forth. */
+/* Two threads take the first two CPUs, and pass a cache line back and forth. */
 static void *play(void *argument) {
     enum { TRIALS = 5, PASSES = 400 };
     uint64_t player = (uintptr_t)argument;
@@ -30,7 +30,7 @@ static void *play(void *argument) {
     for (uint64_t turn = player, trial = 1; trial <= TRIALS; trial++) {
         uint64_t start = now_ns();
         for (; turn < trial * PASSES; turn += 2) {
-            /* Relaxed, both: the ball carries nothing. */
+            /* Relaxed, both: the word guards no other data. */
             while (__atomic_load_n(&line.ball, __ATOMIC_RELAXED) != turn) {
             }
             __atomic_store_n(&line.ball, turn + 1, __ATOMIC_RELAXED);

@@ -32,12 +32,12 @@ static __attribute__((noinline)) void turn(pthread_mutex_t *lock, unsigned depth
 static void *work(void *unused) {
     for (unsigned count = 1;; count++) {
         long long start = now_ns();
-        /* By the clock, so that the threads want the same lock. */
+        /* The clock picks the lock, so that both threads want the same one. */
         turn(&locks[(start >> 20) % LOCKS], count % DEPTHS);
         long long took = now_ns() - start, known = longest;
         while (took > known && !atomic_compare_exchange_weak(&longest, &known, took)) {
         }
-        /* Leaves the observer some CPU, so that it seldom has to preempt a turn. */
+        /* Leaves `rlock report` some CPU, so that it seldom preempts a timed turn. */
         if (count % TURNS_A_REST == 0) {
             usleep(REST_US);
         }

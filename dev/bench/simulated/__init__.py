@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from . import curves, publish, published, tables, targets
-from .cells import (
+from . import curves, publish, summary, tables, validation
+from .cases import (
     DRAWN,
     DRAWS,
     EVERY_MACHINE,
     SYNTAX,
     WORKLOADS,
-    cells,
-    draw_cells,
+    cases,
+    draw_cases,
     parse_workload,
     usual_runs,
 )
@@ -49,11 +49,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--per-core", type=_counts, default=[], metavar="N,M", help="threads for each core")
     add("--locks", type=_names, metavar="A,B", help="default: all but classic-* and folly-*")
     add("--seed", type=int, default=1)
-    add("--draws", type=int, default=DRAWS, metavar="N", help=f"random cells in {DRAWN}")
+    add("--draws", type=int, default=DRAWS, metavar="N", help=f"random cases in {DRAWN}")
     add("--draw-seed", type=int, default=random.randrange(100_000), help="default: a new one")
     add("--length", type=float, default=1, metavar="FACTOR", help="scales every run")
     add("--details", action="store_true", help=f"also show {', '.join(tables.DETAILS.values())}")
-    add("--summary", action="store_true", help="show only the targets")
+    add("--summary", action="store_true", help="show only the summary")
     add("--json", type=Path, metavar="FILE", help="also write every figure here")
     jobs = parser.add_subparsers(dest="job", title="other jobs, which take none of the above")
     jobs.add_parser("published", help="compare the model with published figures")
@@ -64,8 +64,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _save(path: Path, seed: int, results: Results) -> None:
     runs = [
-        {**asdict(cell), "lock": lock, **figures}
-        for cell, locks in results.items()
+        {**asdict(case), "lock": lock, **figures}
+        for case, locks in results.items()
         for lock, figures in locks.items()
     ]
     path.write_text(json.dumps({"version": 1, "simulated": True, "seed": seed, "runs": runs}))
@@ -88,28 +88,30 @@ def _compare(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
         parser.error(f"the locks are {', '.join(known)}")
 
     sections = {
-        workload.name: list(cells(workload, args.machines, args.cores, args.per_core))
+        workload.name: list(cases(workload, args.machines, args.cores, args.per_core))
         for workload in args.workload or WORKLOADS
     }
     if not (args.workload or args.cores or args.per_core):
-        sections[DRAWN] = list(draw_cells(args.draw_seed, args.draws, args.machines))
+        sections[DRAWN] = list(draw_cases(args.draw_seed, args.draws, args.machines))
     results: Results = {}
     for name, grid in sections.items():
         if not grid or not any(part in name for part in args.only or [""]):
             continue
         locks = catalogue[grid[0].workload.kind]
-        named = [(cell, lock) for cell in grid for lock in locks if lock in (args.locks or [])]
+        named = [(case, lock) for case in grid for lock in locks if lock in (args.locks or [])]
         found = simulate_all(
             named if args.locks else usual_runs(grid, locks), args.seed, args.length
         )
         results |= found
         if found and not args.summary:
-            print(f"## {name}\n\n{tables.of_cells(found, tables.FIGURES)}\n", flush=True)
+            print(f"## {name}\n\n{tables.of_cases(found, tables.FIGURES)}\n", flush=True)
         if found and args.details:
-            print(tables.of_cells(found, tables.DETAILS), end="\n\n", flush=True)
+            print(tables.of_cases(found, tables.DETAILS), end="\n\n", flush=True)
     if not results:
         parser.error(f"the options choose no run; workloads look like {WORKLOADS[1].name}")
-    print(f"## Simulated targets, seed {args.seed}\n\n{targets.summary(results, args.draw_seed)}")
+    print(f"## Simulated summary, seed {args.seed}\n\n{summary.of_results(results)}")
+    if any(case.is_drawn for case in results):
+        print(f"\n{summary.seed_note(args.draw_seed)}")
     if args.json:
         _save(args.json, args.seed, results)
 
@@ -121,9 +123,7 @@ def main(arguments: Sequence[str]) -> int:
         parser.error(f"{args.job} takes no option before it")
     if args.job == "published":
         build()
-        print(f"## folly's table\n\n{published.folly_table()}\n")
-        print(f"## Travis Downs's figures\n\n{published.downs_table()}\n")
-        print(f"## Collapses\n\n{published.collapses_table()}")
+        print(validation.report().text)
     elif args.job == "curves":
         (ROOT / curves.FILE).write_text(curves.as_csv(build()))
     elif args.job == "publish":

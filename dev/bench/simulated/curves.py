@@ -1,11 +1,14 @@
 """Each lock's simulated rate and CPU against the number of cores, for plotting."""
 
+import csv
+import io
 from collections.abc import Mapping, Sequence
 
-from .simulator import Cell, Workload, simulate_all
+from .simulator import Case, Workload, simulate_all
 
 FILE = "dev/bench/results/simulated_curves.csv"
 
+_COLUMNS = "workload machine lock cores threads simulated_mops simulated_busy_cores".split()
 _MACHINE = "two-sockets"
 _CORES = (2, 4, 8, 16, 32, 64, 128)
 # Each workload, with its threads for each core.
@@ -14,21 +17,23 @@ _CURVES = (
     (Workload("mutex", 100, 1_000), 4),
     (Workload("rwlock", 100, 200, write_one_in=1_000), 1),
 )
-# One keeps nobody out, and two serve only two threads.
+# `flag` does not exclude, and the other two work only for two threads.
 _LEFT_OUT = ("classic-flag", "classic-dekker", "classic-peterson")
 
 
 def as_csv(catalogue: Mapping[str, Sequence[str]], length: float = 1) -> str:
     runs = [
-        (Cell(workload, _MACHINE, cores, cores * each), lock)
+        (Case(workload, _MACHINE, cores, cores * each), lock)
         for workload, each in _CURVES
         for lock in catalogue[workload.kind]
         for cores in _CORES
         if lock not in _LEFT_OUT
     ]
     results = simulate_all(runs, length=length)
-    lines = ["workload,machine,lock,cores,threads,simulated_mops,simulated_busy_cores"]
-    for cell, lock in runs:
-        figures = ",".join(f"{results[cell][lock][name]:.3g}" for name in ("mops", "cpus"))
-        lines += [f"{cell.workload.name},{_MACHINE},{lock},{cell.cores},{cell.threads},{figures}"]
-    return "\n".join(lines) + "\n"
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_COLUMNS)
+    for case, lock in runs:
+        figures = (f"{results[case][lock][name]:.3g}" for name in ("mops", "cpus"))
+        writer.writerow([case.workload.name, _MACHINE, lock, case.cores, case.threads, *figures])
+    return text.getvalue()

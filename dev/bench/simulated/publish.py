@@ -5,25 +5,27 @@ from pathlib import Path
 
 from .. import pages
 from ..markdown import table
-from . import curves, published, tables, targets
-from .cells import (
+from . import curves, summary, tables, validation
+from .cases import (
     DRAWN,
     DRAWS,
     EVERY_MACHINE,
     WORKLOADS,
-    cells,
-    draw_cells,
+    cases,
+    draw_cases,
     parse_workload,
     usual_runs,
 )
-from .simulator import ROOT, Cell, Results, simulate_all
+from .simulator import ROOT, Case, Results, simulate_all
 
 INTRODUCTION = """# Simulated results
 
-Every figure here is simulated, with seed 1. This is the output of
-`make bench BENCH="simulated publish"`, and [the simulator's page](simulation.md) explains it.
+Every figure here is simulated, with seed 1. This is the output of `make figures`, and
+[the simulator's page](../../../docs/internals/simulation.md) explains it. A workload is named
+KIND-INSIDE-OUTSIDE, by its work inside and outside the lock. `8lines` is the cache lines that a
+critical section writes, and `1in100` the share of a rwlock's calls that are writes.
 """
-# The cells for the README, on 64 cores in two sockets: a title, the workload and the threads.
+# The cases that the docs show, on 64 cores in two sockets: a title, the workload and the threads.
 HEADLINE = (
     ("mutex, 100 ns inside and 1 µs outside", "mutex-100ns-1us", 64),
     ("the same, with 256 threads", "mutex-100ns-1us", 256),
@@ -35,7 +37,7 @@ HEADLINE = (
 def _headline(results: Results) -> str:
     rows = []
     for title, workload, threads in HEADLINE:
-        found = results[Cell(parse_workload(workload), "two-sockets", 64, threads)]
+        found = results[Case(parse_workload(workload), "two-sockets", 64, threads)]
         rates = {lock: tables.rate_text(figures) for lock, figures in found.items()}
         others = [it for it in rates if it != "glibc" and not it.startswith("rlock")]
         references = ", ".join(f"{lock} {rates[lock]}" for lock in others)
@@ -47,20 +49,20 @@ def _headline(results: Results) -> str:
 def write(
     catalogue: Mapping[str, Sequence[str]], draw_seed: int, root: Path = ROOT, length: float = 1
 ) -> None:
-    grids = {it.name: list(cells(it, EVERY_MACHINE, [], [])) for it in WORKLOADS}
-    grids[DRAWN] = list(draw_cells(draw_seed, DRAWS, EVERY_MACHINE))
+    grids = {it.name: list(cases(it, EVERY_MACHINE, [], [])) for it in WORKLOADS}
+    grids[DRAWN] = list(draw_cases(draw_seed, DRAWS, EVERY_MACHINE))
     results: Results = {}
     sections = []
     for name, grid in grids.items():
         found = simulate_all(usual_runs(grid, catalogue[grid[0].workload.kind]), length=length)
         results |= found
-        sections.append(f"## {name}\n\n{tables.of_cells(found, tables.FIGURES)}\n")
+        sections.append(f"## {name}\n\n{tables.of_cases(found, tables.FIGURES)}\n")
+    checks = validation.report(length)
+    sections.append(f"{checks.text}\n")
     blocks = {
         "simulated-headline": _headline(results),
-        "simulated-targets": targets.summary(results, draw_seed),
-        "simulated-folly": published.folly_table(length),
-        "simulated-downs": published.downs_table(length),
-        "simulated-collapses": published.collapses_table(length),
+        "simulated-summary": f"{summary.of_results(results)}\n\n{summary.seed_note(draw_seed)}",
+        "simulated-validation": checks.counts,
     }
     files = {
         "dev/bench/results/simulated_results.md": "\n".join([INTRODUCTION, *sections]),

@@ -1,4 +1,4 @@
-"""Builds `dev/sim`, and runs one lock in one cell on it."""
+"""Builds `dev/sim`, and runs one lock in one case on it."""
 
 import math
 import os
@@ -12,8 +12,8 @@ from ..process import RunError, parse_report, run
 ROOT = Path(__file__).resolve().parents[3]
 BINARY = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "sim" / "rlock-sim"
 
-# A run ends early after this many accesses and pauses. Only readers, who run side by side, should
-# get so far: other locks must run for the same time, or their longest waits could not be compared.
+# A run ends early after this many simulated accesses and pauses. Only a rwlock's parallel readers
+# should reach the limit: longest waits can be compared only between runs of the same length.
 STEPS = 60_000_000
 READERS_STEPS = 4_000_000
 # In simulated time. Threads that share cores need many time slices.
@@ -47,7 +47,7 @@ def _duration(ns: int) -> str:
 
 
 @dataclass(frozen=True)
-class Cell:
+class Case:
     workload: Workload
     machine: str
     cores: int
@@ -60,7 +60,7 @@ class Cell:
         return f"{self.workload.name}, {self.machine}, {self.threads} on {self.cores}"
 
 
-Results = dict[Cell, dict[str, Figures]]
+Results = dict[Case, dict[str, Figures]]
 
 
 def build() -> dict[str, list[str]]:
@@ -74,18 +74,18 @@ def build() -> dict[str, list[str]]:
     return locks
 
 
-def simulate(cell: Cell, lock: str, seed: int = 1, length: float = 1) -> Figures:
+def simulate(case: Case, lock: str, seed: int = 1, length: float = 1) -> Figures:
     """`length` scales the run. A lock that breaks exclusion or hangs raises `RunError`."""
-    workload = cell.workload
-    micros = SHARED_CORES_MICROS if cell.threads > cell.cores else MICROS
-    steps = READERS_STEPS if workload.kind == "rwlock" and cell.threads <= cell.cores else STEPS
+    workload = case.workload
+    micros = SHARED_CORES_MICROS if case.threads > case.cores else MICROS
+    steps = READERS_STEPS if workload.kind == "rwlock" and case.threads <= case.cores else STEPS
     settings: Mapping[str, object] = {
         "workload": workload.kind,
         "lock": lock,
-        "machine": cell.machine,
-        "cores": cell.cores,
-        "threads": cell.threads,
-        **dict(cell.costs),
+        "machine": case.machine,
+        "cores": case.cores,
+        "threads": case.threads,
+        **dict(case.costs),
         "inside": workload.inside_ns,
         "outside": workload.outside_ns,
         "lines": workload.lines,
@@ -104,12 +104,12 @@ def simulate(cell: Cell, lock: str, seed: int = 1, length: float = 1) -> Figures
     return figures | {"cpu_us": figures["cpus"] / figures["mops"] if figures["mops"] else math.inf}
 
 
-def simulate_all(runs: Iterable[tuple[Cell, str]], seed: int = 1, length: float = 1) -> Results:
+def simulate_all(runs: Iterable[tuple[Case, str]], seed: int = 1, length: float = 1) -> Results:
     """Uses every CPU, which changes no result."""
     runs = list(runs)
     results: Results = {}
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         outcomes = pool.map(lambda pair: simulate(pair[0], pair[1], seed, length), runs)
-        for (cell, lock), figures in zip(runs, outcomes, strict=True):
-            results.setdefault(cell, {})[lock] = figures
+        for (case, lock), figures in zip(runs, outcomes, strict=True):
+            results.setdefault(case, {})[lock] = figures
     return results

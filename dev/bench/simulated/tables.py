@@ -1,4 +1,4 @@
-"""The tables of simulated cells."""
+"""The tables of simulated cases."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,7 +6,7 @@ from ..markdown import figure, table
 from .simulator import Figures, Results
 
 FIGURES = {"mops": "Mops/s", "cpus": "busy cores", "longest_ms": "longest wait in ms"}
-DETAILS = {"transfers": "line transfers", "calls": "system calls", "sleeps": "sleeps"}
+DETAILS = {"transfers": "cache-line transfers", "calls": "system calls", "sleeps": "sleeps"}
 
 
 def _entry(figures: Figures, metrics: Sequence[str]) -> str:
@@ -18,13 +18,13 @@ def rate_text(figures: Figures) -> str:
     return f"{figure(figures['mops'])} ({figures['cpus']:.1f})"
 
 
-def of_cells(results: Results, metrics: Mapping[str, str]) -> str:
+def of_cases(results: Results, metrics: Mapping[str, str]) -> str:
     locks = list(dict.fromkeys(lock for figures in results.values() for lock in figures))
     rows = [
-        [f"{cell.workload.name}, " * cell.is_drawn + cell.machine]
-        + [str(cell.cores), str(cell.threads)]
+        [f"{case.workload.name}, " * case.is_drawn + case.machine]
+        + [str(case.cores), str(case.threads)]
         + [_entry(figures[lock], list(metrics)) if lock in figures else "" for lock in locks]
-        for cell, figures in results.items()
+        for case, figures in results.items()
     ]
     each = ", for each operation" * (metrics is DETAILS)
     text = table(["machine", "cores", "threads", *locks], rows)

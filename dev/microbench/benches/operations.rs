@@ -17,7 +17,7 @@ fn time<T, R>(criterion: &mut Criterion, name: &str, object: T, operation: impl 
     });
 }
 
-/// Published figures have atomic at about 3 times plain, and a mutex at about 1.7 times atomic.
+/// One addition: plain, atomic, under a mutex, and on the sharded counter.
 fn cost_of_an_add(c: &mut Criterion) {
     time(c, "add/plain", std::cell::Cell::new(0_i64), |sum| sum.set(sum.get() + 1));
     time(c, "add/atomic", Atomic::new(0_i64), |sum| sum.add(1));
@@ -35,7 +35,7 @@ fn locks(c: &mut Criterion) {
     time(c, "ticket/lock", TicketLock::new(()), |lock| drop(lock.lock()));
 }
 
-/// None has a thread to wake.
+/// None of these has another thread to wake.
 fn waits(c: &mut Criterion) {
     time(c, "cond/signal", Condvar::new(), Condvar::notify_one);
     time(c, "cond/broadcast", Condvar::new(), Condvar::notify_all);

@@ -12,11 +12,11 @@ pub const MS: Time = 1_000 * US;
 pub type Cores = u128;
 pub const MOST_CORES: usize = Cores::BITS as usize;
 
-/// A load or store whose line is at hand.
+/// A load or store whose cache line is already in this core.
 pub const HIT: Time = NS / 2;
-/// How soon after one reader a shared line can be sent to the next.
+/// How soon after one reader a shared cache line can be sent to the next.
 pub const NEXT_READER: Time = 5 * NS;
-/// How many lines a scan of an array has on their way at once.
+/// How many cache lines the prefetcher fetches at once during a scan of an array.
 pub const PREFETCH_DEPTH: u64 = 8;
 /// Transfers, work and the kernel's times vary by up to one part in this many, either way.
 pub const JITTER: u64 = 10;
@@ -30,7 +30,7 @@ pub const TIMER_SLACK: Time = 50 * US;
 
 #[derive(Clone, Copy)]
 pub struct Processor {
-    /// An atomic instruction whose line is at hand.
+    /// An atomic instruction whose cache line is already in this core.
     pub exchange: Time,
     pub pause: Time,
     pub read_ticks: Time,
@@ -59,7 +59,7 @@ pub struct Machine {
     pub cores: usize,
     /// How many cores share a last-level cache: a socket, or a die.
     pub node_size: usize,
-    /// The time to move a line within a node, and between nodes.
+    /// The time to move a cache line within a node, and between nodes.
     pub near: Time,
     pub far: Time,
     pub processor: Processor,

@@ -1,6 +1,6 @@
 /*
  * WebKit's `WTF::Lock`, one byte. JavaScriptCore exports its slow paths but installs no header for
- * it, so the inline paths are here. Its cond is all inline, and so out of reach.
+ * it, so the inline paths are here. Its cond is all inline, so it cannot be used.
  */
 typedef uint8_t bench_mutex;
 enum { WTF_FREE, WTF_HELD };

@@ -1,11 +1,11 @@
 /* The locks and data that the workloads share, and their work. */
 
-/* Each lock starts a line, and the data has its own, so a lock's size does not move anything. */
+/* Each lock and its data start cache lines of their own, so a lock's size moves nothing. */
 static struct __attribute__((aligned(4096))) shared_state {
     OWN_LINE bench_mutex mutex;
 
     OWN_LINE uint64_t count;
-    uint64_t chain; /* 1, put through all the work done under exclusive holds */
+    uint64_t chain; /* starts at 1; every exclusive hold multiplies it, so a lost update shows */
     uint64_t count_again;
     uint64_t put;
     uint64_t taken;

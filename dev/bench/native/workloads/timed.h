@@ -1,7 +1,7 @@
 /* The workloads that read the clock around a mutex's calls. */
 enum { VICTIM_PAUSE_NS = 100000, BURST_HOLDS = 20, SHORTEST_PERIOD_NS = 500000, EARLY_NS = 120000 };
 
-/* `victim`: the last thread comes by now and then, while the others run `mutex`. */
+/* `victim`: the last thread seldom locks, and times its waits. The others run `mutex`. */
 static void visit(struct worker *self) {
     /* A wait that is unfinished when the run stops ends as the others leave, and is counted. */
     do {

@@ -1,111 +1,23 @@
-//! Who holds each cache line, and what an access to it costs.
+//! What a memory access costs, as cache lines move between cores.
 //!
-//! A line has one owner or many readers. A core that lacks it joins the line's queue, and transfers
+//! A cache line has one owner or many readers. A core that lacks it joins the line's queue, and transfers
 //! are served in turn, except that readers overlap. Halfway through a transfer the last holder
 //! loses the line and the access takes effect. Until then that holder can go on using it.
 
 use rlock_core::sys::Access;
-use rustc_hash::FxHashMap;
 
-use super::{World, catch_up, scheduler, world};
-use crate::machine::{Cores, HIT, NEXT_READER, PREFETCH_DEPTH, Time};
-
-const LINE_BITS: u32 = 6;
-/// The widest step, in lines, that a prefetcher follows.
-const WIDEST_STRIDE: usize = 4;
-
-#[derive(Clone, Copy, Default)]
-struct Holders {
-    cores: Cores,
-    /// Whether the one holder may write.
-    owned: bool,
-}
-
-impl Holders {
-    fn allow(&self, core: usize, writes: bool) -> bool {
-        self.cores >> core & 1 != 0 && (self.owned || !writes)
-    }
-
-    fn admit(&mut self, core: usize, writes: bool) {
-        let others = if writes { 0 } else { self.cores };
-        *self = Self { cores: others | 1 << core, owned: others == 0 };
-    }
-}
-
-#[derive(Default)]
-struct Line {
-    holders: Holders,
-    /// The holders once the queue has been served, and its length.
-    eventual: Holders,
-    queued: u32,
-    /// When a transfer to a reader, or to a writer, can next start.
-    next_read: Time,
-    next_write: Time,
-}
-
-/// An index into [`Caches::lines`].
-pub type LineId = usize;
-
-#[derive(Default)]
-pub struct Caches {
-    ids: FxHashMap<usize, LineId>,
-    lines: Vec<Line>,
-    pub transfers: u64,
-}
-
-impl Caches {
-    fn id(&mut self, number: usize) -> LineId {
-        *self.ids.entry(number).or_insert_with(|| {
-            self.lines.push(Line::default());
-            self.lines.len() - 1
-        })
-    }
-
-    /// A line that no address of the program's is in, for the kernel.
-    pub fn kernel_line(&mut self) -> LineId {
-        self.lines.push(Line::default());
-        self.lines.len() - 1
-    }
-
-    pub fn line_at(&mut self, address: usize) -> LineId {
-        self.id(address >> LINE_BITS)
-    }
-
-    pub fn is_readable(&self, line: LineId, core: usize) -> bool {
-        self.lines[line].holders.allow(core, false)
-    }
-}
-
-/// Notices a core loading its way through an array.
-#[derive(Default)]
-pub struct Prefetcher {
-    last: usize,
-    stride: usize,
-}
-
-impl Prefetcher {
-    /// Whether this access is at least the third load of a scan.
-    fn foresaw(&mut self, address: usize, access: Access) -> bool {
-        let number = address >> LINE_BITS;
-        let stride = number.wrapping_sub(self.last);
-        if stride == 0 {
-            return false;
-        }
-        let is_scan = access == Access::Load && stride <= WIDEST_STRIDE;
-        let foreseen = is_scan && stride == self.stride;
-        *self = Self { last: number, stride: if is_scan { stride } else { 0 } };
-        foreseen
-    }
-}
+use super::scheduler;
+use super::state::{LineId, World, catch_up, world};
+use crate::machine::{HIT, NEXT_READER, PREFETCH_DEPTH, Time};
 
 /// An access by a lock or a workload, which may be preempted first.
 pub fn access(address: usize, access: Access) {
     scheduler::preemption_point();
     let mut w = world();
     let (core, thread, line) = (w.core, w.thread, w.caches.line_at(address));
-    let foreseen = w.cores[core].prefetcher.foresaw(address, access);
+    let predicted = w.cores[core].prefetcher.predicts(address, access);
     drop(w);
-    let stall = touch(line, access, foreseen);
+    let stall = touch(line, access, predicted);
 
     let mut w = world();
     if access == Access::Load && stall == 0 {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use rlock_core::sys::{self, Access, Address, Timeout, Wait};
 
-use super::{caches, catch_up, futex, polling, scheduler, world};
+use super::state::{catch_up, world};
+use super::{caches, futex, polling, scheduler};
 use crate::machine::{NS, Time};
 
 /// Real clocks are far from zero when a program starts, and locks may count on that.

@@ -1,37 +1,14 @@
 //! The futex. As in Linux, each address has a queue of sleepers under a spin lock of the kernel's,
 //! whose cache line moves like any other.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use rlock_core::sys::{Access, Wait};
-use rustc_hash::FxHashMap;
 
-use super::caches::{LineId, touch};
-use super::{NEVER, World, catch_up, scheduler, suspend, world};
+use super::caches::touch;
+use super::scheduler;
+use super::state::{Bucket, Futexes, NEVER, Sleeper, World, catch_up, suspend, world};
 use crate::machine::{TIMER_SLACK, Time};
-
-struct Bucket {
-    line: LineId,
-    /// The core that has the spin lock, and then those that wait for it.
-    lockers: VecDeque<usize>,
-    sleepers: VecDeque<usize>,
-}
-
-/// A thread's current wait.
-struct Sleeper {
-    address: usize,
-    channels: u32,
-    timer: Option<Time>,
-    outcome: Option<Wait>,
-}
-
-#[derive(Default)]
-pub struct Futexes {
-    buckets: FxHashMap<usize, Bucket>,
-    sleepers: FxHashMap<usize, Sleeper>,
-    /// Each time, with its thread.
-    timers: BTreeSet<(Time, usize)>,
-}
 
 impl World {
     fn bucket(&mut self, address: usize) -> &mut Bucket {

@@ -3,37 +3,33 @@
 //! The core with the earliest clock runs. Its thread may get ahead of the others while it touches
 //! nothing that they can see, and otherwise waits for them to catch up. So every shared event
 //! happens in the order of simulated time, and a seed fixes the whole run.
+//!
+//! Each module uses only those before it: `state`, `scheduler`, `polling`, `caches`, `futex`, `calls`.
 
 mod address_space;
-mod agenda;
 mod caches;
 mod calls;
 mod futex;
+mod measure;
 mod polling;
 mod scheduler;
-mod tally;
-
-use std::cell::{OnceCell, RefCell, RefMut};
+mod state;
 
 use corosensei::{Coroutine, Yielder};
 use rlock_core::sys;
 
 pub use address_space::place;
 pub use caches::{access, update};
+pub use measure::{completed, is_running, report, waited_since};
 pub use polling::pause_uncounted;
 pub use scheduler::work;
-pub use tally::{completed, is_running, report, waited_since};
+pub use state::catch_up;
 
-use crate::machine::{JITTER, MS, Machine, Time, US};
-use agenda::Agenda;
-use scheduler::{Core, Thread};
+use crate::machine::{Machine, Time, US};
+use state::{Agenda, Core, Tally, World, world};
 
-const NEVER: Time = Time::MAX >> 8;
 /// Threads start at random within this time.
 const STAGGER: Time = 20 * US;
-/// A run has hung once no operation completes in this long, or in this many steps.
-const HUNG_AFTER: Time = 100_000 * MS;
-const HUNG_AFTER_STEPS: u64 = 100_000_000;
 
 pub struct Options {
     pub seed: u64,
@@ -44,39 +40,6 @@ pub struct Options {
     pub counted_turns: u32,
     /// Skips no turn of a polling loop: slow, and only for checking `polling.rs`.
     pub every_poll: bool,
-}
-
-struct World {
-    machine: Machine,
-    random: fastrand::Rng,
-    counted_turns: u32,
-    every_poll: bool,
-    /// From then on memory is free, for the final checks.
-    is_over: bool,
-    /// The core that is running, its thread, and its clock.
-    core: usize,
-    thread: usize,
-    now: Time,
-    agenda: Agenda,
-    cores: Vec<Core>,
-    threads: Vec<Thread>,
-    caches: caches::Caches,
-    futexes: futex::Futexes,
-    tally: tally::Tally,
-    /// The running coroutine's way back to [`run`].
-    yielder: *const Yielder<(), ()>,
-}
-
-struct Global(OnceCell<RefCell<World>>);
-
-// SAFETY: the process has one real thread.
-unsafe impl Sync for Global {}
-
-static WORLD: Global = Global(OnceCell::new());
-
-/// Must be dropped before the thread suspends.
-fn world() -> RefMut<'static, World> {
-    WORLD.0.get().expect("booted").borrow_mut()
 }
 
 pub fn boot(machine: Machine, options: Options) {
@@ -95,11 +58,11 @@ pub fn boot(machine: Machine, options: Options) {
         threads: Vec::new(),
         caches: Default::default(),
         futexes: Default::default(),
-        tally: tally::Tally::new(&options),
+        tally: Tally::new(options.length, options.most_steps),
         yielder: std::ptr::null(),
         random,
     };
-    assert!(WORLD.0.set(RefCell::new(world)).is_ok(), "one run for each process");
+    state::install(world);
 }
 
 /// Runs `body` on each of `threads` threads, which it is given the number of, until all return.
@@ -144,36 +107,6 @@ impl World {
                 return Some(thread);
             }
         }
-    }
-
-    /// About `time`.
-    fn vary(&mut self, time: Time) -> Time {
-        let most = time / JITTER;
-        if most == 0 { time } else { time - most + self.random.u64(..=2 * most) }
-    }
-
-    /// Passes time in which the thread cannot be preempted.
-    fn spend(&mut self, time: Time) {
-        self.now += self.vary(time);
-    }
-}
-
-/// Returns when something has put this thread's core on the agenda, and that time has come.
-fn suspend() {
-    let yielder = world().yielder;
-    // SAFETY: it is the running coroutine's, and lives as long.
-    unsafe { (*yielder).suspend(()) };
-    world().yielder = yielder;
-}
-
-/// Lets everything happen that comes before this core's clock.
-pub fn catch_up() {
-    let mut w = world();
-    let (core, now) = (w.core, w.now);
-    if now > w.agenda.first() {
-        w.agenda.set(core, now);
-        drop(w);
-        suspend();
     }
 }
 

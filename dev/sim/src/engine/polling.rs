@@ -1,61 +1,18 @@
-//! Skips the turns of a polling loop in which nothing can change.
+//! Speeds the simulation up by skipping the iterations of a spin loop in which nothing can change.
 //!
-//! A thread is polling while it only pauses, reads the clock, and loads lines that it has. It then
-//! waits for one of those lines to be written, and resumes at the turn that would have seen that.
-//! Its loop may also end at a time that only it knows, so it takes a real turn whenever the wait
-//! has grown by an eighth. A loop that counts its turns would be stretched, so one that does not
-//! read the clock is run in full for its first `counted_turns`.
+//! A thread is *polling* while it only pauses, reads the clock, and loads cache lines that its core
+//! already has. One iteration of such a loop is a *turn*. The engine suspends the thread until one
+//! of those cache lines is written, and resumes it at the turn that would have seen the write.
+//!
+//! The loop may also end at a deadline that the engine cannot see. So the thread runs a real turn
+//! whenever its wait has grown by an eighth. Skipping would lengthen a loop that ends at a fixed
+//! count, so a loop that never reads the clock runs its first `counted_turns` in full.
 
-use super::caches::LineId;
-use super::{World, scheduler, world};
+use super::scheduler;
+use super::state::{LineId, World, world};
 use crate::machine::{Cores, Time, members};
 
 const GROWTH: u64 = 8;
-const MOST_LINES: usize = 4;
-
-#[derive(Default)]
-pub struct Poll {
-    /// The pauses since the thread last did anything else, and when the first began.
-    turns: u32,
-    since: Time,
-    lines: [LineId; MOST_LINES],
-    line_count: usize,
-    /// When this turn began, and what it has done.
-    turn_began: Time,
-    loaded: bool,
-    read_clock: bool,
-    /// While turns are being skipped: the end of this turn's pause, and the length of a turn.
-    skipping: Option<(Time, Time)>,
-}
-
-impl Poll {
-    pub fn end(&mut self) {
-        (self.turns, self.line_count) = (0, 0);
-    }
-
-    pub fn note_load(&mut self, line: LineId) {
-        if self.turns == 0 {
-            return;
-        }
-        self.loaded = true;
-        if self.lines().contains(&line) {
-            return;
-        }
-        if self.line_count == MOST_LINES {
-            return self.end();
-        }
-        self.lines[self.line_count] = line;
-        self.line_count += 1;
-    }
-
-    pub fn note_clock(&mut self) {
-        self.read_clock = true;
-    }
-
-    fn lines(&self) -> &[LineId] {
-        &self.lines[..self.line_count]
-    }
-}
 
 /// One turn's pause.
 pub fn pause(length: Time) {
@@ -77,7 +34,7 @@ pub fn pause(length: Time) {
     drop(guard);
 
     if skipped > 0 {
-        scheduler::idle_until(end + skipped * turn);
+        scheduler::pass_time_until(end + skipped * turn);
     } else {
         scheduler::compute(length);
     }

@@ -1,72 +1,15 @@
-//! A small likeness of Linux's fair scheduler.
+//! A small model of Linux's fair scheduler.
 //!
-//! Each core has a queue, and runs the thread that has had the least of it. A thread that slept
-//! while it was owed time preempts when it wakes. Any other waits for the running thread to block,
+//! Each core has a queue, and runs the thread that has had the least CPU time. A thread that was
+//! behind when it slept preempts as it wakes. Any other waits for the running thread to block,
 //! or for the first tick after its slice. A wake looks for an idle core within the node, a core
 //! that falls idle takes a waiting thread from its node, and ticks even out the whole machine.
 
-use super::caches::Prefetcher;
-use super::polling::Poll;
-use super::{NEVER, World, catch_up, suspend, world};
-use crate::machine::{Cores, Machine, TICK, Time, US, members};
+use super::state::{Core, NEVER, Thread, World, catch_up, suspend, world};
+use crate::machine::{TICK, Time, US, members};
 
 /// A shorter stretch of work is not interrupted, which spares a switch of coroutines.
 const ATOMIC_WORK: Time = US;
-
-pub struct Core {
-    pub node: Cores,
-    pub current: Option<usize>,
-    queue: Vec<usize>,
-    tick_phase: Time,
-    /// When the current thread's slice began, and up to when its time has been counted.
-    picked_at: Time,
-    charged_until: Time,
-    preempt_at: Time,
-    /// Set while the thread only passes time: when that began.
-    idling_since: Option<Time>,
-    /// Time that interrupts have taken, and the thread has yet to lose.
-    pub stolen: Time,
-    /// Time spent waiting for stores, in which a real core would have gone on working.
-    pub overlap: Time,
-    pub prefetcher: Prefetcher,
-}
-
-impl Core {
-    pub fn new(machine: &Machine, core: usize, random: &mut fastrand::Rng) -> Self {
-        Self {
-            node: machine.node_of(core),
-            current: None,
-            queue: Vec::new(),
-            tick_phase: random.u64(..TICK),
-            picked_at: 0,
-            charged_until: 0,
-            preempt_at: NEVER,
-            idling_since: None,
-            stolen: 0,
-            overlap: 0,
-            prefetcher: Prefetcher::default(),
-        }
-    }
-
-    fn runnable(&self) -> impl Iterator<Item = usize> {
-        self.queue.iter().copied().chain(self.current)
-    }
-
-    fn load(&self) -> usize {
-        self.queue.len() + usize::from(self.current.is_some())
-    }
-}
-
-#[derive(Default)]
-pub struct Thread {
-    pub core: usize,
-    /// How much of its core it has had. Only differences within one core mean anything.
-    runtime: i64,
-    /// While it is on no core: how far it was behind the others when it left.
-    owed: i64,
-    pub asleep: bool,
-    pub poll: Poll,
-}
 
 impl World {
     pub(super) fn spawn(&mut self) {
@@ -89,12 +32,12 @@ impl World {
         cost
     }
 
-    /// Puts a thread in a core's queue. The core hears of it at `time`.
+    /// Puts a thread in a core's queue. The core learns of it at `time`.
     fn enqueue(&mut self, thread: usize, core: usize, time: Time) {
         self.charge(core);
         let (others, average) = (self.cores[core].load() as i64, self.average_runtime(core));
         // Its arrival moves the average, so it starts a little further behind.
-        let runtime = average - self.threads[thread].owed * (others + 1) / others.max(1);
+        let runtime = average - self.threads[thread].lag * (others + 1) / others.max(1);
         (self.threads[thread].core, self.threads[thread].runtime) = (core, runtime);
         let is_first = self.cores[core].runnable().all(|t| self.threads[t].runtime > runtime);
         self.cores[core].queue.push(thread);
@@ -108,12 +51,12 @@ impl World {
         }
     }
 
-    /// Notes what a thread that is about to leave its core is owed.
-    fn settle(&mut self, thread: usize) {
+    /// Notes how far a thread that is about to leave its core is behind the others there.
+    fn record_lag(&mut self, thread: usize) {
         let core = self.threads[thread].core;
         self.charge(core);
         let behind = self.average_runtime(core) - self.threads[thread].runtime;
-        self.threads[thread].owed = behind.clamp(0, TICK as i64);
+        self.threads[thread].lag = behind.clamp(0, TICK as i64);
     }
 
     fn charge(&mut self, core: usize) {
@@ -138,9 +81,9 @@ impl World {
         (earliest + tick_phase).next_multiple_of(TICK) - tick_phase
     }
 
-    /// Ends a core's [`idle_until`], if it is in one, by `time`.
+    /// Ends a core's [`pass_time_until`], if it is in one, by `time`.
     pub(super) fn interrupt(&mut self, core: usize, time: Time) {
-        if let Some(since) = self.cores[core].idling_since {
+        if let Some(since) = self.cores[core].passing_since {
             self.agenda.hasten(core, time.max(since));
         }
     }
@@ -175,7 +118,7 @@ impl World {
     /// Moves a waiting thread between cores, if that makes their loads more even.
     fn balance(&mut self, from: usize, to: usize) {
         if self.cores[from].load() >= self.cores[to].load() + 2 {
-            self.settle(self.cores[from].queue[0]);
+            self.record_lag(self.cores[from].queue[0]);
             let thread = self.cores[from].queue.remove(0);
             self.enqueue(thread, to, self.now);
         }
@@ -184,7 +127,7 @@ impl World {
     /// The running thread leaves its core, to sleep or for good.
     fn leave_core(&mut self) {
         let core = self.core;
-        self.settle(self.thread);
+        self.record_lag(self.thread);
         self.cores[core].current = None;
         if self.cores[core].queue.is_empty() {
             let busiest = members(self.cores[core].node).max_by_key(|&c| self.cores[c].load());
@@ -200,8 +143,8 @@ impl World {
     fn rotate(&mut self, yields: bool) -> bool {
         let (core, thread) = (self.core, self.thread);
         self.charge(core);
-        let is_owed = |t: &usize| self.threads[*t].runtime <= self.threads[thread].runtime;
-        let goes = self.cores[core].queue.iter().any(|t| yields || is_owed(t));
+        let is_behind = |t: &usize| self.threads[*t].runtime <= self.threads[thread].runtime;
+        let goes = self.cores[core].queue.iter().any(|t| yields || is_behind(t));
         let Some(next) = goes.then(|| self.pick(core)).flatten() else { return false };
         self.cores[core].queue.push(thread);
         self.start(next);
@@ -245,15 +188,15 @@ fn preempt() {
 }
 
 /// Keeps the core busy until `time`, or until it is interrupted. Returns how early it ended.
-pub fn idle_until(time: Time) -> Time {
+pub fn pass_time_until(time: Time) -> Time {
     let mut w = world();
     let (core, start) = (w.core, w.now);
-    w.cores[core].idling_since = Some(start);
+    w.cores[core].passing_since = Some(start);
     w.now = time.min(w.cores[core].preempt_at).max(start);
     drop(w);
     catch_up();
     let mut w = world();
-    w.cores[core].idling_since = None;
+    w.cores[core].passing_since = None;
     let left = time - w.now;
     drop(w);
     preemption_point();
@@ -264,7 +207,7 @@ pub fn idle_until(time: Time) -> Time {
 pub fn compute(mut length: Time) {
     while length > ATOMIC_WORK {
         let end = world().now + length;
-        length = idle_until(end);
+        length = pass_time_until(end);
     }
     world().now += length;
     preemption_point();

@@ -11,7 +11,8 @@ use crate::workloads::Plan;
 
 const MOST_NODES: usize = 16;
 const LONGEST_RUN: u32 = 64;
-/// A message is the number of holds in this run so far, or this if the run is over.
+/// Each holder tells the next how many holds in a row this node has had. This value says that
+/// the node has given the ticket lock up.
 const RELEASED: u32 = u32::MAX;
 
 #[derive(Default)]

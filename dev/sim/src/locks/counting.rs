@@ -15,7 +15,7 @@ const READER: u32 = 1 << 16;
 const WAITING_WRITERS: u32 = READER - WAITING_WRITER;
 const READERS: u32 = !(READER - 1);
 
-/// In ticks: a few times a sleep and its wake.
+/// In ticks: a few times the cost of a sleep and its wake.
 const SPIN: u64 = 20_000;
 
 pub struct Counting {
@@ -56,7 +56,7 @@ impl Counting {
         let bars = WRITER | WAITING_WRITERS;
         while self.word.fetch_add(READER, Acquire) & bars != 0 {
             if !self.prefers_writers {
-                // The count stands, and keeps the next writer out.
+                // This reader stays counted, which keeps the next writer out.
                 self.await_clear(WRITER);
                 return;
             }

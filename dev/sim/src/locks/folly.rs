@@ -1,4 +1,4 @@
-//! A likeness of folly's `DistributedMutex`, whose published figures the model is checked against.
+//! A model of folly's `DistributedMutex`, whose published figures the model is checked against.
 //!
 //! Waiters push themselves on a stack. A holder takes the whole stack as a chain, and the lock goes
 //! down it. A waiter that is not running is skipped, and starts again. If the lock `COMBINES`, the

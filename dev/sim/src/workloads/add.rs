@@ -3,7 +3,7 @@
 use rlock_core::sys::atomic::AtomicU32;
 use rlock_core::sys::atomic::Ordering::Relaxed;
 
-use super::{Outcome, Plan};
+use super::plan::{Outcome, Plan};
 use crate::engine;
 
 pub fn add(plan: &'static Plan) -> Outcome {

@@ -3,12 +3,12 @@
 
 use std::cell::Cell;
 
-use super::{Outcome, Plan, require};
+use super::plan::{Outcome, Plan, require};
+use super::traits::Barrier;
 use crate::engine;
-use crate::locks::Barrier;
 use crate::machine::Time;
 
-/// The checker's own notes, which cost no simulated time.
+/// What the workload records to check the barrier. It costs no simulated time.
 #[derive(Default)]
 struct Notes {
     arrivals: Cell<usize>,

@@ -3,9 +3,9 @@
 use rlock_core::sys::Cell;
 
 use super::guarded::Guarded;
-use super::{Outcome, Plan, require};
+use super::plan::{Outcome, Plan, require};
+use super::traits::Cond;
 use crate::engine;
-use crate::locks::Cond;
 
 const QUEUE_SLOTS: u64 = 16;
 

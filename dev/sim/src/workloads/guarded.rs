@@ -1,12 +1,12 @@
 //! The data under a lock, and the sections that write and read it.
 //!
-//! Plain `Cell`s here are the checker's own, and cost no simulated time.
+//! The plain `Cell`s here only check the lock, and cost no simulated time.
 
 use std::cell::Cell;
 
 use rlock_core::sys::Access;
 
-use super::{Outcome, Plan, require};
+use super::plan::{Outcome, Plan, require};
 use crate::engine;
 
 pub const MOST_LINES: usize = 128;

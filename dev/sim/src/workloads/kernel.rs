@@ -6,7 +6,7 @@ use rlock_core::sys::atomic::AtomicU32;
 use rlock_core::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord, Wait};
 use rlock_core::{Clock, Deadline};
 
-use super::{Outcome, Plan};
+use super::plan::{Outcome, Plan};
 use crate::engine;
 use crate::machine::{MS, US};
 

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 
 use super::guarded::Guarded;
-use super::{Outcome, Plan};
+use super::plan::{Outcome, Plan};
+use super::traits::Mutex;
 use crate::engine;
-use crate::locks::Mutex;
 
 pub fn mutex<M: Mutex>(plan: &'static Plan) -> Outcome {
     let (lock, data) = (engine::place(M::new(plan))?, Guarded::new(plan)?);

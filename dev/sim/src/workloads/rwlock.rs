@@ -3,9 +3,9 @@
 use std::cell::Cell;
 
 use super::guarded::Guarded;
-use super::{Outcome, Plan};
+use super::plan::{Outcome, Plan};
+use super::traits::RwLock;
 use crate::engine;
-use crate::locks::RwLock;
 
 pub fn rwlock<L: RwLock>(plan: &'static Plan) -> Outcome {
     let (lock, data) = (engine::place(L::new(plan.prefer_writers))?, Guarded::new(plan)?);

@@ -2,9 +2,9 @@
 
 use std::cell::Cell;
 
-use super::{Outcome, Plan, require};
+use super::plan::{Outcome, Plan, require};
+use super::traits::{Mutex, Semaphore};
 use crate::engine;
-use crate::locks::{Mutex, Semaphore};
 
 const ITEMS: u64 = 16;
 
@@ -23,14 +23,14 @@ impl<S: Semaphore> Mutex for AsLock<S> {
 }
 
 pub fn sem<S: Semaphore>(plan: &'static Plan) -> Outcome {
-    super::mutex::<AsLock<S>>(plan)
+    super::mutex::mutex::<AsLock<S>>(plan)
 }
 
 /// Even threads move a permit one way, and odd ones back.
 pub fn items<S: Semaphore>(plan: &'static Plan) -> Outcome {
     require(plan.threads >= 2, "the items workload needs two threads")?;
     let sides = [engine::place(S::new(ITEMS))?, engine::place(S::new(0))?];
-    // The checker's own count, which costs no simulated time.
+    // A second count, to check the semaphores. It costs no simulated time.
     let permits = engine::place([Cell::new(ITEMS), Cell::new(0)])?;
     let post = move |side: usize| {
         permits[side].update(|count| count + 1);

@@ -1,4 +1,4 @@
-//! Likenesses of glibc 2.36's default locks, with its shared accesses and its futex calls.
+//! Models of glibc 2.36's default locks, with its shared accesses and its futex calls.
 //!
 //! They leave out time-outs, cancellation, and counters that wrap. None of them spins.
 

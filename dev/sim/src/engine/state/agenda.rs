@@ -1,9 +1,10 @@
 //! The time of each core's next event, in a tournament tree that keeps the earliest at its root.
 
-use super::NEVER;
 use crate::machine::Time;
 
-/// An entry is a time above a slot's number, so ties go to the lower slot.
+/// The time of a slot that has no event.
+pub const NEVER: Time = Time::MAX >> SLOT_BITS;
+/// An entry has a time in its high bits and a slot in these low ones, so ties go to the lower slot.
 const SLOT_BITS: u32 = 8;
 
 pub struct Agenda {

@@ -1,4 +1,4 @@
-"""A cell: a workload, a number of threads, and the work inside and outside the lock."""
+"""A case: a workload, a number of threads, and the work inside and outside the lock."""
 
 import re
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ WORKLOADS = {
     "tail": Workload("tail", "longest"),
     "burst": Workload("burst", "bursts"),
     "pool": Workload("pool", "pools", "cond", 2),
-    "waiters": Workload("waiters", "waiters", "crowd", 2),
+    "waiters": Workload("waiters", "waiters", "many_waiters", 2),
     "queue": Workload("queue", "queues", "cond", 2),
     "unlock": Workload("unlock", "crowded"),
     "read": Workload("read", "rwlock", "rwlock", size=99),
@@ -48,7 +48,7 @@ SYNTAX = "WORKLOAD:THREADS:INSIDE_NS:OUTSIDE_NS[:SETTING]"
 
 
 @dataclass(frozen=True)
-class Cell:
+class Case:
     workload: str
     threads: int
     inside_ns: int = 0
@@ -79,7 +79,7 @@ def _duration(ns: int) -> str:
     return f"{ns // 1000}us" if ns % 1000 == 0 else f"{ns}ns"
 
 
-def parse_cell(text: str) -> Cell:
+def parse_case(text: str) -> Case:
     workload, *fields = text.split(":")
     numbers, setting = fields[:3], fields[3:]
     if len(fields) not in (3, 4) or not all(number.isdecimal() for number in numbers):
@@ -89,24 +89,24 @@ def parse_cell(text: str) -> Cell:
     if setting and setting[0] not in SETTINGS:
         raise ValueError(f"the setting must be one of {', '.join(SETTINGS)}")
     threads, inside_ns, outside_ns = map(int, numbers)
-    cell = Cell(workload, threads, inside_ns, outside_ns, *setting)
+    case = Case(workload, threads, inside_ns, outside_ns, *setting)
     fewest = WORKLOADS[workload].fewest_threads
     most = 1 if workload == "unthreaded" else 10_000
-    if not fewest <= cell.threads <= most:
+    if not fewest <= case.threads <= most:
         raise ValueError(f"{workload} takes from {fewest} to {most} threads")
-    if max(cell.inside_ns, cell.outside_ns) > 100_000_000:
+    if max(case.inside_ns, case.outside_ns) > 100_000_000:
         raise ValueError("work lasts at most 100 ms")
-    return cell
+    return case
 
 
-def parse_name(name: str) -> Cell:
-    """The inverse of `Cell.name`."""
+def parse_name(name: str) -> Case:
+    """The inverse of `Case.name`."""
     fields = name.split("-", 4)
     fields[2:4] = (re.sub("ns$", "", re.sub("us$", "000", time)) for time in fields[2:4])
-    return parse_cell(":".join(fields))
+    return parse_case(":".join(fields))
 
 
-def sweep(cpus: int) -> list[Cell]:
+def sweep(cpus: int) -> list[Case]:
     """Thread counts that double up to the number of CPUs, then twice and four times that."""
     counts = sorted({*(1 << power for power in range(cpus.bit_length())), cpus, 2 * cpus, 4 * cpus})
     shapes = [
@@ -114,7 +114,7 @@ def sweep(cpus: int) -> list[Cell]:
         *(("list8", 0, 1000), ("read", 0, 0), ("read90", 200, 0), ("queue", 0, 0)),
     ]
     return [
-        Cell(workload, threads, inside_ns, outside_ns)
+        Case(workload, threads, inside_ns, outside_ns)
         for workload, inside_ns, outside_ns in shapes
         for threads in counts
         if threads >= WORKLOADS[workload].fewest_threads

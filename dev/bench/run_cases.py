@@ -1,4 +1,4 @@
-"""Runs a group of cells on every lock that serves them."""
+"""Runs a group of cases on every lock that supports them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,8 +6,8 @@ from pathlib import Path
 
 from . import host, tables
 from .build import Missing
-from .cells import Cell, parse_name
-from .groups import GROUPS, draw_cells
+from .cases import Case, parse_name
+from .groups import GROUPS, draw_cases
 from .locks import Sample, calibrate, measure
 from .markdown import table
 from .rounds import take_rounds, take_rounds_by_distance
@@ -20,22 +20,22 @@ DEMO = (
 )
 
 
-def plan_of(cells: Sequence[Cell], options: Options, seconds: float) -> tuple[Plan, dict[str, str]]:
-    """Builds what the cells need. Also returns advice for each lock that is missing."""
+def plan_of(cases: Sequence[Case], options: Options, seconds: float) -> tuple[Plan, dict[str, str]]:
+    """Builds what the cases need. Also returns advice for each lock that is missing."""
     plan: dict[str, dict[str, Callable[[], Sample]]] = {}
-    binaries: dict[tuple[Cell, str], Path] = {}
+    binaries: dict[tuple[Case, str], Path] = {}
     missing = {}
     for name, lock in options.locks.items():
         try:
-            binaries |= {(cell, name): lock.binary(cell) for cell in filter(lock.serves, cells)}
+            binaries |= {(case, name): lock.binary(case) for case in filter(lock.serves, cases)}
         except Missing as advice:
             missing[name] = str(advice)
     ns_per_step = calibrate()
-    for cell in cells:
+    for case in cases:
         for name, lock in options.locks.items():
-            if binary := binaries.get((cell, name)):
-                call = partial(measure, lock, binary, cell, ns_per_step, seconds)
-                plan.setdefault(cell.name, {})[name] = call
+            if binary := binaries.get((case, name)):
+                call = partial(measure, lock, binary, case, ns_per_step, seconds)
+                plan.setdefault(case.name, {})[name] = call
     return plan, missing
 
 
@@ -45,7 +45,9 @@ def take(plan: Plan, options: Options, by_distance: bool) -> Results:
     probed = {row: plan[row] for row in plan if by_distance and parse_name(row).spans_cpus}
     parts = [take_rounds({row: plan[row] for row in plan if row not in probed}, rounds, guard)]
     if probed:
-        parts += [take_rounds_by_distance(probed, rounds, guard, host.line_ns, options.distances)]
+        parts += [
+            take_rounds_by_distance(probed, rounds, guard, host.cache_line_ns, options.distances)
+        ]
     return Results(
         {row: part.samples[row] for row in plan for part in parts if row in part.samples},
         {key: why for part in parts for key, why in part.failures.items()},
@@ -55,12 +57,12 @@ def take(plan: Plan, options: Options, by_distance: bool) -> Results:
 def run(name: str, options: Options) -> Report | None:
     group = GROUPS[name]
     drawn = [
-        cell
-        for cell in draw_cells(name, options.seed, options.draws)
-        if options.wants(cell.name) or options.wants("drawn")
+        case
+        for case in draw_cases(name, options.seed, options.draws)
+        if options.wants(case.name) or options.wants("drawn")
     ]
-    standard = [cell for cell in group.cells if options.wants(cell.name)]
-    extra = [cell for cell in options.cells if cell.group == name]
+    standard = [case for case in group.cases if options.wants(case.name)]
+    extra = [case for case in options.cases if case.group == name]
     seconds = options.seconds or group.seconds
     plan, missing = plan_of(list(dict.fromkeys(standard + drawn + extra)), options, seconds)
     if not (plan or missing):
@@ -69,13 +71,15 @@ def run(name: str, options: Options) -> Report | None:
 
     method = f"The group: {group.title}. Figures are medians of runs of {seconds:g} s."
     if drawn:
-        method += f"\nDrawn from seed {options.seed}: {', '.join(cell.name for cell in drawn)}."
+        method += (
+            f"\nRandom cases, from seed {options.seed}: {', '.join(case.name for case in drawn)}."
+        )
     return Report([method, *tables.of_group(group, results)], results, missing)
 
 
 def demo(options: Options) -> Report | None:
-    cells = [*map(parse_name, filter(options.wants, DEMO)), *options.cells]
-    plan, missing = plan_of(cells, options, options.seconds or 0.1)
+    cases = [*map(parse_name, filter(options.wants, DEMO)), *options.cases]
+    plan, missing = plan_of(cases, options, options.seconds or 0.1)
     results = take_rounds(plan, options.rounds or 3, options.guard)
     rows = [
         line
@@ -83,9 +87,10 @@ def demo(options: Options) -> Report | None:
         for line in tables.against_glibc(GROUPS[parse_name(row).group], Results({row: samples}))
     ]
     paragraphs = [
-        "Millions of operations a second (and the cores kept busy); for `victim`, the p99 wait\n"
-        "in ms. A lead (×) is over glibc, and above 1 is better. A cell is\n"
-        "workload-threads-inside-outside.",
-        table(["cell", "glibc", "rlock", "preload", "rlock ×", "preload ×"], rows),
+        "Millions of operations a second (and the cores kept busy). A case is named\n"
+        "WORKLOAD-THREADS-INSIDE-OUTSIDE, by its work inside and outside the lock. For `victim`,\n"
+        "the figure is the p99 wait in ms of a thread that seldom locks. A column marked ×\n"
+        "compares with glibc, and above 1 is better.",
+        table(["case", "glibc", "rlock", "preload", "rlock ×", "preload ×"], rows),
     ]
-    return Report(paragraphs, results, missing) if cells else None
+    return Report(paragraphs, results, missing) if cases else None

@@ -1,4 +1,4 @@
-"""What an observer costs a running program: how long a report takes, and the program's pauses."""
+"""How long `rlock report --pid` takes, and for how long it makes the program pause."""
 
 import subprocess
 import time
@@ -10,12 +10,10 @@ from .markdown import table
 from .process import run
 
 WINDOW_S = 0.3
-SNAPSHOT_TARGET_MS = 1000
-PAUSE_TARGET_MS = 10
 TIMEOUT = 60
 # The options of `rlock run`, and those of `rlock report --pid` if it is run at all.
 WAYS: dict[str, tuple[list[str], list[str] | None]] = {
-    "nobody observes": ([], None),
+    "no report": ([], None),
     "all so far, under `--profile`": (["--profile"], []),
     "a window, started with no option": ([], ["--seconds", str(WINDOW_S)]),
 }
@@ -44,9 +42,8 @@ def _once(run_options: Sequence[str], report_options: Sequence[str] | None) -> t
         return took * 1e3, longest_pause()
 
 
-def _judged(values: Sequence[float], target: float) -> str:
-    verdict = "met" if max(values) < target else "**MISSED**"
-    return f"{median(values):.1f} ({max(values):.1f}) {verdict}"
+def _median_and_worst(values: Sequence[float]) -> str:
+    return f"{median(values):.1f} ({max(values):.1f})"
 
 
 def paragraphs(rounds: int) -> list[str]:
@@ -54,12 +51,12 @@ def paragraphs(rounds: int) -> list[str]:
     rows = []
     for (name, (_, report)), results in zip(WAYS.items(), zip(*samples, strict=True), strict=True):
         times, pauses = zip(*results, strict=True)
-        took = "-" if report is None else _judged(times, SNAPSHOT_TARGET_MS)
-        rows.append([name, took, _judged(pauses, PAUSE_TARGET_MS)])
-    header = ["report", f"its time, under {SNAPSHOT_TARGET_MS}", f"pause, under {PAUSE_TARGET_MS}"]
+        took = "-" if report is None else _median_and_worst(times)
+        rows.append([name, took, _median_and_worst(pauses)])
+    header = ["report", "its time", "longest pause"]
     return [
         f"`rlock report --pid`, in milliseconds: the median and the worst of {rounds} runs.\n"
-        "Its time leaves out the window. A pause is the longest that the program took for a\n"
-        "2 µs hold.",
+        "Its time leaves out the `--seconds` that it records for. A pause is the longest that the\n"
+        "program took for a 2 µs critical section.",
         table(header, rows),
     ]

@@ -3,51 +3,8 @@
 //! Rates and CPU are taken over a window: from the end of a warm-up to the end of the run. Then the
 //! threads finish what they have begun. The longest wait counts all of that.
 
-use super::{HUNG_AFTER, HUNG_AFTER_STEPS, Options, world};
+use super::state::{WARM_UP, world};
 use crate::machine::{MS, Time, US};
-
-/// The warm-up is one part in this many.
-const WARM_UP: u64 = 5;
-
-#[derive(Default)]
-pub struct Tally {
-    start: Time,
-    end: Time,
-    planned_end: Time,
-    most_steps: u64,
-    /// In the window.
-    operations: u64,
-    busy: Time,
-    /// In the whole run.
-    all_operations: u64,
-    longest_wait: Time,
-    pub steps: u64,
-    pub system_calls: u64,
-    pub sleeps: u64,
-    pub switches: u64,
-    /// The time and the step at which an operation last completed.
-    progress: (Time, u64),
-}
-
-impl Tally {
-    pub fn new(&Options { length, most_steps, .. }: &Options) -> Self {
-        let (start, end) = (length / WARM_UP, length);
-        Self { start, end, planned_end: end, most_steps, ..Self::default() }
-    }
-
-    pub fn note_busy(&mut self, from: Time, until: Time) {
-        self.busy += until.min(self.end).saturating_sub(from.max(self.start));
-    }
-
-    pub fn check_progress(&self, now: Time) {
-        let (time, step) = self.progress;
-        assert!(
-            now < time + HUNG_AFTER && self.steps < step + HUNG_AFTER_STEPS,
-            "hung: nothing has completed since {} µs",
-            time / US
-        );
-    }
-}
 
 /// Whether this thread should begin another operation.
 pub fn is_running() -> bool {

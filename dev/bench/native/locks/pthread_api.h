@@ -1,5 +1,5 @@
 /*
- * libc's locks, which a preload library may replace; or with LINKED, their twins in rlock.h.
+ * libc's locks, which a preload library may replace; or with LINKED, the same calls from rlock.h.
  * AS_SEM, AS_SPIN, AS_SMALL, AS_TICKET and AS_C11 put another kind of lock in the mutex's place.
  */
 #ifdef LINKED

@@ -1,4 +1,4 @@
-"""The simulated cells: each workload, on each machine, at each size."""
+"""The simulated cases: each workload, on each machine, at each size."""
 
 import argparse
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from random import Random
 
 from ..groups import between
-from .simulator import Cell, Workload
+from .simulator import Case, Workload
 
 MACHINES = ("one-socket", "two-sockets", "chiplets")
 # The same, but a wake to an idle core takes twice as long. Only the mutex runs on them.
@@ -46,19 +46,19 @@ _SIZES = {
 _OTHER_SIZES = [(2, 1), (16, 1), (64, 1), (128, 1), (16, 4)]
 
 
-def usual_runs(cells: Iterable[Cell], locks: Sequence[str]) -> list[tuple[Cell, str]]:
-    """What runs if no lock is named. Drawn cells and slow wakes are only judged against glibc."""
+def usual_runs(cases: Iterable[Case], locks: Sequence[str]) -> list[tuple[Case, str]]:
+    """What runs if no lock is named. Random cases and slow wakes run only rlock and glibc."""
 
-    def is_usual(cell: Cell, lock: str) -> bool:
-        if cell.is_drawn or cell.machine in SLOW_MACHINES:
-            return lock == "glibc" or is_subject(lock)
+    def is_usual(case: Case, lock: str) -> bool:
+        if case.is_drawn or case.machine in SLOW_MACHINES:
+            return lock == "glibc" or is_rlock(lock)
         return not lock.startswith(("classic-", "folly-"))
 
-    return [(cell, lock) for cell in cells for lock in locks if is_usual(cell, lock)]
+    return [(case, lock) for case in cases for lock in locks if is_usual(case, lock)]
 
 
-def is_subject(lock: str) -> bool:
-    """Whether it is rlock's lock and unlock, or a trial of them."""
+def is_rlock(lock: str) -> bool:
+    """Whether it is rlock's lock, or an experimental variant whose name starts with `rlock`."""
     return lock.startswith("rlock") and not lock.startswith("rlock-call")
 
 
@@ -81,9 +81,9 @@ def parse_workload(name: str) -> Workload:
     )
 
 
-def cells(
+def cases(
     workload: Workload, machines: Sequence[str], cores: Sequence[int], per_core: Sequence[int]
-) -> Iterator[Cell]:
+) -> Iterator[Case]:
     """An empty `cores` or `per_core` leaves that choice to the workload."""
     sizes = _SIZES.get(workload.kind, _OTHER_SIZES)
     if cores or per_core:
@@ -92,11 +92,11 @@ def cells(
         sizes = [(count, each) for each in per_core for count in cores]
     for machine in machines:
         if workload.kind == "mutex" or machine not in SLOW_MACHINES:
-            yield from (Cell(workload, machine, count, count * each) for count, each in sizes)
+            yield from (Case(workload, machine, count, count * each) for count, each in sizes)
 
 
-def draw_cells(seed: int, count: int, machines: Sequence[str]) -> Iterator[Cell]:
-    """Cells of the mutex, on the machines in turn, each also with slow wakes."""
+def draw_cases(seed: int, count: int, machines: Sequence[str]) -> Iterator[Case]:
+    """Random cases of the mutex, on each machine in turn. Each also runs with slow wakes."""
     random = Random(seed)
     for index in range(count):
         inside, outside = between(random, 50, 5_000), between(random, 100, 20_000)
@@ -105,4 +105,4 @@ def draw_cells(seed: int, count: int, machines: Sequence[str]) -> Iterator[Cell]
         threads = cores * random.choice([1, 4])
         for machine in EVERY_MACHINE[index % len(MACHINES) :: len(MACHINES)]:
             if machine in machines:
-                yield Cell(workload, machine, cores, threads, is_drawn=True)
+                yield Case(workload, machine, cores, threads, is_drawn=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..markdown import error_text, figure, table
-from .simulator import Cell, Figures, Workload, simulate_all
+from .simulator import Case, Figures, Workload, simulate_all
 from .tables import rate_text
 
 TOLERANCE = 0.4
@@ -31,12 +31,12 @@ class FollyRow:
     published: tuple[float, ...]
     simulated: tuple[float, ...]
 
-    def lead(self, lock: int) -> tuple[float, float]:
+    def speed_up(self, lock: int) -> tuple[float, float]:
         """Over std::mutex: published, and simulated."""
         return self.published[0] / self.published[lock], self.simulated[0] / self.simulated[lock]
 
     def errors(self) -> list[float]:
-        return [simulated / published - 1 for published, simulated in map(self.lead, (1, 2))]
+        return [simulated / published - 1 for published, simulated in map(self.speed_up, (1, 2))]
 
 
 def folly(length: float = 1) -> list[FollyRow]:
@@ -44,34 +44,33 @@ def folly(length: float = 1) -> list[FollyRow]:
     for nominal, published in _FOLLY.items():
         # Its benchmark always fills the machine, with as many locks as `nominal` fits into it.
         threads = max(nominal, -(-_FOLLY_CPUS // max(1, _FOLLY_CPUS // nominal)))
-        cell = Cell(_FOLLY_WORKLOAD, "broadwell", min(threads, _FOLLY_CPUS), threads)
-        found = simulate_all([(cell, lock) for lock in _FOLLY_LOCKS], length=length)[cell]
+        case = Case(_FOLLY_WORKLOAD, "broadwell", min(threads, _FOLLY_CPUS), threads)
+        found = simulate_all([(case, lock) for lock in _FOLLY_LOCKS], length=length)[case]
         simulated = tuple(threads / found[lock]["mops"] for lock in _FOLLY_LOCKS)
         rows.append(FollyRow(nominal, published, simulated))
     return rows
 
 
-def folly_table(length: float = 1) -> str:
+def _folly_table(length: float) -> tuple[str, list[float]]:
+    """Also returns each relative error."""
     found = folly(length)
     rows = [
         [
             str(row.threads),
             *(", ".join(map(figure, times)) for times in (row.published, row.simulated)),
             *(
-                f"{', '.join(map(figure, row.lead(lock)))} ({error_text(error, TOLERANCE)})"
+                f"{', '.join(map(figure, row.speed_up(lock)))} ({error_text(error, TOLERANCE)})"
                 for lock, error in enumerate(row.errors(), 1)
             ),
         ]
         for row in found
     ]
-    header = ["threads", "published µs", "simulated µs", "queue lock's lead", "combining's lead"]
-    errors = [abs(error) for row in found for error in row.errors()]
-    close = sum(error <= TOLERANCE for error in errors)
-    return (
-        "Times are for std::mutex, the queue lock and combining. Leads are over std::mutex:\n"
-        f"published, simulated.\n\n{table(header, rows)}\n\n"
-        f"{close} of {len(errors)} simulated leads are within {TOLERANCE:.0%}."
+    header = ["threads", "published µs", "simulated µs", "queue lock", "combining"]
+    legend = (
+        "Times are for std::mutex, the queue lock and combining. The last two columns are\n"
+        "speed-ups over std::mutex: published, simulated (the error)."
     )
+    return f"{legend}\n\n{table(header, rows)}", [it for row in found for it in row.errors()]
 
 
 # Travis Downs's measurements on a Graviton2 of 16 cores, in Mops/s: medians of
@@ -83,11 +82,12 @@ _DOWNS = (
     ("a ticket lock", "classic-ticket-spin", (82.0, 7.5, 5.9, 4.0, 2.3)),
     ("an atomic add", "atomic", (189, 118, 115, 106, 106)),
 )
-# Where his counter lies is not known, so a lock is tried with it in its own line, and in another.
-_DOWNS_LAYOUTS = {"no line of data": 0, "one line": 1}
+# His counter may or may not share the lock's cache line, so both layouts are simulated.
+_DOWNS_LAYOUTS = {"same cache line": 0, "another cache line": 1}
 
 
-def downs_table(length: float = 1) -> str:
+def _downs_table(length: float) -> tuple[str, list[float]]:
+    """Also returns each relative error."""
     length /= 4  # with no work, a short run has operations enough
     rows, errors = [], []
     for title, lock, measured in _DOWNS:
@@ -98,21 +98,17 @@ def downs_table(length: float = 1) -> str:
         for name, workload in (
             {"one word": Workload("add")} if lock == "atomic" else layouts
         ).items():
-            cells = [Cell(workload, "one-socket", 16, threads) for threads in _DOWNS_THREADS]
-            found = simulate_all([(cell, lock) for cell in cells], length=length)
-            rates = [found[cell][lock]["mops"] for cell in cells]
+            cases = [Case(workload, "one-socket", 16, threads) for threads in _DOWNS_THREADS]
+            found = simulate_all([(case, lock) for case in cases], length=length)
+            rates = [found[case][lock]["mops"] for case in cases]
             row = [ours / theirs - 1 for ours, theirs in zip(rates, measured, strict=True)]
             texts = (
                 f"{figure(a)} ({error_text(b, TOLERANCE)})" for a, b in zip(rates, row, strict=True)
             )
             rows.append(["", f"simulated: {name}", *texts])
             errors += row
-    close = sum(abs(error) <= TOLERANCE for error in errors)
     header = ["Mops/s, by threads", "", *map(str, _DOWNS_THREADS)]
-    return (
-        f"{table(header, rows, left=(0, 1))}\n\n"
-        f"{close} of {len(errors)} simulated rates are within {TOLERANCE:.0%}."
-    )
+    return table(header, rows, left=(0, 1)), errors
 
 
 SIZES = ((8, 8), (32, 32), (128, 128), (128, 512))
@@ -120,16 +116,43 @@ SIZES = ((8, 8), (32, 32), (128, 128), (128, 512))
 
 def shapes(length: float = 1) -> dict[str, list[Figures]]:
     """Each lock's simulated figures at each of `SIZES`."""
-    cells = [Cell(Workload("mutex", 100, 1000), "two-sockets", *size) for size in SIZES]
+    cases = [Case(Workload("mutex", 100, 1000), "two-sockets", *size) for size in SIZES]
     locks = ("classic-tas", "mcs", "glibc")
-    found = simulate_all([(cell, lock) for cell in cells for lock in locks], length=length)
-    return {lock: [found[cell][lock] for cell in cells] for lock in locks}
+    found = simulate_all([(case, lock) for case in cases for lock in locks], length=length)
+    return {lock: [found[case][lock] for case in cases] for lock in locks}
 
 
-def collapses_table(length: float = 1) -> str:
+def _collapses_table(length: float) -> str:
     header = [
         "simulated Mops/s (cores kept busy)",
         *(f"{threads} on {cores}" for cores, threads in SIZES),
     ]
     rows = [[lock, *map(rate_text, found)] for lock, found in shapes(length).items()]
     return table(header, rows)
+
+
+@dataclass(frozen=True)
+class Report:
+    text: str  # every table
+    counts: str  # how many of the simulated figures are close to the published ones
+
+
+def report(length: float = 1) -> Report:
+    (folly_text, folly_errors), (downs_text, downs_errors) = (
+        _folly_table(length),
+        _downs_table(length),
+    )
+    sections = {
+        "Against folly's figures": folly_text,
+        "Against Travis Downs's figures": downs_text,
+        "Known collapses": _collapses_table(length),
+    }
+    sources = {"folly's speed-ups": folly_errors, "Travis Downs's rates": downs_errors}
+    rows = [
+        [source, f"{sum(abs(it) <= TOLERANCE for it in errors)} of {len(errors)}"]
+        for source, errors in sources.items()
+    ]
+    return Report(
+        "\n\n".join(f"## {title}\n\n{text}" for title, text in sections.items()),
+        table(["published figures", f"simulated to within {TOLERANCE:.0%}"], rows),
+    )
