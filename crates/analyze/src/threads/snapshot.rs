@@ -40,7 +40,7 @@ pub struct Wait {
     pub image: u64,
     pub wanted: Use,
     pub awaited: Awaited,
-    /// Whether it has lasted for more than [`POLLS_UNTIL_LONG`] polls.
+    /// Whether it has lasted for more than `POLLS_UNTIL_LONG` polls.
     pub is_long: bool,
     /// The number of the last poll that saw the thread alive in this wait, or 0 if none did.
     pub last_poll: u64,
