@@ -28,14 +28,14 @@ def _sample(lock: str, arguments: str, seconds: float) -> Sample:
     return {metric: found[metric] for metric in METRICS if found[metric] is not None}
 
 
-def _millions(results: Results, row: str, lock: str, metric: str) -> str:
+def _median(results: Results, row: str, lock: str, metric: str, unit: float) -> str:
     value = results.median(row, lock, metric)
-    return "-" if value is None else figure(value / 1e6)
+    return "-" if value is None else figure(value / unit)
 
 
 def rates(results: Results) -> str:
     rows = [
-        [f"`{lock}`", *(_millions(results, _rate_row(n), lock, "throughput") for n in THREADS)]
+        [f"`{lock}`", *(_median(results, _rate_row(n), lock, "throughput", 1e6) for n in THREADS)]
         for lock in RATE_LOCKS
     ]
     return table(["million acquires/s, by threads", *map(str, THREADS)], rows)
@@ -43,10 +43,10 @@ def rates(results: Results) -> str:
 
 def waits(results: Results) -> str:
     rows = [
-        [f"`{lock}`", *(_millions(results, WAIT_ROW, lock, metric) for metric in METRICS[1:])]
+        [f"`{lock}`", *(_median(results, WAIT_ROW, lock, metric, 1e3) for metric in METRICS[1:])]
         for lock in WAIT_LOCKS
     ]
-    return table(["lock", "median wait, ms", "longest wait, ms"], rows)
+    return table(["lock", "median wait, µs", "longest wait, µs"], rows)
 
 
 def run(options: Options) -> Report | None:

@@ -95,7 +95,8 @@ def check_complete(run: Run) -> None:
         cases = GROUPS[name].cases if name in GROUPS else []
         lacking += [case.name for case in cases if case.name not in report.results.samples]
     if lacking:
-        raise RunError(f"--publish needs a whole run, and this lacks {', '.join(lacking)}")
+        names = ", ".join(dict.fromkeys(lacking))
+        raise RunError(f"--publish needs a whole run, and this lacks {names}")
 
 
 def write(run: Run, chart: str, root: Path = build.ROOT) -> None:
