@@ -16,26 +16,36 @@ SECONDS = "30"
 
 # Name: scenario, file, the text to find, and what replaces it.
 BUGS = {
-    "wake-mutex": ("lock", "mutex/mod.rs", "most_spinners(), true)", "most_spinners(), false)"),
-    "wake-writer": ("rwlock", "rwlock/mod.rs", "owed = mark & WRITERS_ASLEEP", "owed = 0"),
+    "wake-mutex": ("lock", "mutex/mod.rs", "max_spinners(), true)", "max_spinners(), false)"),
+    "wake-writer": (
+        "rwlock",
+        "rwlock/mod.rs",
+        "pending_mark = mark & WRITERS_ASLEEP",
+        "pending_mark = 0",
+    ),
     "wake-semaphore": (
         "semaphore",
         "toolkit/semaphore/mod.rs",
         "{ word - WAITER }",
         "{ word & PERMITS }",
     ),
-    "dropped-debt": ("lock", "mutex/spinners.rs", "owes || line & OWED != 0", "owes"),
+    "dropped-wake": (
+        "lock",
+        "mutex/spinners.rs",
+        "adds_wake || queue & WAKE_PENDING != 0",
+        "adds_wake",
+    ),
     "lost-spinner": (
         "fork",
         "mutex/spinners.rs",
-        "ticket.later(line).min(line & LENGTH)",
-        "(line & LENGTH).max(1) - 1",
+        "ticket.joined_after(queue).min(queue & LENGTH)",
+        "(queue & LENGTH).max(1) - 1",
     ),
     "fork-cond": ("fork", "condvar.rs", "members(front.value | back.value) != 0", "false"),
     "cancelled-signal": (
         "cancel",
         "condvar.rs",
-        "group.close(pass_on_to(self.cond.look().1.value))",
+        "group.close(pass_on_flag(self.cond.load_groups().1.value))",
         "group.replace(group.value & (MEMBER - 1) & !SIGNALLED)",
     ),
     "spurious-return": (

@@ -8,15 +8,16 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::hint::spin_loop;
 use crate::sys::{self, ANY_CHANNEL, Address};
 
-/// Some tens of microseconds of spinning, beside which one question costs nothing.
-const SPINS_PER_QUESTION: u32 = 1024;
+/// How many spins pass between calls of `is_over`: tens of microseconds, so the call costs little.
+const SPINS_PER_CHECK: u32 = 1024;
 
 /// `extern "C"` stops an unwind, which would leave an `mcs` node linked on a dead stack frame.
-extern "C" fn ask(is_over: &&dyn Fn() -> bool) -> bool {
+extern "C" fn call_without_unwinding(is_over: &&dyn Fn() -> bool) -> bool {
     is_over()
 }
 
-/// One thread's side of its lock calls. Outside an experiment, use `Caller::default()`.
+/// One thread's counters, which it passes to each lock call. Outside an experiment, use
+/// `Caller::default()`.
 #[derive(Default)]
 pub struct Caller<'a> {
     futex_calls: u64,
@@ -39,10 +40,10 @@ impl<'a> Caller<'a> {
     /// One turn of a spin loop.
     #[inline]
     pub(super) fn pause(&mut self) {
-        if self.spins < SPINS_PER_QUESTION {
+        if self.spins < SPINS_PER_CHECK {
             self.spins += 1;
             spin_loop();
-        } else if self.is_over.as_ref().is_some_and(|is_over| ask(is_over)) {
+        } else if self.is_over.as_ref().is_some_and(|is_over| call_without_unwinding(is_over)) {
             sys::yield_now();
         } else {
             self.spins = 0;

@@ -5,7 +5,7 @@
 
 use core::ffi::CStr;
 
-use super::seats::{Seats, stand_in_fence};
+use super::seats::{Seats, fence_for_loom};
 use super::{Caller, Lock, Refusal};
 use crate::sys::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -54,7 +54,7 @@ impl Lock for Dekker {
     unsafe fn unlock(&self, _: &mut Caller) {
         let (me, other) = self.seats.me_and_other();
         self.turn.store(other, SeqCst);
-        stand_in_fence();
+        fence_for_loom();
         self.seats.set_wants(me, false);
     }
 }

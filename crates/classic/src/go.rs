@@ -1,8 +1,9 @@
 //! The algorithm of Go's `sync.Mutex`: throughput and bounded starvation together.
 //!
-//! Normally a woken waiter competes with newcomers, and on losing returns to the front of the line.
-//! A waiter that has waited for 1 ms marks the lock as starving. Unlock then hands it to the first
-//! waiter, and newcomers go to the back, until the line empties or a waiter got it within 1 ms.
+//! Normally a woken waiter competes with newcomers, and on losing returns to the front of the
+//! queue. A waiter that has waited for 1 ms marks the lock as starving. Unlock then hands it to the
+//! first waiter, and newcomers go to the back, until the queue empties or a waiter gets it within 1
+//! ms.
 //!
 //! | bits | meaning |
 //! | --- | --- |
@@ -15,7 +16,7 @@ use core::ffi::CStr;
 use core::time::Duration;
 
 use super::futex_3state::Futex3State;
-use super::line::{Line, Waiter};
+use super::wait_queue::{WaitQueue, Waiter};
 use super::{Caller, Lock};
 use crate::Clock;
 use crate::sys::atomic::AtomicU32;
@@ -28,7 +29,7 @@ const STARVING: u32 = 4;
 const WAITER: u32 = 8;
 
 /// Go's own values.
-const PATIENCE: Duration = Duration::from_millis(1);
+const STARVATION_THRESHOLD: Duration = Duration::from_millis(1);
 const SPINS: u32 = if cfg!(loom) { 1 } else { 4 };
 const PAUSES_PER_SPIN: u32 = if cfg!(loom) { 0 } else { 30 };
 
@@ -101,7 +102,7 @@ impl Go {
             let at_front = first_sleep.is_some();
             let since = *first_sleep.get_or_insert_with(|| sys::now(Clock::Monotonic));
             self.semaphore.acquire(at_front, caller);
-            starving |= sys::now(Clock::Monotonic).saturating_sub(since) > PATIENCE;
+            starving |= sys::now(Clock::Monotonic).saturating_sub(since) > STARVATION_THRESHOLD;
             let state = self.state.load(Relaxed);
             if state & STARVING != 0 {
                 // The lock is ours, and the semaphore has ordered us after its last holder.
@@ -114,15 +115,15 @@ impl Go {
     }
 }
 
-/// A semaphore whose waiters choose their end of the line.
+/// A semaphore whose waiters choose their end of the queue.
 #[derive(Default)]
 struct Semaphore {
     guard: Futex3State,
     permits: Cell<u32>,
-    line: Line,
+    waiters: WaitQueue,
 }
 
-// SAFETY: `permits` and `line` are used only under `guard`.
+// SAFETY: `permits` and `waiters` are used only under `guard`.
 unsafe impl Sync for Semaphore {}
 
 impl Semaphore {
@@ -130,11 +131,11 @@ impl Semaphore {
         let waiter = Waiter::about_to_park();
         self.guard.lock(caller);
         let permits = self.permits.replace(self.permits.get().saturating_sub(1));
-        // SAFETY: a waiter in the line stays until `park` returns. The guard was locked above.
+        // SAFETY: a waiter in the queue stays until `park` returns. The guard was locked above.
         unsafe {
             match permits {
-                0 if at_front => self.line.push_front(&waiter),
-                0 => self.line.push_back(&waiter),
+                0 if at_front => self.waiters.push_front(&waiter),
+                0 => self.waiters.push_back(&waiter),
                 _ => return self.guard.unlock(caller),
             }
             self.guard.unlock(caller);
@@ -144,7 +145,7 @@ impl Semaphore {
 
     fn release(&self, caller: &mut Caller) {
         self.guard.lock(caller);
-        let first = self.line.pop_front();
+        let first = self.waiters.pop_front();
         self.permits.set(self.permits.get() + u32::from(first.is_none()));
         // SAFETY: locked above.
         unsafe { self.guard.unlock(caller) };
@@ -167,7 +168,7 @@ mod tests {
         let (caller, end) = (&mut Caller::default(), Instant::now() + Duration::from_secs(60));
         let await_state = |wanted: fn(u32) -> bool| loop {
             assert!(Instant::now() < end);
-            thread::sleep(PATIENCE);
+            thread::sleep(STARVATION_THRESHOLD);
             match lock.state.load(Relaxed) {
                 state if wanted(state) => break state,
                 _ => {}

@@ -7,8 +7,8 @@
 mod any;
 mod caller;
 mod guard;
-mod line;
 mod seats;
+mod wait_queue;
 
 mod cas;
 mod dekker;

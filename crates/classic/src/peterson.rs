@@ -5,7 +5,7 @@
 
 use core::ffi::CStr;
 
-use super::seats::{Seats, stand_in_fence};
+use super::seats::{Seats, fence_for_loom};
 use super::{Caller, Lock, Refusal};
 use crate::sys::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -51,7 +51,7 @@ impl Peterson {
     fn announce(&self, me: usize, other: usize) {
         self.seats.set_wants(me, true);
         self.turn.store(other, SeqCst);
-        stand_in_fence();
+        fence_for_loom();
     }
 
     fn must_wait_for(&self, other: usize) -> bool {

@@ -1,10 +1,10 @@
-//! A spin lock guards a flag and a line of parked waiters. Unlock passes the lock straight to the
+//! A spin lock guards a flag and a queue of parked waiters. Unlock passes the lock straight to the
 //! first of them, so it is fair, and under contention every acquire costs a sleep and a wake.
 
 use core::ffi::CStr;
 
-use super::line::{Line, Waiter};
 use super::tas::Tas;
+use super::wait_queue::{WaitQueue, Waiter};
 use super::{Caller, Lock};
 use crate::sys::Cell;
 
@@ -12,15 +12,15 @@ use crate::sys::Cell;
 pub struct Queue {
     guard: Tas,
     held: Cell<bool>,
-    line: Line,
+    waiters: WaitQueue,
 }
 
-// SAFETY: `held` and `line` are used only under `guard`.
+// SAFETY: `held` and `waiters` are used only under `guard`.
 unsafe impl Sync for Queue {}
 
 impl Lock for Queue {
     const NAME: &CStr = c"queue";
-    const SUMMARY: &CStr = c"waiters park in a line; unlock passes the lock to the first";
+    const SUMMARY: &CStr = c"waiters park in a queue; unlock passes the lock to the first";
 
     fn lock(&self, caller: &mut Caller) {
         self.guard.lock(caller);
@@ -32,7 +32,7 @@ impl Lock for Queue {
         let waiter = Waiter::about_to_park();
         // SAFETY: the waiter stays until `park` returns, and the guard was locked above.
         unsafe {
-            self.line.push_back(&waiter);
+            self.waiters.push_back(&waiter);
             self.guard.unlock(caller);
         }
         waiter.park(caller);
@@ -49,7 +49,7 @@ impl Lock for Queue {
 
     unsafe fn unlock(&self, caller: &mut Caller) {
         self.guard.lock(caller);
-        let first = self.line.pop_front();
+        let first = self.waiters.pop_front();
         // It stays held for the first waiter, so that no newcomer slips in.
         self.held.set(first.is_some());
         // SAFETY: locked above.

@@ -36,12 +36,12 @@ impl Seats {
     pub fn set_wants(&self, seat: usize, wants: bool) {
         // SeqCst: a later load must not pass this store, or both threads miss each other.
         self.wants[seat].store(wants, SeqCst);
-        stand_in_fence();
+        fence_for_loom();
     }
 }
 
-/// Follows a `SeqCst` store. loom treats such accesses as `AcqRel`, but does model the fence.
-pub fn stand_in_fence() {
+/// Call this after a `SeqCst` store. loom treats such accesses as `AcqRel`, but does model a fence.
+pub fn fence_for_loom() {
     #[cfg(loom)]
     crate::sys::atomic::fence(SeqCst);
 }

@@ -1,4 +1,4 @@
-//! Take a number, and spin until it is served. Nobody starves, but when the next in line is not
+//! Take a number, and spin until it is served. Nobody starves, but when the next waiter is not
 //! running, everybody waits for the scheduler. The numbers wrap around.
 
 use core::ffi::CStr;
@@ -51,7 +51,7 @@ mod tests {
 
     use super::*;
 
-    const PATIENCE: Duration = Duration::from_secs(60);
+    const TIMEOUT: Duration = Duration::from_secs(60);
 
     fn starting_at(ticket: u32) -> &'static TicketSpin {
         Box::leak(Box::new(TicketSpin { next: ticket.into(), serving: ticket.into() }))
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn order_holds_across_the_wrap() {
-        let (lock, end) = (starting_at(u32::MAX - 1), Instant::now() + PATIENCE);
+        let (lock, end) = (starting_at(u32::MAX - 1), Instant::now() + TIMEOUT);
         let (enter, entries) = mpsc::channel();
         assert!(lock.try_lock());
         for ticket in [u32::MAX, 0, 1] {
@@ -76,7 +76,7 @@ mod tests {
         for ticket in [u32::MAX, 0, 1] {
             // SAFETY: its holder has finished with it, and it records no owner.
             unsafe { lock.unlock(&mut Caller::default()) };
-            assert_eq!(entries.recv_timeout(PATIENCE), Ok((ticket, ticket)));
+            assert_eq!(entries.recv_timeout(TIMEOUT), Ok((ticket, ticket)));
         }
     }
 

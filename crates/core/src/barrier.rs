@@ -6,28 +6,29 @@
 //! | 1..32 | rounds that have ended, wrapping |
 //! | 32..64 | threads that have arrived since. Those beyond `count` belong to later rounds |
 //!
-//! Waiters sleep on the low half, which arrivals leave alone. They read it again when they wake, so
-//! they also count themselves out, and [`Barrier::retire`] waits for that.
+//! Waiters sleep on the low half, which arrivals do not change. They read it again when they wake,
+//! so they also count their departures, and [`Barrier::retire`] waits for those.
 
 use core::num::NonZeroU32;
 
 use crate::fork_lock::ForkLock;
-use crate::policy::{self, SignalHints};
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord};
+use crate::wait::{self, SignalHints};
 
 const SLEEPERS: u64 = 1;
 const ROUND: u32 = 2;
 const ARRIVAL: u64 = 1 << 32;
 
-/// In `left`: a thread sleeps until all have left.
-const RETIRING: u32 = 1;
+/// In `departures`: a thread is asleep in [`Barrier::retire`].
+const DESTROYING: u32 = 1;
 /// As large as [`ROUND`], so that both counts wrap alike.
 const DEPARTURE: u32 = ROUND;
 
-/// The kernel refuses a futex call with this flag, and glibc then ends the program with a message.
-const NO_FUTEX_OPERATION: u8 = 0x40;
+/// If glibc's own `pthread_barrier_wait` gets this barrier, it adds this flag to its futex call.
+/// The kernel refuses that, and glibc ends the program with a message.
+const INVALID_FUTEX_FLAG: u8 = 0x40;
 
 /// Any thread may drop the barrier as soon as its own `wait` returns from the last round.
 #[derive(Debug)]
@@ -35,23 +36,23 @@ const NO_FUTEX_OPERATION: u8 = 0x40;
 pub struct Barrier {
     /// In a `pthread_barrier_t`, these two lie where glibc has its count and its futex flag.
     count: NonZeroU32,
-    refusal: u8,
+    futex_flag: u8,
     hints: SignalHints,
     state: AtomicU64,
-    left: AtomicU32,
-    adoption: ForkLock,
+    departures: AtomicU32,
+    fork_lock: ForkLock,
 }
 
 impl Barrier {
     /// A barrier that opens for every `count` threads.
     pub fn new(count: NonZeroU32) -> Self {
-        let (state, left, adoption, hints) = Default::default();
-        Self { count, refusal: NO_FUTEX_OPERATION, hints, state, left, adoption }
+        let (state, departures, fork_lock, hints) = Default::default();
+        Self { count, futex_flag: INVALID_FUTEX_FLAG, hints, state, departures, fork_lock }
     }
 
     /// Returns true in one thread of each round.
     pub fn wait(&self) -> bool {
-        self.adopt();
+        self.reset_after_fork();
         let count = self.count.get();
         // Release: publishes this thread's writes. Acquire: the last to arrive sees everyone's.
         let before = self.state.fetch_add(ARRIVAL, AcqRel);
@@ -59,20 +60,20 @@ impl Barrier {
         if is_last {
             self.end_round();
         } else {
-            let due = (arrivals(before) / count + 1) * ROUND;
-            self.wait_until(|state| rounds(state).wrapping_sub(rounds(before)) >= due);
+            let rounds_to_go = (arrivals(before) / count + 1) * ROUND;
+            self.wait_until(|state| rounds(state).wrapping_sub(rounds(before)) >= rounds_to_go);
         }
-        let left = self.left.address();
+        let departures = self.departures.address();
         // Release: ends this thread's use. The barrier may be freed from here on.
-        if self.left.fetch_add(DEPARTURE, Release) & RETIRING != 0 {
-            sys::wake(left, EVERYONE, ANY_CHANNEL);
+        if self.departures.fetch_add(DEPARTURE, Release) & DESTROYING != 0 {
+            sys::wake(departures, EVERYONE, ANY_CHANNEL);
         }
         is_last
     }
 
     /// Whether a round has begun and is not full.
     pub fn has_waiters(&self) -> bool {
-        self.adopt();
+        self.reset_after_fork();
         // Relaxed: a snapshot that guards nothing.
         !arrivals(self.state.load(Relaxed)).is_multiple_of(self.count.get())
     }
@@ -82,14 +83,15 @@ impl Barrier {
     pub fn retire(&self) -> bool {
         while !self.has_waiters() {
             // Acquire: follows their last accesses, and so sees their arrivals below.
-            let left = self.left.fetch_or(RETIRING, Acquire) | RETIRING;
+            let departures = self.departures.fetch_or(DESTROYING, Acquire) | DESTROYING;
             let state = self.state.load(Relaxed);
             let in_past_rounds = rounds(state).wrapping_mul(self.count.get());
-            if left & !RETIRING == in_past_rounds.wrapping_add(arrivals(state) * DEPARTURE) {
+            if departures & !DESTROYING == in_past_rounds.wrapping_add(arrivals(state) * DEPARTURE)
+            {
                 return true;
             }
             if arrivals(state).is_multiple_of(self.count.get()) {
-                sys::wait(&self.left, left, ANY_CHANNEL, None);
+                sys::wait(&self.departures, departures, ANY_CHANNEL, None);
             }
         }
         false
@@ -106,13 +108,15 @@ impl Barrier {
         let (Ok(state) | Err(state)) = self.state.fetch_update(Relaxed, Relaxed, next);
         self.hints.record(state & SLEEPERS == 0);
         if state & SLEEPERS != 0 {
+            // All at once: waking in batches needs `FUTEX_WAKE_BITSET`, for which a sandbox may
+            // kill the process.
             sys::wake(self.state.address(), EVERYONE, ANY_CHANNEL);
         }
     }
 
     /// Spins, and then sleeps. Acquire throughout: sees the writes of the whole round.
     fn wait_until(&self, is_over: impl Fn(u64) -> bool) {
-        if policy::poll(self.hints.spin(), || is_over(self.state.load(Acquire))) {
+        if wait::poll(self.hints.spin(), || is_over(self.state.load(Acquire))) {
             return;
         }
         let mark = |state| (!is_over(state)).then_some(state | SLEEPERS);
@@ -121,12 +125,12 @@ impl Barrier {
         }
     }
 
-    /// Drops the threads of the process that this one was forked from.
-    fn adopt(&self) {
-        // Relaxed: `adoption` orders these before every other use in this process.
-        self.adoption.once_in_each_process(|| {
+    /// On a process's first use, forgets the threads of the process that it was forked from.
+    fn reset_after_fork(&self) {
+        // Relaxed: `fork_lock` orders these before every other use in this process.
+        self.fork_lock.once_per_process(|| {
             self.state.swap(0, Relaxed);
-            self.left.swap(0, Relaxed);
+            self.departures.swap(0, Relaxed);
         });
     }
 }
@@ -156,16 +160,17 @@ mod tests {
     fn its_counts_may_wrap() {
         let barrier = Arc::new(Barrier::new(3.try_into().unwrap()));
         let rounds = 0_u32.wrapping_sub(5 * ROUND);
-        barrier.adopt();
+        barrier.reset_after_fork();
         barrier.state.store(rounds.into(), Relaxed);
-        barrier.left.store(rounds.wrapping_mul(3), Relaxed);
+        barrier.departures.store(rounds.wrapping_mul(3), Relaxed);
         let (sender, results) = mpsc::channel();
         for (barrier, sender) in vec![(barrier, sender); 3] {
-            let leads = move || ((0..10).filter(|_| barrier.wait()).count(), barrier.retire());
-            std::thread::spawn(move || sender.send(leads()));
+            let last_arrivals =
+                move || ((0..10).filter(|_| barrier.wait()).count(), barrier.retire());
+            std::thread::spawn(move || sender.send(last_arrivals()));
         }
         let results = [(); 3].map(|()| results.recv_timeout(Duration::from_secs(60)).unwrap());
-        assert_eq!(results.iter().map(|(leads, _)| leads).sum::<usize>(), 10);
+        assert_eq!(results.iter().map(|(last_arrivals, _)| last_arrivals).sum::<usize>(), 10);
         assert!(results.iter().all(|&(_, retired)| retired));
     }
 }

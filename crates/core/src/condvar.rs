@@ -3,11 +3,11 @@
 //! | bits of a group | meaning |
 //! | --- | --- |
 //! | 0 | `SLEEPERS`: a member may be asleep |
-//! | 1 | `SIGNALLED`: there are tokens. It shows them to the kernel, which reads only the low half |
+//! | 1 | `SIGNALLED`: there are tokens. The futex compares only the low half, so it needs this copy |
 //! | 2 | `PASS_ON`: a signal closed the last generation while the other group had members |
 //! | 3 | `BROADCAST`: a broadcast closed it, and the other group is to close at once |
 //! | 4 to 29 | the generation |
-//! | 30 to 46 | the members that no signal is meant for |
+//! | 30 to 46 | the unsignalled members: the group's waiters less its tokens |
 //! | 47 to 63 | tokens: signals that any member may take |
 //!
 //! Signals go to the *front* group. Each leaves a token and wakes one sleeper, whom the kernel picks
@@ -24,11 +24,11 @@
 //! saw an exact multiple of 2^27 closings.
 
 use crate::Deadline;
-use crate::policy::settings::SIGNAL_SPINNERS;
-use crate::policy::{self, SignalHints};
 use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
+use crate::wait::settings::SIGNAL_SPINNERS;
+use crate::wait::{self, SignalHints};
 
 const SLEEPERS: u64 = 1;
 const SIGNALLED: u64 = 2;
@@ -37,10 +37,10 @@ const BROADCAST: u64 = 8;
 const GENERATION: u64 = 16;
 const MEMBER: u64 = 1 << 30;
 const TOKEN: u64 = 1 << 47;
-const MOST_MEMBERS: u64 = TOKEN / MEMBER - 1;
+const MAX_MEMBERS: u64 = TOKEN / MEMBER - 1;
 
-/// In `users`: a thread sleeps until there are none.
-const RETIRING: u64 = 1;
+/// In `users`: a thread is asleep in [`Condvar::retire`].
+const DESTROYING: u64 = 1;
 const USER: u64 = 2;
 const STAMP: u64 = 1 << 32;
 
@@ -52,13 +52,14 @@ fn next_generation(group: u64) -> u64 {
     generation(generation(group) + GENERATION)
 }
 
-/// Those that no signal is meant for. If there are none, there are no tokens either.
+/// The unsignalled members. If there are none, there are no tokens either.
 fn members(group: u64) -> u64 {
     group % TOKEN / MEMBER
 }
 
-/// The mark for a signal that closes the front.
-fn pass_on_to(back: u64) -> u64 {
+/// The flag for a signal that closes the front group. `PASS_ON` tells a released waiter that is
+/// then cancelled to signal again, since the back group's members could have had that signal.
+fn pass_on_flag(back: u64) -> u64 {
     if members(back) != 0 { PASS_ON } else { 0 }
 }
 
@@ -68,20 +69,21 @@ fn pass_on_to(back: u64) -> u64 {
 pub struct Condvar {
     groups: [AtomicU64; 2],
     hints: SignalHints,
-    /// Zero. In a `pthread_cond_t`, each version of glibc counts its own waiters in one of these.
-    libcs: [u32; 3],
-    /// The threads that may still touch the cond, below the stamp of their process.
+    /// Always zero. In a `pthread_cond_t`, each version of glibc counts its own waiters in one of
+    /// these.
+    glibc_waiters: [u32; 3],
+    /// A count of the threads that may still access the cond, below the stamp of their process.
     users: AtomicU64,
 }
 
-/// A group, as it was a moment ago.
+/// A group's word, and a value that was read from it.
 #[derive(Clone, Copy)]
-struct Seen<'a> {
+struct Snapshot<'a> {
     word: &'a AtomicU64,
     value: u64,
 }
 
-impl Seen<'_> {
+impl Snapshot<'_> {
     /// Fails if the group has changed.
     #[inline]
     fn replace(self, value: u64) -> bool {
@@ -101,8 +103,8 @@ impl Seen<'_> {
         is_replaced
     }
 
-    /// Only for the front group. It wakes all, because a wake of one that is still on its way could
-    /// go to the next generation.
+    /// Closes the front group, and sets `mark` in it. It wakes all sleepers, because an earlier
+    /// signal's wake may still be on its way, and could go to the next generation.
     #[inline]
     fn close(self, mark: u64) -> bool {
         self.replace_and_wake(next_generation(self.value) | mark, EVERYONE)
@@ -163,12 +165,13 @@ impl Condvar {
         sys::prefetch_for_write(self);
         let stamp = self.enter();
         loop {
-            let (front, back) = self.look();
-            // A signal that is passed on is for the front's members too.
+            let (front, back) = self.load_groups();
+            // Join the back group if the front has tokens, or may get a passed-on signal: both are
+            // meant for earlier waiters.
             let is_open = front.value & SIGNALLED == 0 && back.value & PASS_ON == 0;
-            let has_room = members(front.value) < MOST_MEMBERS;
+            let has_room = members(front.value) < MAX_MEMBERS;
             let group = if is_open && has_room && members(back.value) == 0 { front } else { back };
-            if members(group.value) == MOST_MEMBERS {
+            if members(group.value) == MAX_MEMBERS {
                 self.broadcast();
             } else if group.replace(group.value + MEMBER) {
                 let ahead = members(front.value) + members(back.value);
@@ -183,10 +186,10 @@ impl Condvar {
     pub fn retire(&self) {
         let stamp = u64::from(sys::process_stamp());
         let is_used = |users| users / STAMP == stamp && users % STAMP >= USER;
-        let mark = |users| is_used(users).then_some(users | RETIRING);
+        let mark = |users| is_used(users).then_some(users | DESTROYING);
         // Acquire: follows the waiters' last accesses.
         while let Ok(users) = self.users.fetch_update(Acquire, Acquire, mark) {
-            sys::wait(&self.users, (users | RETIRING) as u32, ANY_CHANNEL, None);
+            sys::wait(&self.users, (users | DESTROYING) as u32, ANY_CHANNEL, None);
         }
     }
 
@@ -196,17 +199,17 @@ impl Condvar {
         members(self.groups[0].load(Relaxed) | self.groups[1].load(Relaxed)) != 0
     }
 
-    /// The front group and the back one. They close in turn, so the front stays the front for as
-    /// long as its generation lasts. Finishes a broadcast that is half done.
+    /// Reads the front group and the back one. They close alternately, so their generations tell
+    /// which is the front. Also finishes a broadcast that has closed only one of them.
     #[inline]
-    fn look(&self) -> (Seen<'_>, Seen<'_>) {
-        // Acquire: see `Seen::replace`.
-        let see = |index: usize| {
+    fn load_groups(&self) -> (Snapshot<'_>, Snapshot<'_>) {
+        // Acquire: see `Snapshot::replace`.
+        let load = |index: usize| {
             let word = &self.groups[index];
-            Seen { word, value: word.load(Acquire) }
+            Snapshot { word, value: word.load(Acquire) }
         };
         loop {
-            let (before, second, first) = (see(0), see(1), see(0));
+            let (before, second, first) = (load(0), load(1), load(0));
             if generation(before.value) == generation(first.value) {
                 let is_even = (first.value ^ second.value) & GENERATION == 0;
                 let (front, back) = if is_even { (first, second) } else { (second, first) };
@@ -220,14 +223,14 @@ impl Condvar {
 
     fn signal(&self) {
         loop {
-            let (front, back) = self.look();
+            let (front, back) = self.load_groups();
             let is_done = match (members(front.value), members(back.value)) {
                 (0, 0) => true,
                 (0, _) => {
                     front.close(0);
                     false
                 }
-                (1, _) => front.close(pass_on_to(back.value)),
+                (1, _) => front.close(pass_on_flag(back.value)),
                 _ => front.replace_and_wake((front.value - MEMBER + TOKEN) | SIGNALLED, 1),
             };
             if is_done {
@@ -238,14 +241,14 @@ impl Condvar {
 
     fn broadcast(&self) {
         loop {
-            let (front, back) = self.look();
+            let (front, back) = self.load_groups();
             let is_done = if members(back.value) == 0 {
                 front.close(0)
             } else {
                 // A member of the front group may destroy the cond as soon as it is released.
                 let stamp = self.enter();
                 let is_closed = front.close(BROADCAST);
-                self.look();
+                self.load_groups();
                 self.leave(stamp);
                 is_closed
             };
@@ -255,13 +258,14 @@ impl Condvar {
         }
     }
 
-    /// Keeps [`Self::retire`] waiting until [`Self::leave`], which takes the result.
+    /// Counts this thread in `users`, which keeps [`Self::retire`] waiting. Returns the stamp to
+    /// pass to [`Self::leave`].
     #[inline]
     fn enter(&self) -> u32 {
         let stamp = sys::process_stamp();
-        // Acquire: follows the closings of `adopt`.
+        // Acquire: follows the closings of `reset_after_fork`.
         if self.users.load(Acquire) / STAMP != u64::from(stamp) {
-            self.adopt(stamp);
+            self.reset_after_fork(stamp);
         }
         // Relaxed: the exchange that comes next publishes it.
         self.users.fetch_add(USER, Relaxed);
@@ -274,17 +278,17 @@ impl Condvar {
         // If a signal handler has forked, the child does not count this thread.
         // Release: ends this thread's use. The cond may be freed from here on.
         if stamp == sys::process_stamp()
-            && self.users.fetch_sub(USER, Release) % STAMP == USER | RETIRING
+            && self.users.fetch_sub(USER, Release) % STAMP == USER | DESTROYING
         {
             sys::wake(address, EVERYONE, ANY_CHANNEL);
         }
     }
 
-    /// Drops the waiters of the process that this one was forked from.
+    /// On a process's first use, forgets the waiters of the process that it was forked from.
     #[cold]
-    fn adopt(&self, stamp: u32) {
+    fn reset_after_fork(&self, stamp: u32) {
         loop {
-            let (front, back) = self.look();
+            let (front, back) = self.load_groups();
             // Read after the groups: while the stamp is old, none of their members is ours.
             // Acquire, and Release below: a thread that sees the stamp sees the groups empty.
             let users = self.users.load(Acquire);
@@ -311,14 +315,15 @@ pub struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    /// Polls for a signal, if that has paid lately.
+    /// Polls for a signal, if spins have succeeded lately.
     #[inline]
     pub fn spin(self) {
-        let (hints, has_signal) = (&self.cond.hints, || self.has_signal(self.look().value));
-        // A signal that is here already may have come while this thread had lost its CPU.
+        let (hints, has_signal) = (&self.cond.hints, || self.has_signal(self.load_group().value));
+        // Do not count a signal that is here already as a successful spin: it may have come while
+        // this thread was preempted.
         if self.spins && !has_signal() {
             let budget = hints.spin();
-            hints.record(budget != 0 && policy::poll(budget, has_signal));
+            hints.record(budget != 0 && wait::poll(budget, has_signal));
         }
     }
 
@@ -326,7 +331,7 @@ impl<'a> Waiter<'a> {
     #[inline]
     pub fn prepare_sleep(self) -> Option<(Address, u32)> {
         loop {
-            let group = self.look();
+            let group = self.load_group();
             if self.has_signal(group.value) {
                 return None;
             } else if group.value & SLEEPERS != 0 || group.replace(group.value | SLEEPERS) {
@@ -335,11 +340,11 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    /// Ends the wait, unless there is no signal left for it.
+    /// Ends the wait and returns true, unless other members have taken all the tokens.
     #[inline]
     pub fn take_signal(self) -> bool {
         loop {
-            let group = self.look();
+            let group = self.load_group();
             if !self.has_signal(group.value) {
                 return false;
             }
@@ -358,12 +363,14 @@ impl<'a> Waiter<'a> {
         is_signalled
     }
 
-    /// Ends a wait, and passes on a signal that another waiter could have had.
+    /// Ends a cancelled wait. If it had consumed a signal that another waiter could have had,
+    /// signals again.
     #[cold]
     pub fn abandon(self) {
         if self.withdraw().is_some_and(|group| group & PASS_ON != 0) {
-            // After a second closing, the waiters of that time have all been woken.
-            let (_, back) = self.cond.look();
+            // If another group has closed since, every waiter that could have had the signal is
+            // awake already.
+            let (_, back) = self.cond.load_groups();
             if core::ptr::eq(back.word, self.group)
                 && generation(back.value) == next_generation(self.generation)
             {
@@ -373,19 +380,20 @@ impl<'a> Waiter<'a> {
         self.cond.leave(self.stamp);
     }
 
-    /// Leaves the tokens to the other members. If it is too late for that, returns the group.
+    /// Leaves the group without taking a token. If the group has been closed already, returns its
+    /// word instead.
     fn withdraw(self) -> Option<u64> {
-        // A broadcast that is half done has released this waiter already.
-        self.cond.look();
+        // Finish any half-done broadcast, which counts as having released this waiter.
+        self.cond.load_groups();
         loop {
-            let group = self.look();
+            let group = self.load_group();
             if self.is_released(group.value) {
                 return Some(group.value);
             }
             let has_left = match (members(group.value), group.value & SIGNALLED != 0) {
                 (0 | 1, false) => group.replace(group.value & (MEMBER - 1) & !SLEEPERS),
                 (_, false) => group.replace(group.value - MEMBER),
-                (0 | 1, true) => group.close(pass_on_to(self.cond.look().1.value)),
+                (0 | 1, true) => group.close(pass_on_flag(self.cond.load_groups().1.value)),
                 // This thread may have had the wake that came with a token.
                 (_, true) => group.replace_and_wake(group.value - MEMBER, 1),
             };
@@ -396,9 +404,9 @@ impl<'a> Waiter<'a> {
     }
 
     #[inline]
-    fn look(self) -> Seen<'a> {
-        // Acquire: see `Seen::replace`.
-        Seen { word: self.group, value: self.group.load(Acquire) }
+    fn load_group(self) -> Snapshot<'a> {
+        // Acquire: see `Snapshot::replace`.
+        Snapshot { word: self.group, value: self.group.load(Acquire) }
     }
 
     #[inline]

@@ -4,9 +4,9 @@
 //! | --- | --- |
 //! | 0 | `SET` |
 //! | 1 | `SLEEPERS`: the next `set` must wake |
-//! | 2..64 | how many times the flag has been cleared or pulsed |
+//! | 2..64 | the generation: how many times the flag has been cleared or pulsed |
 //!
-//! A waiter watches for any change to the flag or the count, so a `set` releases it even if a
+//! A waiter waits for any change to the flag or the generation, so a `set` releases it even if a
 //! `clear` follows before it runs.
 
 use crate::Deadline;
@@ -16,13 +16,13 @@ use crate::sys::{self, ANY_CHANNEL, EVERYONE, FutexWord, Wait};
 
 const SET: u64 = 1;
 const SLEEPERS: u64 = 2;
-const CLEARING: u64 = 4;
+const GENERATION: u64 = 4;
 
 #[derive(Debug, Default)]
 #[repr(transparent)]
 pub struct Event(AtomicU64);
 
-/// A moment at which an [`Event`] was clear.
+/// A snapshot of an [`Event`] that was clear.
 #[derive(Clone, Copy, Debug)]
 pub struct Watch(u64);
 
@@ -44,7 +44,7 @@ impl Event {
 
     /// Releases every waiter, but leaves a clear event clear.
     pub fn pulse(&self) {
-        self.release(|word| word.wrapping_add(CLEARING));
+        self.release(|word| word.wrapping_add(GENERATION));
     }
 
     #[inline]
@@ -60,7 +60,7 @@ impl Event {
 
     #[inline]
     pub fn clear(&self) {
-        let clear = |word: u64| (word & SET != 0).then(|| (word - SET).wrapping_add(CLEARING));
+        let clear = |word: u64| (word & SET != 0).then(|| (word - SET).wrapping_add(GENERATION));
         // Relaxed: an exchange carries the release of `set` on to later readers.
         let _ = self.0.fetch_update(Relaxed, Relaxed, clear);
     }

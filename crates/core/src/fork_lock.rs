@@ -1,19 +1,17 @@
-//! A lock for a few instructions of bookkeeping, which knows when it has crossed a `fork`.
+//! A lock for a few instructions of bookkeeping, which tells its holder when a `fork` has happened.
 //!
-//! The word is the stamp of the process that used it last, above a three-state futex lock. Another
-//! process's word counts as free: its holder, if any, does not exist here.
+//! The word is a three-state futex lock, below the stamp of the process that used it last (see
+//! `sys::process_stamp`). A word with another stamp counts as free: its holder, if any, does not
+//! exist in this process.
 
-use crate::policy;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::{self, ANY_CHANNEL, FutexWord};
+use crate::wait::{self, settings::FORK_LOCK_SPIN};
 
 const LOCKED: u32 = 1;
 const SLEEPERS: u32 = 2;
 const PID_SHIFT: u32 = 2;
-
-/// Far longer than any hold: past it, the holder has been preempted.
-const SPIN: u64 = 1_000;
 
 #[derive(Debug, Default)]
 #[repr(transparent)]
@@ -22,7 +20,7 @@ pub struct ForkLock(AtomicU32);
 pub struct Guard<'a> {
     lock: &'a ForkLock,
     free: u32,
-    /// This is the process's first hold: what the lock protects describes threads that are gone.
+    /// This process has not held the lock before, so the data may describe its parent's threads.
     pub inherited: bool,
 }
 
@@ -40,15 +38,15 @@ impl ForkLock {
     }
 
     /// Whether this process has held the lock before, and nobody holds it now.
-    pub fn is_settled(&self) -> bool {
+    pub fn is_ours_and_free(&self) -> bool {
         // Acquire: sees the clean-up that the first holder did.
         self.0.load(Acquire) == sys::process_stamp() << PID_SHIFT
     }
 
     /// Runs `clean_up` if this process has never held the lock. Other callers wait for it.
     #[inline]
-    pub(crate) fn once_in_each_process(&self, clean_up: impl FnOnce()) {
-        if !self.is_settled() {
+    pub(crate) fn once_per_process(&self, clean_up: impl FnOnce()) {
+        if !self.is_ours_and_free() {
             let guard = self.lock();
             if guard.inherited {
                 clean_up();
@@ -62,7 +60,7 @@ impl ForkLock {
         let contended = free | LOCKED | SLEEPERS;
         let is_held = |word| word | SLEEPERS == contended;
         // Relaxed: the exchange below decides.
-        policy::poll(policy::budget(0, SPIN), || !is_held(self.0.load(Relaxed)));
+        wait::poll(wait::budget(0, FORK_LOCK_SPIN.get()), || !is_held(self.0.load(Relaxed)));
         // Acquire, here and below: sees the last holder's writes.
         if self.0.compare_exchange(free, free | LOCKED, Acquire, Relaxed).is_ok() {
             return false;

@@ -10,6 +10,11 @@
 //! });
 //! assert_eq!(total.into_inner(), 4);
 //! ```
+//!
+//! A lock's *protocol* says who holds it, who sleeps and who is woken, and loom checks that. Its
+//! *policy* says when to spin or sleep, and cannot make the lock wrong. A lock with a policy of its
+//! own has a folder: `mod.rs` is the protocol, `policy.rs` the policy, and `scripted.rs` stands in
+//! for the policy under loom. `wait` has what the policies share, and `sys` the platform.
 
 #![cfg_attr(not(any(loom, test)), no_std)]
 
@@ -21,8 +26,6 @@ mod barrier;
 pub mod classic;
 #[doc(hidden)]
 pub mod combining;
-#[cfg(not(loom))]
-mod combining_mutex;
 pub mod condvar;
 pub mod event;
 mod fork_lock;
@@ -30,16 +33,16 @@ mod fork_lock;
 mod guards;
 pub mod mutex;
 mod once;
-mod policy;
 mod rwlock;
 mod spin;
 pub mod sys;
 mod ticket;
 pub mod toolkit;
+mod wait;
 
 pub use barrier::Barrier;
 #[cfg(not(loom))]
-pub use combining_mutex::CombiningMutex;
+pub use combining::CombiningMutex;
 pub use condvar::Condvar;
 pub use fork_lock::ForkLock;
 #[cfg(not(loom))]

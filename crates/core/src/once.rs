@@ -1,7 +1,7 @@
 //! Runs a routine once.
 //!
-//! The word is 0, `DONE`, or `RUNNING` with the runner's process stamp above it. In the child of a
-//! `fork` that runner does not exist, so the routine starts again.
+//! The word is 0, `DONE`, or `RUNNING` with the stamp of the running thread's process above it. In
+//! the child of a `fork` that thread does not exist, so the routine starts again.
 
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Release};

@@ -2,14 +2,15 @@
 
 use core::time::Duration;
 
-use crate::policy::settings::{SPIN_BEFORE_NAPS, SPIN_BEFORE_YIELDS};
 use crate::sys::atomic::AtomicI32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::{policy, sys};
+use crate::wait::settings::{SPIN_BEFORE_NAPS, SPIN_BEFORE_YIELDS, SPIN_LOCK_NAP};
+use crate::{sys, wait};
 
+/// On x86, glibc's spin lock is 1 when free, and locking decrements it.
 const COUNTS_DOWN: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
-const LIBCS_FREE: i32 = if COUNTS_DOWN { 1 } else { 0 };
-/// musl's `trylock` returns the word itself.
+const LIBC_FREE: i32 = if COUNTS_DOWN { 1 } else { 0 };
+/// musl's `trylock` returns the word itself, so there a held lock must read as `EBUSY`.
 const HELD: i32 = if COUNTS_DOWN { -1 } else { libc::EBUSY };
 
 /// Zero is free. A waiter yields, and never sleeps.
@@ -20,7 +21,7 @@ pub type PthreadSpinLock = SpinWord<true>;
 
 #[derive(Debug, Default)]
 #[repr(transparent)]
-pub struct SpinWord<const IS_PTHREADS: bool>(AtomicI32);
+pub struct SpinWord<const IS_PTHREAD: bool>(AtomicI32);
 
 impl RawSpinLock {
     sys::zeroed_new! {
@@ -28,13 +29,13 @@ impl RawSpinLock {
     }
 }
 
-impl<const IS_PTHREADS: bool> SpinWord<IS_PTHREADS> {
-    const FREE: i32 = if IS_PTHREADS { LIBCS_FREE } else { 0 };
+impl<const IS_PTHREAD: bool> SpinWord<IS_PTHREAD> {
+    const FREE: i32 = if IS_PTHREAD { LIBC_FREE } else { 0 };
 
-    /// Release 0.1 stored a free `spin_lock_t` with libc's value.
+    /// libc's value counts as free too, because release 0.1 stored it in a free `spin_lock_t`.
     #[inline]
     fn is_free(word: i32) -> bool {
-        word == Self::FREE || word == LIBCS_FREE
+        word == Self::FREE || word == LIBC_FREE
     }
 
     #[inline]
@@ -65,12 +66,15 @@ impl<const IS_PTHREADS: bool> SpinWord<IS_PTHREADS> {
 
     #[cold]
     fn lock_slow(&self) {
-        let spin = if IS_PTHREADS { SPIN_BEFORE_NAPS.get() } else { SPIN_BEFORE_YIELDS.get() };
-        let look = || (!self.is_locked()).then(|| self.try_lock());
-        if !policy::contend(spin, look) {
-            while look() != Some(true) {
-                // The kernel adds its timer slack, which is 50 µs unless the thread is real-time.
-                if IS_PTHREADS { sys::nap(Duration::from_micros(20)) } else { sys::yield_now() }
+        let spin = if IS_PTHREAD { SPIN_BEFORE_NAPS.get() } else { SPIN_BEFORE_YIELDS.get() };
+        let attempt = || (!self.is_locked()).then(|| self.try_lock());
+        if !wait::contend(spin, attempt) {
+            while attempt() != Some(true) {
+                if IS_PTHREAD {
+                    sys::nap(Duration::from_nanos(SPIN_LOCK_NAP.get()))
+                } else {
+                    sys::yield_now()
+                }
             }
         }
     }

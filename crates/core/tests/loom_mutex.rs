@@ -96,7 +96,7 @@ fn two_threads_exclude_each_other() {
 }
 
 #[test]
-fn the_debt_passes_from_waiter_to_waiter() {
+fn the_pending_wake_passes_from_waiter_to_waiter() {
     with_any_policy(&[(1, 1), (0, 2)], &[release, once, once], free_after::<3>);
     with_any_policy(&[(2, 0), (1, 1), (0, 2)], &[release_late, once, once], free_after::<3>);
     with_any_policy(&[(1, 0), (0, 1)], &[release_late, once, once, once], free_after::<4>);
@@ -128,15 +128,16 @@ fn spinners_may_leave_in_any_order() {
     with_any_policy(&[(2, 0), (1, 1), (0, 2)], &[release_late, slowly, slowly], free_after::<3>);
 }
 
-/// A waiter leaves its debt to the first thread. Before it is asleep, the debt is paid and the lock
-/// is taken again. That would take too many preemptions, so yields lead the way.
+/// A waiter passes its pending wake to the first thread. Before it is asleep, that wake is made and
+/// the lock is taken again. That would take too many preemptions, so yields lead the way.
 #[test]
 fn the_word_may_come_back_before_a_waiter_sleeps() {
     fn retire_slowly(held: &Held) {
         lock_queued(held, yield_now);
         release(held);
     }
-    /// With `IS_OVERTAKEN`, a third waiter pays the debt just after this one has seen it.
+    /// With `IS_OVERTAKEN`, a third waiter marks the lock just after this one has seen the pending
+    /// wake.
     fn take_over<const IS_OVERTAKEN: bool>(held: &Held) {
         let (shared, first) = (held.clone(), thread::current().id());
         let (queue_writes, third_comes) = (Cell::new(0), Cell::new(IS_OVERTAKEN));
@@ -316,7 +317,7 @@ fn a_stopped_waiter_keeps_nobody_from_a_free_lock() {
 }
 
 #[test]
-fn the_next_contender_pays_a_stopped_waiters_debt() {
+fn the_next_contender_takes_over_a_stopped_waiters_wake() {
     fn contend_afterwards(held: &Held) {
         let shared = held.clone();
         let stopping = thread::spawn(move || stop_on_the_way(&shared));
@@ -353,32 +354,32 @@ mod spinners;
 
 /// loom keeps writes to the lock word in the order in which it ran them, so a cell stands for it.
 #[test]
-fn a_debt_is_paid_after_the_write_that_caused_it() {
-    type Line = Guarded<spinners::Spinners>;
-    fn owe(line: &Line) {
-        let ticket = line.lock.join(2, false);
-        line.count.set(1);
-        line.lock.leave(ticket, true, false);
+fn a_pending_wake_is_made_after_the_write_that_caused_it() {
+    type Queue = Guarded<spinners::Spinners>;
+    fn leave_wake_pending(queue: &Queue) {
+        let ticket = queue.lock.join(2, false);
+        queue.count.set(1);
+        queue.lock.leave(ticket, true, false);
     }
-    fn pay(line: &Line) {
-        if line.lock.leave(line.lock.join(2, false), false, false) {
-            assert_eq!(line.count.get(), 1);
+    fn take_over_wake(queue: &Queue) {
+        if queue.lock.leave(queue.lock.join(2, false), false, false) {
+            assert_eq!(queue.count.get(), 1);
         }
     }
-    explore(4, FROZEN, &[owe, pay], |_| ());
+    explore(4, FROZEN, &[leave_wake_pending, take_over_wake], |_| ());
 }
 
 #[test]
-fn a_debt_is_paid_once_however_far_the_tickets_have_wrapped() {
+fn a_pending_wake_is_made_once_however_far_the_tickets_have_wrapped() {
     for (earlier, later, length) in (0..17 * 35 * 9).map(|n| (n % 17, n / 17 % 35, n / 17 / 35)) {
         loom::model(move || {
-            let line = spinners::Spinners::default();
-            let join = || line.join(length as u8, false);
+            let queue = spinners::Spinners::default();
+            let join = || queue.join(length as u8, false);
             (0..earlier).for_each(|_| _ = join());
-            let debtor = join();
+            let first = join();
             let latest = (0..later).fold(None, |_, _| Some(join()));
-            let pays = line.leave(debtor, true, false);
-            assert_ne!(pays, latest.is_some_and(|latest| line.leave(latest, false, false)));
+            let must_mark = queue.leave(first, true, false);
+            assert_ne!(must_mark, latest.is_some_and(|latest| queue.leave(latest, false, false)));
         });
     }
 }

@@ -41,9 +41,9 @@ fn the_ticket_lock_excludes_and_wakes() {
 }
 
 /// A held lock with three waiters in its queue.
-struct Line(Tickets, [Ticket; 3]);
+struct Queue(Tickets, [Ticket; 3]);
 
-impl Default for Line {
+impl Default for Queue {
     fn default() -> Self {
         let shared = Tickets::default();
         shared.lock.lock();
@@ -52,7 +52,7 @@ impl Default for Line {
     }
 }
 
-fn in_turn<const WHO: usize, const AFTER: u32>(Line(shared, tickets): &Line) {
+fn in_turn<const WHO: usize, const AFTER: u32>(Queue(shared, tickets): &Queue) {
     assert!(shared.lock.await_turn(&tickets[WHO], None));
     assert_eq!(shared.count.get(), AFTER);
     bump_and_unlock(shared);
@@ -60,13 +60,13 @@ fn in_turn<const WHO: usize, const AFTER: u32>(Line(shared, tickets): &Line) {
 
 #[test]
 fn the_ticket_lock_serves_in_order() {
-    let threads: [fn(&Line); 3] = [|it| bump_and_unlock(&it.0), in_turn::<1, 2>, in_turn::<0, 1>];
+    let threads: [fn(&Queue); 3] = [|it| bump_and_unlock(&it.0), in_turn::<1, 2>, in_turn::<0, 1>];
     explore(2, FROZEN, &threads, |it| assert_eq!(it.0.count.get(), 3));
 }
 
 #[test]
 fn a_ticket_that_is_given_up_wakes_the_next() {
-    fn unlock_and_give_up(Line(shared, tickets): &Line) {
+    fn unlock_and_give_up(Queue(shared, tickets): &Queue) {
         bump_and_unlock(shared);
         assert!(!shared.lock.give_up(&tickets[1]) && shared.lock.give_up(&tickets[0]));
     }
@@ -75,11 +75,11 @@ fn a_ticket_that_is_given_up_wakes_the_next() {
 
 #[test]
 fn a_waiter_that_stops_for_good_is_passed_over() {
-    fn wait(Line(shared, tickets): &Line) {
+    fn wait(Queue(shared, tickets): &Queue) {
         assert!(shared.lock.await_turn(&tickets[1], None));
         bump_and_unlock(shared);
     }
-    fn unlock_and_visit(Line(shared, _): &Line) {
+    fn unlock_and_visit(Queue(shared, _): &Queue) {
         bump_and_unlock(shared);
         visit(shared);
     }

@@ -1,25 +1,27 @@
-//! What the policy keeps in a mutex. None of it can make the lock wrong, so every access is relaxed.
+//! The policy's fields in a mutex: `flags` and `acquisitions`. They cannot make the lock wrong, so
+//! every access is relaxed.
 
 #![cfg_attr(loom, allow(dead_code))]
 
 use super::Waiters;
 use crate::sys::hint::atomic::Ordering::Relaxed;
 
-/// The library has seen this lock. Until then the fast path fails, so that a profile misses no lock.
+/// Enables the fast path. It starts clear, so that each lock's first call reaches the library and a
+/// profile misses no lock.
 pub const OPEN: u8 = 1;
-/// The fast path stays closed, so that the diagnostics see every call.
+/// Keeps `OPEN` clear, so that the diagnostics see every call.
 const DIVERTED: u8 = 2;
-/// A waiter may be due, so the fast path fails, and a newcomer asks `turn.rs`.
+/// Threads sleep or starve, so the fast path fails, and `fairness.rs` decides who may barge.
 pub const RESERVED: u8 = 4;
-/// With `RESERVED`: a waiter is due now.
+/// Set with `RESERVED`: a waiter is starving, so nobody may barge.
 pub const STARVING: u8 = 8;
-/// A waiter leaves the lock alone on purpose, and asks the others to.
+/// A waiter is staying away (`stay_away.rs`), and asks the other waiters to do so too.
 pub const STAYING_AWAY: u8 = 16;
 /// The top bits count the spins that have failed in a row.
-const MISS: u8 = 32;
+const FAILED_SPIN: u8 = 32;
 
 impl Waiters {
-    /// Compiled into C programs.
+    /// Whether the fast path may run. `rlock.h` inlines this test.
     #[inline]
     pub(crate) fn is_open(&self) -> bool {
         self.flags.load(Relaxed) & (OPEN | RESERVED) == OPEN
@@ -46,7 +48,7 @@ impl Waiters {
         self.flags.load(Relaxed) & flag != 0
     }
 
-    /// Returns false if they were all set already.
+    /// Sets flags, and returns false if they were all set already.
     pub(crate) fn set(&self, these: u8) -> bool {
         self.update(|flags| flags | these)
     }
@@ -55,30 +57,31 @@ impl Waiters {
         self.update(|flags| flags & !these);
     }
 
+    /// Clears `RESERVED`, unless a waiter is starving.
     pub(crate) fn unreserve(&self) {
         self.update(|flags| if flags & STARVING == 0 { flags & !RESERVED } else { flags });
     }
 
     #[inline]
-    pub(crate) fn misses(&self) -> u8 {
-        self.flags.load(Relaxed) / MISS
+    pub(crate) fn failed_spins(&self) -> u8 {
+        self.flags.load(Relaxed) / FAILED_SPIN
     }
 
     #[inline]
-    pub(crate) fn record_spin(&self, paid: bool) {
-        let missed = |flags: u8| flags.checked_add(MISS).unwrap_or(flags);
-        self.update(|flags| if paid { flags % MISS } else { missed(flags) });
+    pub(crate) fn record_spin(&self, succeeded: bool) {
+        let missed = |flags: u8| flags.checked_add(FAILED_SPIN).unwrap_or(flags);
+        self.update(|flags| if succeeded { flags % FAILED_SPIN } else { missed(flags) });
     }
 
     #[inline]
-    pub(crate) fn uses(&self) -> u16 {
-        self.uses.load(Relaxed)
+    pub(crate) fn acquisitions(&self) -> u16 {
+        self.acquisitions.load(Relaxed)
     }
 
-    /// For the holder.
+    /// Only the holder calls this, so it needs no atomic add.
     #[inline]
-    pub(crate) fn count_use(&self) {
-        self.uses.store(self.uses().wrapping_add(1), Relaxed);
+    pub(crate) fn count_acquisition(&self) {
+        self.acquisitions.store(self.acquisitions().wrapping_add(1), Relaxed);
     }
 
     /// Writes only if the flags change, and returns whether they did.

@@ -1,41 +1,45 @@
-//! The mutex: glibc's lock word, with a few spinners that make wakes needless.
+//! The mutex: glibc's lock word, and a short queue of spinners that lets most unlocks skip the
+//! wake.
 //!
 //! | bytes | field | holds |
 //! | --- | --- | --- |
-//! | 0 to 3 | `word` | the state, below. Waiters sleep on it, in the kernel's queue |
-//! | 4 | `spinners` | a line of the threads that spin, and whether they owe a wake (`spinners.rs`) |
-//! | 5 | `flags` | the fast path's switch, a reservation, and failed spins (`hints.rs`) |
-//! | 6 and 7 | `uses` | a count of acquisitions, from which a waiter learns the lock's pace |
+//! | 0 to 3 | `word` | the state, below. Waiters sleep on it, in the kernel's futex queue |
+//! | 4 | `spinners` | the queue of spinning threads, and whether a wake is pending (`spinners.rs`) |
+//! | 5 | `flags` | the fast path's switch, the fairness flags, and failed spins (`hints.rs`) |
+//! | 6 and 7 | `acquisitions` | a wrapping count, from which a waiter learns how fast the lock changes hands |
 //!
 //! | word | meaning | glibc's unlock | this unlock |
 //! | --- | --- | --- | --- |
 //! | `FREE` | | | |
 //! | `HELD` | | | |
-//! | `CONTENDED` | held, and a thread may sleep | wakes one | wakes one |
-//! | `COVERED` | the same, but a spinner will see to the wake | wakes one | |
+//! | `CONTENDED` | held, and a thread may be asleep | wakes one | wakes one |
+//! | `COVERED` | the same, but a spinner has taken over the job of waking it | wakes one | |
 //!
-//! Without `COVERED` this is glibc's algorithm, so any call may be glibc's own. With it, a busy lock
-//! keeps only as many threads awake as it can serve, and makes no system call.
+//! Without `COVERED` this is glibc's algorithm, so any call may be glibc's own. With it, a busy
+//! lock keeps only a few threads awake, and makes no system call. Letting every waiter spin and
+//! every unlock wake would cost several times the CPU, and be no faster than glibc.
 //!
-//! **No wake is lost.** A thread that is woken, or writes `COVERED`, owes the sleepers a later write
-//! of `CONTENDED`. It may leave that debt only to a spinner that came after it. Nobody parks on
-//! `HELD`, because that value can come back after the debt is paid.
+//! **No wake is lost.** A thread that is woken, or that writes `COVERED`, has a *pending wake*: it
+//! must later write `CONTENDED`, so that an unlock wakes the next sleeper. It may pass that job
+//! only to a spinner that joined the queue after it. Nobody parks on `HELD`, because the word can
+//! return to `HELD` with no wake pending. So a sleeper needs no timer, and timers would wake a
+//! large crowd often enough to slow the lock.
 //!
-//! **No waiter is indispensable.** The lock is never handed to anyone, so a free lock can always be
-//! taken. If a waiter stops for good while it has the debt, the next thread to park pays it, as in
-//! glibc.
+//! **No waiter is indispensable.** There is no hand-off, because a waiter that was stopped or
+//! cancelled would keep the lock for ever. So a free lock can always be taken. If a waiter stops
+//! for good with the wake pending, the next thread to park writes `CONTENDED`, as in glibc.
 //!
-//! This file and `spinners.rs` are the protocol. `policy.rs` chooses each [`Step`], and any choice is
-//! safe.
+//! This file and `spinners.rs` are the protocol. `policy.rs` chooses each [`Step`], and any choice
+//! is safe.
 
+#[cfg(not(loom))]
+pub(crate) mod fairness;
 pub(crate) mod hints;
 #[cfg_attr(loom, path = "scripted.rs")]
 mod policy;
 mod spinners;
 #[cfg(not(loom))]
 mod stay_away;
-#[cfg(not(loom))]
-pub(crate) mod turn;
 
 use self::policy::Waiter;
 use self::spinners::{Spinners, Ticket};
@@ -63,21 +67,21 @@ pub const INLINED: [(&str, u32); 4] = [
 enum Step {
     /// Take the lock if it is free.
     Take,
-    /// Go to the end of the line of spinners, which is then cut to this length.
+    /// Go to the back of the queue of spinners, which is then cut to this length from the front.
     Join(u8),
-    /// Sleep, and leave the wake to later spinners if there are any.
-    Retire,
-    /// Sleep until an unlock, or take the lock if it is free.
+    /// Sleep, and leave the pending wake to later spinners if there are any.
+    ParkCovered,
+    /// Mark the lock `CONTENDED` and sleep, or take the lock if it is free.
     Park,
 }
 
-/// The half of a mutex that glibc does not have.
+/// The four bytes of a mutex that rlock adds to glibc's lock word.
 #[derive(Debug, Default)]
 #[repr(C, align(4))]
 pub struct Waiters {
     spinners: Spinners,
     flags: hint::atomic::AtomicU8,
-    uses: hint::atomic::AtomicU16,
+    acquisitions: hint::atomic::AtomicU16,
 }
 
 /// A mutex of 8 bytes, for the threads of one process.
@@ -128,7 +132,7 @@ impl RawMutex {
     }
 }
 
-/// A mutex by its two halves, which lie apart in a recursive `pthread_mutex_t`.
+/// References to a mutex's two halves, which are not adjacent in a recursive `pthread_mutex_t`.
 #[derive(Clone, Copy)]
 pub struct Parts<'a> {
     pub word: &'a AtomicU32,
@@ -136,8 +140,9 @@ pub struct Parts<'a> {
 }
 
 impl Parts<'_> {
-    /// One try at the uncontended case, as `rlock.h` makes it. It fails on a free lock that is new,
-    /// diverted or reserved.
+    /// One attempt at the uncontended case, like the one that `rlock.h` inlines. It also fails on a
+    /// free lock that is new, diverted or reserved (see `hints.rs`). It does not defer to spinners,
+    /// which would gain nothing.
     #[inline]
     pub fn lock_fast(self) -> bool {
         sys::prefetch_for_write(self.word);
@@ -166,39 +171,43 @@ impl Parts<'_> {
         !self.is_locked() && self.take(HELD)
     }
 
-    /// What follows a failed [`Self::lock_fast`]. Returns false if the deadline passed first.
+    /// The slow path, after [`Self::lock_fast`] has failed. Returns false if the deadline passed
+    /// first.
     #[cold]
     pub fn lock_slow(self, deadline: Option<Deadline>) -> bool {
         self.lock_if_unreserved() || self.wait(deadline, &mut || ())
     }
 
-    /// Waits for the lock, and takes it. `on_long_wait` is called before the thread sleeps, or has
-    /// been kept waiting for longer than one spin, and perhaps again after that.
+    /// Waits for the lock and takes it, or returns false if the deadline passed first. Calls
+    /// `on_long_wait`, perhaps more than once, before the thread sleeps or when it has spun for
+    /// long.
     #[inline(never)]
     pub fn wait(self, deadline: Option<Deadline>, on_long_wait: &mut dyn FnMut()) -> bool {
         let spinners = &self.waiters.spinners;
         let mut waiter = Waiter::arrive(self, deadline.is_some(), on_long_wait);
-        let mut ticket = spinners.join(Waiter::most_spinners(), false);
+        let mut ticket = spinners.join(Waiter::max_spinners(), false);
         loop {
             let sleep = match waiter.next(ticket) {
                 Step::Join(length) => {
                     ticket = spinners.join(length, false);
                     continue;
                 }
-                Step::Take if self.take_in_line(ticket, || waiter.wakes_another()) => break,
+                Step::Take if self.take_as_spinner(ticket, || waiter.wakes_a_sleeper()) => break,
                 Step::Take => continue,
-                step @ (Step::Retire | Step::Park) => {
+                step @ (Step::ParkCovered | Step::Park) => {
                     match self.prepare_to_park(ticket, step == Step::Park) {
                         Some(FREE) => break,
                         Some(value) => sys::wait(self.word, value, ANY_CHANNEL, deadline),
-                        None if step == Step::Park && self.take_in_line(ticket, || true) => break,
+                        None if step == Step::Park && self.take_as_spinner(ticket, || true) => {
+                            break;
+                        }
                         None => continue,
                     }
                 }
             };
             match sleep {
                 Wait::Woken => {
-                    ticket = spinners.join(Waiter::most_spinners(), true);
+                    ticket = spinners.join(Waiter::max_spinners(), true);
                     waiter.woken();
                 }
                 Wait::Retry => {}
@@ -220,10 +229,12 @@ impl Parts<'_> {
     pub unsafe fn unlock(self) {
         // Relaxed: there is no other thread.
         if sys::single_threaded() && self.word.load(Relaxed) == HELD {
-            // Release: keeps the section before it, for a signal handler's sake.
+            // Release: a signal handler that finds the lock free must see the critical section.
             return self.word.store(FREE, Release);
         }
         let address = self.word.address();
+        // A plain store would be faster, but could erase a waiter's `CONTENDED`. An unlocked
+        // `cmpxchg` would need waiters to call `membarrier`, which a sandbox may refuse.
         // Release: publishes the critical section. The mutex may be freed from here on.
         if self.word.swap(FREE, Release) == CONTENDED {
             wake_one(address);
@@ -241,25 +252,26 @@ impl Parts<'_> {
         // Acquire: sees the last critical section.
         let is_taken = self.word.compare_exchange(FREE, value, Acquire, Relaxed).is_ok();
         if is_taken {
-            self.waiters.count_use();
+            self.waiters.count_acquisition();
         }
         is_taken
     }
 
-    /// Takes a free lock, and leaves the line. With `wakes`, the unlock wakes a sleeper even if other
-    /// threads spin.
+    /// Takes a free lock, and leaves the queue. If `wakes` returns true, the unlock will wake a
+    /// sleeper even if other threads spin.
     #[inline]
-    fn take_in_line(self, ticket: Ticket, wakes: impl FnOnce() -> bool) -> bool {
+    fn take_as_spinner(self, ticket: Ticket, wakes: impl FnOnce() -> bool) -> bool {
         let spinners = &self.waiters.spinners;
-        // `HELD` would be safe too, but a thread that is about to sleep on `COVERED` would fail to.
-        let covers = spinners.owe_a_wake();
+        // `HELD` would be safe too, but it would fail the futex wait of a thread that is about to
+        // sleep on `COVERED`.
+        let covers = spinners.has_pending_wake();
         if !self.take(if covers { COVERED } else { HELD }) {
             return false;
         }
         if spinners.leave(ticket, covers, wakes()) {
-            // Any thread may have unlocked it by now, and then the wake is due at once.
+            // Another thread may have unlocked the mutex by now. Then wake a sleeper at once.
             let mark = |word| (word != FREE).then_some(CONTENDED);
-            // Relaxed: `leave` orders this after the write that caused the debt.
+            // Relaxed: `leave` orders this after the write that made the wake pending.
             if self.word.fetch_update(Relaxed, Relaxed, mark).is_err() {
                 wake_one(self.word.address());
             }
@@ -267,10 +279,10 @@ impl Parts<'_> {
         true
     }
 
-    /// Leaves the line, and returns the value to sleep on, or `FREE` if that took the lock. Does
-    /// nothing if the lock is free at the start.
+    /// Leaves the queue, and returns the value to sleep on, or `FREE` if it took the lock instead.
+    /// Returns `None`, and stays in the queue, if the lock is free at the start.
     fn prepare_to_park(self, ticket: Ticket, wakes: bool) -> Option<u32> {
-        // Relaxed: `leave` orders this before the write that pays the debt.
+        // Relaxed: `leave` orders this before the write of `CONTENDED` that ends the pending wake.
         let seen = match self.word.compare_exchange(HELD, COVERED, Relaxed, Relaxed) {
             Ok(_) => COVERED,
             Err(FREE) => return None,
@@ -283,12 +295,12 @@ impl Parts<'_> {
         if self.word.swap(CONTENDED, Acquire) != FREE {
             return Some(CONTENDED);
         }
-        self.waiters.count_use();
+        self.waiters.count_acquisition();
         Some(FREE)
     }
 }
 
-/// The end of an unlock that found the word `CONTENDED`. The mutex may be gone.
+/// Wakes a sleeper, for an unlock that found the word `CONTENDED`. The mutex may have been freed.
 #[cold]
 pub fn wake_one(word: sys::Address) {
     sys::wake(word, 1, ANY_CHANNEL);

@@ -1,7 +1,8 @@
 //! The mutex's policy in a model: it gives whatever answers the test has scripted.
 //!
-//! Where a script has a 0, a waiter takes and retires in turn, and offers no wake. That leans on the
-//! protocol the most: a waiter that parks pays every debt, and would hide a lost one.
+//! By default a waiter alternates between `Take` and `ParkCovered`, and never volunteers a wake.
+//! That tests the protocol hardest: `Park` always marks the lock `CONTENDED`, and so would hide a
+//! lost wake.
 
 use super::spinners::Ticket;
 use super::{Parts, Step};
@@ -22,7 +23,7 @@ pub struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    pub fn most_spinners() -> u8 {
+    pub fn max_spinners() -> u8 {
         if is_unusual() { 0 } else { u8::MAX }
     }
 
@@ -32,19 +33,22 @@ impl<'a> Waiter<'a> {
 
     pub fn next(&mut self, _: Ticket) -> Step {
         (self.on_long_wait)();
-        let (usual, other) =
-            if self.takes { (Step::Take, Step::Retire) } else { (Step::Retire, Step::Take) };
+        let (usual, other) = if self.takes {
+            (Step::Take, Step::ParkCovered)
+        } else {
+            (Step::ParkCovered, Step::Take)
+        };
         let step = match answer(Script::MutexSteps, 4) {
             0 => usual,
             1 => other,
             2 => Step::Park,
-            _ => Step::Join(Self::most_spinners()),
+            _ => Step::Join(Self::max_spinners()),
         };
         self.takes = step != Step::Take;
         step
     }
 
-    pub fn wakes_another(&self) -> bool {
+    pub fn wakes_a_sleeper(&self) -> bool {
         is_unusual()
     }
 

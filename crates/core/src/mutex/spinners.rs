@@ -1,20 +1,20 @@
-//! The line of threads that spin for a mutex, and the wake that they owe to its sleepers.
+//! The queue of threads that spin for a mutex, and the pending wake (see `mod.rs`), in one byte.
 //!
 //! | bits | meaning |
 //! | --- | --- |
-//! | 0 to 2 | the line's length: so many of the latest tickets are in it |
-//! | 3 | `OWED`: the last to leave must mark the lock `CONTENDED` |
+//! | 0 to 2 | the queue's length, n. It holds the n latest tickets |
+//! | 3 | `WAKE_PENDING`: the last thread to leave must mark the lock `CONTENDED` |
 //! | 4 to 7 | the latest ticket |
 //!
-//! A thread that leaves takes all the earlier tickets out of the line too. So whoever is left came
-//! later, and a spinner that never runs again is gone as soon as the next one is. Tickets wrap, which
-//! does no harm: unless the line is empty, the thread with the latest ticket has yet to leave.
+//! A thread that leaves also removes all earlier tickets. So whoever remains joined later, and a
+//! spinner that never runs again is removed as soon as a later one leaves. Tickets wrap, which does
+//! no harm: unless the queue is empty, the thread with the latest ticket has yet to leave.
 
 use crate::sys::atomic::AtomicU8;
 use crate::sys::atomic::Ordering::{AcqRel, Relaxed};
 
 const LENGTH: u8 = 7;
-const OWED: u8 = 8;
+const WAKE_PENDING: u8 = 8;
 const TICKET: u8 = 16;
 
 #[derive(Debug, Default)]
@@ -26,46 +26,50 @@ pub struct Ticket(u8);
 
 impl Ticket {
     /// How many have joined since this one.
-    fn later(self, line: u8) -> u8 {
-        (line / TICKET).wrapping_sub(self.0) % TICKET
+    fn joined_after(self, queue: u8) -> u8 {
+        (queue / TICKET).wrapping_sub(self.0) % TICKET
     }
 }
 
 impl Spinners {
-    /// Goes to the end of the line, and drops its earliest tickets if it has more than `length`.
+    /// Joins at the back, and drops the earliest tickets if the queue is now longer than `length`.
+    /// With `adds_wake`, also sets `WAKE_PENDING`.
     #[inline]
-    pub fn join(&self, length: u8, owes: bool) -> Ticket {
-        let join = |line: u8| {
-            let length = ((line & LENGTH) + 1).min(length.clamp(1, LENGTH));
-            line.wrapping_add(TICKET) & !LENGTH | length | if owes { OWED } else { 0 }
+    pub fn join(&self, length: u8, adds_wake: bool) -> Ticket {
+        let join = |queue: u8| {
+            let length = ((queue & LENGTH) + 1).min(length.clamp(1, LENGTH));
+            queue.wrapping_add(TICKET) & !LENGTH | length | if adds_wake { WAKE_PENDING } else { 0 }
         };
         Ticket(join(self.update(join)) / TICKET)
     }
 
-    /// Adds the debt, if this thread `owes` it. Returns whether this thread must pay it now: because
-    /// it `offers` to, or because nobody came later. A ticket may leave more than once.
+    /// Leaves the queue, and with `adds_wake` makes a wake pending. Returns whether this thread
+    /// must mark the lock `CONTENDED` now: because it `volunteers`, or because a wake is pending
+    /// and nobody is behind it. A ticket may leave more than once.
     #[inline]
-    pub fn leave(&self, ticket: Ticket, owes: bool, offers: bool) -> bool {
-        let left = |line: u8| ticket.later(line).min(line & LENGTH);
-        let is_owed = |line: u8| owes || line & OWED != 0;
-        let pays = |line| offers || (is_owed(line) && left(line) == 0);
-        let debt = |line| if is_owed(line) && !pays(line) { OWED } else { 0 };
-        pays(self.update(|line| line & !(LENGTH | OWED) | left(line) | debt(line)))
+    pub fn leave(&self, ticket: Ticket, adds_wake: bool, volunteers: bool) -> bool {
+        let behind = |queue: u8| ticket.joined_after(queue).min(queue & LENGTH);
+        let is_pending = |queue: u8| adds_wake || queue & WAKE_PENDING != 0;
+        let must_mark = |queue| volunteers || (is_pending(queue) && behind(queue) == 0);
+        let pending = |queue| if is_pending(queue) && !must_mark(queue) { WAKE_PENDING } else { 0 };
+        let leave = |queue| queue & !(LENGTH | WAKE_PENDING) | behind(queue) | pending(queue);
+        must_mark(self.update(leave))
     }
 
     #[inline]
-    pub fn owe_a_wake(&self) -> bool {
+    pub fn has_pending_wake(&self) -> bool {
         // Relaxed: either answer is safe.
-        self.0.load(Relaxed) & OWED != 0
+        self.0.load(Relaxed) & WAKE_PENDING != 0
     }
 
-    /// How many are ahead of `ticket`, unless it is out of the line; and the line's length.
+    /// How many spinners are ahead of `ticket`, or `None` if it was pushed out; and the queue's
+    /// length.
     #[cfg(not(loom))]
     #[inline]
-    pub fn place(&self, ticket: Ticket) -> (Option<u8>, u8) {
+    pub fn position(&self, ticket: Ticket) -> (Option<u8>, u8) {
         // Relaxed: only the policy asks.
-        let line = self.0.load(Relaxed);
-        ((line & LENGTH).checked_sub(ticket.later(line) + 1), line & LENGTH)
+        let queue = self.0.load(Relaxed);
+        ((queue & LENGTH).checked_sub(ticket.joined_after(queue) + 1), queue & LENGTH)
     }
 
     #[cfg(not(loom))]
@@ -74,12 +78,12 @@ impl Spinners {
         self.0.load(Relaxed) & LENGTH
     }
 
-    /// Returns the value before.
+    /// Returns the old value.
     #[inline]
     fn update(&self, change: impl Fn(u8) -> u8) -> u8 {
-        // AcqRel: a write of `COVERED` comes before the write of `CONTENDED` that pays for it.
-        let (Ok(line) | Err(line)) =
-            self.0.fetch_update(AcqRel, Relaxed, |line| Some(change(line)));
-        line
+        // AcqRel: a write of `COVERED` comes before the write of `CONTENDED` that makes up for it.
+        let (Ok(queue) | Err(queue)) =
+            self.0.fetch_update(AcqRel, Relaxed, |queue| Some(change(queue)));
+        queue
     }
 }

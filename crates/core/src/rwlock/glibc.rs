@@ -5,7 +5,7 @@
 
 use core::time::Duration;
 
-use super::state::{GLIBCS_WRITERS, HANDED_OVER};
+use super::state::{GLIBC_WRITERS, HANDED_OVER};
 use crate::Deadline;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
@@ -22,7 +22,7 @@ pub struct Futexes {
     claim: AtomicU32,
 }
 
-/// The wakes that glibc's waiters are owed once a write lock is released.
+/// The wakes that glibc's waiters need once a write lock is released.
 #[derive(Clone, Copy)]
 pub struct Wakes {
     phase: Address,
@@ -31,14 +31,14 @@ pub struct Wakes {
 }
 
 impl Futexes {
-    /// Follows the taking of the write lock.
+    /// Call this just after taking the write lock.
     #[inline]
     pub fn begin_write(&self) {
         self.phase.store(1, Relaxed);
         self.claim.store(1, Relaxed);
     }
 
-    /// Comes before its release. glibc's waiters spin in between.
+    /// Call this just before releasing the write lock. glibc's waiters spin until the release.
     #[inline]
     pub fn end_write(&self) -> Wakes {
         // This may wipe out a reader's `USED`, but the lock's word counts that reader.
@@ -47,8 +47,8 @@ impl Futexes {
         Wakes { phase: self.phase.address(), claim: self.claim.address(), has_writers }
     }
 
-    /// For a reader that has changed the phase in the lock's word. glibc's waiters do not go on
-    /// before this, so the lock is still there.
+    /// Tells glibc's waiters that a reader has changed the phase in the lock's word. They cannot
+    /// proceed before this, so the lock has not been freed.
     #[cold]
     pub fn announce_phase(&self, is_write_phase: bool) {
         let address = self.phase.address();
@@ -58,10 +58,10 @@ impl Futexes {
     }
 }
 
-/// Naps behind glibc's writer, which was seen in `state` and whose unlock would not wake this thread.
+/// Naps while `state` shows a writer of glibc's, because its unlock would not wake this thread.
 #[cold]
 pub fn wait_for_writer(state: u64, nap: Duration, deadline: Option<Deadline>) -> Wait {
-    if state & (HANDED_OVER | GLIBCS_WRITERS) == HANDED_OVER {
+    if state & (HANDED_OVER | GLIBC_WRITERS) == HANDED_OVER {
         // glibc took rlock's bits in the word for a count of its own writers.
         sys::abort("rlock: glibc's and rlock's calls have met on a rwlock that prefers writers\n");
     }

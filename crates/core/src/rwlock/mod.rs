@@ -1,4 +1,5 @@
-//! The reader-writer lock: glibc's way of holding it, with rlock's way of waiting.
+//! The reader-writer lock. It records its holders as glibc does, so each library sees the other's,
+//! but its waiters wait in rlock's way.
 //!
 //! | bytes | field | holds |
 //! | --- | --- | --- |
@@ -6,18 +7,22 @@
 //! | 8 to 15 | `glibc` | the words on which glibc's waiters sleep (`glibc.rs`) |
 //! | 16 to 23 | `hints` | what the policy remembers (`policy.rs`) |
 //!
-//! **No wake is lost.** A waiter marks the word, and sleeps on its own half of it. The release that
-//! frees the lock clears the marks, and wakes all the readers and one writer. That writer owes the
-//! other writers their mark. While writers bar readers, the release wakes a writer alone, and the
-//! readers only if it finds none.
+//! **No wake is lost.** A waiter sets a *mark* in the word (`READERS_ASLEEP` or `WRITERS_ASLEEP`),
+//! and sleeps on its own half of it. The release that frees the lock clears the marks, and wakes
+//! all the readers and one writer. That writer must set the mark again, since other writers may
+//! still be asleep.
 //!
-//! **No waiter is indispensable.** The lock is never handed to anyone, so a free lock can always be
-//! taken. Bars hold a reader off a free lock only for a time, after which it lifts them.
+//! If the lock prefers writers, a writer that parks also adds a *bar*, which keeps new readers out.
+//! While there are bars, a release wakes one writer, and wakes the readers only if it finds no
+//! writer.
 //!
-//! `policy.rs` says when to spin, stand back and park, and any answer of its is safe.
+//! **No waiter is indispensable.** There is no hand-off, so a free lock can always be taken. Bars
+//! keep a reader from a free lock only for a limited time, after which it lifts them.
+//!
+//! `policy.rs` says when to spin, give way and park, and any answer is safe.
 
 mod glibc;
-mod home;
+mod origin;
 #[cfg_attr(loom, path = "scripted.rs")]
 mod policy;
 mod slotted;
@@ -58,19 +63,19 @@ enum Role {
 
 impl Role {
     fn may_enter(self, state: u64) -> bool {
-        let may_join = state & READERS != 0 && state & (BARS | FULL) == 0 && !is_written(state);
+        let may_join = state & READERS != 0 && state & (BARS | FULL) == 0 && !has_writer(state);
         is_free(state) || (self == Self::Reader && may_join)
     }
 }
 
-/// What a waiter does about reader slots. Each call is given a recent state.
+/// The calls that a waiter makes on the reader slots (`slotted.rs`). Each is given a recent state.
 trait Slots {
-    /// Returns whether this reader is now inside.
-    fn try_one(&self, _state: u64) -> bool {
+    /// Returns whether this reader now holds the lock.
+    fn try_slot(&self, _state: u64) -> bool {
         false
     }
 
-    fn close_if_in(&self, _state: u64) {}
+    fn close_if_slotted(&self, _state: u64) {}
 }
 
 struct NoSlots;
@@ -127,13 +132,13 @@ impl RawRwLock {
         self.write_fast() || self.write_slow(preference, deadline)
     }
 
-    /// What follows a failed [`Self::read_fast`].
+    /// The slow path, after [`Self::read_fast`] has failed.
     #[cold]
     pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
         self.acquire(Role::Reader, Preference::Readers, deadline, &NoSlots)
     }
 
-    /// What follows a failed [`Self::write_fast`].
+    /// The slow path, after [`Self::write_fast`] has failed.
     #[cold]
     pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
         self.acquire(Role::Writer, preference, deadline, &NoSlots).is_ok()
@@ -160,7 +165,8 @@ impl RawRwLock {
         is_held(self.state.load(Relaxed))
     }
 
-    /// Whether it is free, and due to a starving waiter. For a binding with a fast path of its own.
+    /// Whether it is free, and reserved for a starving waiter. For a binding with its own fast
+    /// path.
     #[doc(hidden)]
     #[inline]
     pub fn is_reserved(&self) -> bool {
@@ -170,17 +176,17 @@ impl RawRwLock {
     #[inline]
     pub fn is_write_locked(&self) -> bool {
         // Relaxed: exact for a holder, and only a snapshot for anyone else.
-        is_written(self.state.load(Relaxed))
+        has_writer(self.state.load(Relaxed))
     }
 
-    /// One try to go from `seen` to `rest` and a read lock.
+    /// One attempt to change the word from `seen` to `rest` plus a read lock.
     #[inline]
     fn add_reader(&self, seen: u64, rest: u64) -> bool {
         // Acquire: sees the last writer's section.
         self.change(seen, rest + READER, Acquire)
     }
 
-    /// One try to go from `seen` to `rest` and the write lock.
+    /// One attempt to change the word from `seen` to `rest` plus the write lock.
     #[inline]
     fn add_writer(&self, seen: u64, rest: u64) -> bool {
         // Acquire: sees the last writer's section, and follows the last readers'.
@@ -192,12 +198,12 @@ impl RawRwLock {
         entered
     }
 
-    /// The same for any state that [`Role::may_enter`].
+    /// One attempt to take the lock, from any state that [`Role::may_enter`], glibc's included.
     fn enter(&self, role: Role, seen: u64, rest: u64) -> bool {
         if seen & (WRITE_PHASE | CLAIMED) != 0 {
-            self.hints.note_glibc();
+            self.hints.record_glibc_call();
         }
-        let rest = rest & !(WRITE_PHASE | OURS | if is_free(seen) { WANTED } else { 0 });
+        let rest = rest & !(WRITE_PHASE | RLOCK_WRITER | if is_free(seen) { WANTED } else { 0 });
         if role == Role::Writer {
             return self.add_writer(seen, rest);
         }
@@ -211,10 +217,10 @@ impl RawRwLock {
         entered
     }
 
-    /// One try to go from `seen` to one holder fewer, and to wake whoever that lets in.
+    /// One attempt to remove a holder from `seen`, and to wake whoever can then enter.
     #[inline]
     fn release(&self, seen: u64) -> bool {
-        if is_written(seen) {
+        if has_writer(seen) {
             self.remove_writer();
             true
         } else if seen & READERS > READER || seen == READER {
@@ -232,13 +238,13 @@ impl RawRwLock {
 
     #[cold]
     fn remove_last_reader(&self, seen: u64, rest: u64) -> bool {
-        let (address, is_glibcs_turn) = (self.state.address(), seen & CLAIMED != 0);
-        let new = unmarked(rest) | if is_glibcs_turn { WRITE_PHASE } else { 0 };
-        // Release: as in `remove_reader`. Acquire: follows the announcement of the last phase.
+        let (address, is_glibc_next) = (self.state.address(), seen & CLAIMED != 0);
+        let new = unmarked(rest) | if is_glibc_next { WRITE_PHASE } else { 0 };
+        // Release: as in `remove_reader`. Acquire: follows the last call of `announce_phase`.
         // Unless glibc's writer is waiting, the lock may be freed from here on.
         let has_left = self.change(seen, new, AcqRel);
         if has_left {
-            if is_glibcs_turn {
+            if is_glibc_next {
                 self.glibc.announce_phase(true);
             }
             wake(address, rest);
@@ -269,7 +275,7 @@ impl RawRwLock {
         self.state.compare_exchange(seen, new, order, Relaxed).is_ok()
     }
 
-    /// Returns the state before, unless `change` declined.
+    /// Returns the old state, unless `change` declined.
     #[inline]
     fn update(&self, order: Ordering, change: impl FnMut(u64) -> Option<u64>) -> Option<u64> {
         self.state.fetch_update(order, Relaxed, change).ok()
@@ -278,17 +284,18 @@ impl RawRwLock {
     #[cold]
     fn try_slow(&self, role: Role) -> Result<(), ReadError> {
         loop {
-            // Acquire: for `drop_parents_bars`.
+            // Acquire: `lift_inherited_bars` must see the process that a bar's writer recorded.
             match self.state.load(Acquire) {
                 state if role.may_enter(state) && self.enter(role, state, state) => break Ok(()),
                 state if role.may_enter(state) => {}
-                state if self.drop_parents_bars(state) => {}
+                state if self.lift_inherited_bars(state) => {}
                 state if state & FULL != 0 => break Err(ReadError::TooManyReaders),
                 _ => break Err(ReadError::Busy),
             }
         }
     }
 
+    /// The wait of both readers and writers: enter if possible, or else spin, or else park.
     fn acquire(
         &self,
         role: Role,
@@ -298,21 +305,22 @@ impl RawRwLock {
     ) -> Result<(), ReadError> {
         let is_writer = role == Role::Writer;
         let mut waiter = Waiter::arrive(&self.hints, deadline.is_some());
-        // What this thread has added to the state, and the mark that it owes to sleeping writers.
-        let (mut wanted, mut bar, mut owed) = (0, 0, 0);
+        // The `WANTED` bit and the bar that this thread has added to the state. A writer that was
+        // woken also has a `pending_mark` to set, for the writers that may still be asleep.
+        let (mut wanted, mut bar, mut pending_mark) = (0, 0, 0);
         let error = loop {
-            // Acquire: `slots` follows their opening.
+            // Acquire: a thread that sees the slots open must see where they are.
             let state = self.state.load(Acquire);
             wanted &= state;
-            if self.drop_parents_bars(state) {
+            if self.lift_inherited_bars(state) {
                 continue;
             }
             if role.may_enter(state) {
                 if self.gives_way(role, state - wanted, deadline, &mut waiter) {
                     continue;
                 }
-                let by_slot = !is_writer && slots.try_one(state);
-                if by_slot || self.enter(role, state, without_bar(state, bar) | owed) {
+                let by_slot = !is_writer && slots.try_slot(state);
+                if by_slot || self.enter(role, state, without_bar(state, bar) | pending_mark) {
                     waiter.won();
                     return Ok(());
                 }
@@ -331,33 +339,34 @@ impl RawRwLock {
                 wanted = WANTED;
             }
             if is_writer {
-                slots.close_if_in(state);
+                slots.close_if_slotted(state);
             }
             if waiter.spins(wanted != 0) {
                 continue;
             }
 
             waiter.prepare_to_sleep();
-            let outcome = if has_glibcs_writer(state) {
-                self.hints.note_glibc();
+            let outcome = if has_glibc_writer(state) {
+                self.hints.record_glibc_call();
                 glibc::wait_for_writer(state, waiter.nap(), deadline)
             } else {
                 let mark = if is_writer { WRITERS_ASLEEP } else { READERS_ASLEEP | READER_PARKING };
                 let new_bar = |state| preference == Preference::Writers && needs_bar(state, bar);
                 let marked = |state| (state & !wanted | mark) + BAR * u64::from(new_bar(state));
-                let must_park = |state| !role.may_enter(state) && !has_glibcs_writer(state);
-                self.hints.note_sleeper();
-                // Release: whoever sees a bar sees that note.
+                let must_park = |state| !role.may_enter(state) && !has_glibc_writer(state);
+                self.hints.record_sleeper();
+                // Release: whoever sees a bar sees the process that was just recorded.
                 let seen = self.update(Release, |state| must_park(state).then(|| marked(state)));
                 let Some(seen) = seen else { continue };
                 let (expected, is_barring) = (marked(seen), new_bar(seen));
-                (wanted, bar, owed) = (0, if is_barring { BAR } else { bar }, 0);
-                // A reader that leaves a slot wakes nobody.
-                slots.close_if_in(expected);
+                (wanted, bar, pending_mark) = (0, if is_barring { BAR } else { bar }, 0);
+                // Close the slots before sleeping, because a reader that leaves a slot wakes
+                // nobody.
+                slots.close_if_slotted(expected);
                 let half = Half { state: &self.state, role };
                 let outcome = sys::wait(&half, half.of(expected), ANY_CHANNEL, deadline);
                 if outcome == Wait::Woken {
-                    owed = mark & WRITERS_ASLEEP;
+                    pending_mark = mark & WRITERS_ASLEEP;
                 }
                 outcome
             };
@@ -366,22 +375,23 @@ impl RawRwLock {
             }
             waiter.woken();
         };
-        if wanted | bar | owed != 0 {
-            self.withdraw(|state| without_bar(state & !wanted, bar) | owed);
+        if wanted | bar | pending_mark != 0 {
+            self.withdraw(|state| without_bar(state & !wanted, bar) | pending_mark);
         }
         Err(error)
     }
 
-    /// For a thread that could enter. Returns true after a pause, if it leaves the lock to another.
+    /// Whether a thread that could enter leaves the lock to another waiter. If so, it has paused,
+    /// and should read the state again.
     fn gives_way(&self, role: Role, state: u64, until: Option<Deadline>, me: &mut Waiter) -> bool {
         let is_wanted = state & WANTED != 0;
         if !is_free(state) {
-            return is_wanted && me.defers((state & READERS) / READER);
+            return is_wanted && me.lets_readers_drain((state & READERS) / READER);
         }
         if role == Role::Writer || state & BARS == 0 {
-            return me.stands_back(is_wanted, || self.is_locked());
+            return me.leaves_free_lock(is_wanted, || self.is_locked());
         }
-        // The writers that bar this reader may never come, so its wait has an end.
+        // The writers that bar this reader may never come, so it waits only for a limited time.
         let period = me.time_for_writers(state & BARS);
         let Some(period) = period.filter(|_| !until.is_some_and(sys::has_passed)) else {
             return false;
@@ -394,16 +404,16 @@ impl RawRwLock {
         true
     }
 
-    /// For a reader that took the free lock although it was barred. The writers may be gone, and
-    /// any that is not bars readers again as it parks.
+    /// Removes all bars, for a reader that took the free lock despite them. The writers may be
+    /// gone. Any that is not will bar readers again when it parks.
     #[cold]
     fn lift_bars(&self) {
         self.withdraw(|state| state & !BARS);
     }
 
-    /// Returns whether the bars in `state` were set before a `fork`, and are lifted now.
-    fn drop_parents_bars(&self, state: u64) -> bool {
-        let is_stale = state & BARS != 0 && self.hints.has_parents_sleepers();
+    /// Lifts the bars in `state` if they were set before a `fork`. Returns whether it did.
+    fn lift_inherited_bars(&self, state: u64) -> bool {
+        let is_stale = state & BARS != 0 && self.hints.has_inherited_sleepers();
         if is_stale {
             self.lift_bars();
         }
@@ -418,17 +428,17 @@ impl RawRwLock {
     }
 }
 
-/// Whether a writer that has added `bar` is to add one as it parks.
+/// Whether a parking writer should add a bar. `bar` is the one that it added earlier, if any.
 fn needs_bar(state: u64, bar: u64) -> bool {
     state & BARS == 0 || (bar == 0 && state & BARS != BARS)
 }
 
-/// Whether the readers sleep on, if a writer can be woken.
+/// Whether a release should try to wake a writer, and leave the readers asleep if it can.
 fn writers_go_first(state: u64) -> bool {
-    state & BARS != 0 && state & READERS_ASLEEP != 0 && !has_glibcs_writer(state)
+    state & BARS != 0 && state & READERS_ASLEEP != 0 && !has_glibc_writer(state)
 }
 
-/// What to store before a call of [`wake`] with `state`.
+/// `state` without the marks of the threads that [`wake`] will wake.
 fn unmarked(state: u64) -> u64 {
     let readers = if writers_go_first(state) { 0 } else { READERS_ASLEEP };
     state & !(WRITERS_ASLEEP | READER_PARKING | readers)

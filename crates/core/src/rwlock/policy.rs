@@ -1,40 +1,34 @@
-//! When a rwlock's readers use slots, and how its waiters wait; docs/internals/rwlock.md has the reasons.
-//! Hints, so every access is relaxed. Times are in [`sys::ticks`], about nanoseconds.
+//! The rwlock's policy: when readers use slots, and when a waiter spins, gives way or parks. These
+//! are hints, so every access is relaxed. Times are in [`sys::ticks`], about nanoseconds.
 
 use core::mem::{replace, take};
 use core::time::Duration;
 
 use crate::mutex::hints::{RESERVED, STARVING};
-use crate::mutex::{Waiters, turn};
-use crate::policy::settings::*;
-use crate::policy::{Backoff, Credit, budget};
+use crate::mutex::{Waiters, fairness};
 use crate::sys;
 use crate::sys::hint::atomic::{AtomicU8, AtomicU16, Ordering::Relaxed};
+use crate::wait::settings::*;
+use crate::wait::{Backoff, SpinHistory, budget};
 
-/// The score of a read-mostly lock. At one more, its readers use slots.
-const WARM: u8 = if cfg!(soak) { 2 } else { 64 };
-/// Reads in slots cannot be counted, so the score starts afresh after this many writes. The soak's
-/// own build changes its mind all the time.
-const LEASE: u16 = if cfg!(soak) { 8 } else { 256 };
-/// Fewer writes than this say too little about their pace.
-const FEWEST_WRITES: u16 = 4;
 /// glibc's calls have been seen. They cannot close the slots, so none are opened.
-const MIXED: u16 = 1 << 15;
+const GLIBC_SEEN: u16 = 1 << 15;
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Hints {
-    /// Its uses are the write locks.
+    /// The mutex's hints, reused. Only write locks count as acquisitions.
     waiters: Waiters,
-    /// `MIXED`, and the low bits of the process whose thread last parked.
-    users: AtomicU16,
-    /// Reads against writes, among the calls that find the lock in use.
+    /// `GLIBC_SEEN`, and the low bits of the stamp of the process whose thread last parked.
+    process: AtomicU16,
+    /// Rises with reads and falls with writes, among the calls that find the lock in use.
     score: AtomicU8,
-    staying_away: Credit,
+    /// How often waiters have lately checked for a tight loop and found none.
+    staying_away: SpinHistory,
 }
 
 impl Hints {
-    /// Whether a starving waiter is due, so that the fast paths must fail.
+    /// Whether a waiter is starving, so that the fast paths must fail.
     #[inline]
     pub fn is_reserved(&self) -> bool {
         self.waiters.has(STARVING)
@@ -42,61 +36,67 @@ impl Hints {
 
     #[inline]
     pub fn favours_slots(&self) -> bool {
-        self.score.load(Relaxed) > WARM
+        self.score.load(Relaxed) > RW_SLOTS_SCORE.get() as u8
     }
 
-    /// Slots start only with a read that `raced` another CPU: one CPU gains nothing from them.
-    pub fn note_read(&self, raced: bool) {
-        let score = self.score.load(Relaxed);
-        let may_start = || (raced || cfg!(soak)) && self.users.load(Relaxed) & MIXED == 0;
-        if RW_WRITE_COST.is_on() && (score < WARM || (score == WARM && may_start())) {
+    /// Raises the score. Only a read that `raced` another CPU takes it over the threshold, because
+    /// on one CPU slots gain nothing.
+    pub fn record_read(&self, raced: bool) {
+        let (score, threshold) = (self.score.load(Relaxed), RW_SLOTS_SCORE.get() as u8);
+        let may_start = || (raced || cfg!(soak)) && self.process.load(Relaxed) & GLIBC_SEEN == 0;
+        if RW_WRITE_COST.is_on() && (score < threshold || (score == threshold && may_start())) {
             self.score.store(score + 1, Relaxed);
         }
     }
 
-    pub fn note_write(&self) {
-        if let score @ 1..=WARM = self.score.load(Relaxed) {
+    pub fn record_write(&self) {
+        let score = self.score.load(Relaxed);
+        if score != 0 && score <= RW_SLOTS_SCORE.get() as u8 {
             self.score.store(score.saturating_sub(RW_WRITE_COST.get() as u8), Relaxed);
         }
     }
 
-    pub fn note_glibc(&self) {
-        self.users.fetch_or(MIXED, Relaxed);
-        self.forget_reads();
+    pub fn record_glibc_call(&self) {
+        self.process.fetch_or(GLIBC_SEEN, Relaxed);
+        self.reset_score();
     }
 
-    pub fn note_sleeper(&self) {
-        let users = self.users.load(Relaxed) & MIXED | sys::process_stamp() as u16 & !MIXED;
-        self.users.store(users, Relaxed);
+    pub fn record_sleeper(&self) {
+        let process =
+            self.process.load(Relaxed) & GLIBC_SEEN | sys::process_stamp() as u16 & !GLIBC_SEEN;
+        self.process.store(process, Relaxed);
     }
 
-    pub fn has_parents_sleepers(&self) -> bool {
-        (self.users.load(Relaxed) ^ sys::process_stamp() as u16) & !MIXED != 0
+    pub fn has_inherited_sleepers(&self) -> bool {
+        (self.process.load(Relaxed) ^ sys::process_stamp() as u16) & !GLIBC_SEEN != 0
     }
 
-    pub fn forget_reads(&self) {
+    pub fn reset_score(&self) {
         self.score.store(0, Relaxed);
     }
 
     #[inline]
     pub fn count_write(&self) {
-        if self.waiters.uses() % LEASE == LEASE - 1 {
-            self.forget_reads();
+        let period = RW_SCORE_WRITES.get() as u16;
+        if self.waiters.acquisitions() % period == period - 1 {
+            self.reset_score();
         }
-        self.waiters.count_use();
+        self.waiters.count_acquisition();
     }
 
-    /// A thread that does nothing but lock does more alone than two do together, so a waiter that
-    /// sees one leaves it the lock for a while. Where that has been rare lately, few waiters look.
+    /// Pauses for a whole spin if another thread is write-locking in a tight loop, since it gets
+    /// more done alone than two threads would. The check takes time too, so it is mostly skipped
+    /// where it has failed lately.
     fn stay_away_from_a_tight_loop(&self) {
-        let period = u64::from(FEWEST_WRITES) * RW_TIGHT.get();
+        let period = MIN_RATE_COUNT.get() * RW_TIGHT_LOOP.get();
         if period != 0 && self.staying_away.budget(period) == period {
-            let before = self.waiters.uses();
+            let before = self.waiters.acquisitions();
             sys::relax(period);
-            let is_tight = self.waiters.uses().wrapping_sub(before) >= FEWEST_WRITES;
-            self.staying_away.record_warily(is_tight);
+            let is_tight =
+                self.waiters.acquisitions().wrapping_sub(before) >= MIN_RATE_COUNT.get() as u16;
+            self.staying_away.record_cautiously(is_tight);
             if is_tight {
-                self.forget_reads();
+                self.reset_score();
                 sys::relax(SPIN.get());
             }
         }
@@ -108,7 +108,7 @@ pub struct Waiter<'a> {
     is_timed: bool,
     arrived: u64,
     wakes: u64,
-    /// It set `STARVING`, and is to clear it.
+    /// It set `STARVING`, and must clear it.
     starves: bool,
     /// The bars that it last saw on the free lock, and since when.
     barred: (u64, u64),
@@ -120,12 +120,12 @@ struct Spin {
     backoff: Backoff,
     has_spun: bool,
     has_asked: bool,
-    /// The lock's writes at the last look, when they last changed, and how long to spin from then.
+    /// The count of writes at the last poll, when it last changed, and how long to spin from then.
     writes: u16,
-    moved: u64,
+    last_progress: u64,
     budget: u64,
     /// The fewest readers seen since then, and when.
-    fewest: (u64, u64),
+    fewest_readers: (u64, u64),
 }
 
 impl Spin {
@@ -134,10 +134,10 @@ impl Spin {
             backoff: Backoff::start(now),
             has_spun: false,
             has_asked: false,
-            writes: waiters.uses(),
-            moved: now,
-            budget: budget(waiters.misses(), SPIN.get()),
-            fewest: (u64::MAX, now),
+            writes: waiters.acquisitions(),
+            last_progress: now,
+            budget: budget(waiters.failed_spins(), SPIN.get()),
+            fewest_readers: (u64::MAX, now),
         }
     }
 }
@@ -157,28 +157,31 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    /// For a reader that could join `readers` others, ahead of a spinning writer. It holds back for
-    /// as long as they keep leaving. Returns true after a pause, if it should look again.
-    pub fn defers(&mut self, readers: u64) -> bool {
+    /// Whether a reader that could join `readers` others holds back for a spinning writer. It does
+    /// while their number keeps falling. If that stops, it enters, because it may hold one of those
+    /// read locks itself. Returns true after a pause.
+    pub fn lets_readers_drain(&mut self, readers: u64) -> bool {
         let (now, spin) = (sys::ticks(), &mut self.spin);
-        if readers < spin.fewest.0 || self.waiters.uses() != spin.writes {
-            spin.fewest = (readers, now);
+        if readers < spin.fewest_readers.0 || self.waiters.acquisitions() != spin.writes {
+            spin.fewest_readers = (readers, now);
         }
         // Slots that are closing count as very many readers.
-        let is_draining = now.wrapping_sub(spin.fewest.1) < RW_DEFER.get() * readers.min(32);
+        let is_draining = now.wrapping_sub(spin.fewest_readers.1)
+            < RW_DEFER.get() * readers.min(RW_DEFER_READERS.get());
         if is_draining { self.spins(false) } else { self.give_up_spinning() }
     }
 
-    /// The same for a free lock, which may be `wanted` by a spinning writer or due to a starving
-    /// waiter. A thread that has slept goes ahead, since other sleepers may depend on it.
-    pub fn stands_back(&mut self, is_wanted: bool, is_held: impl Fn() -> bool) -> bool {
+    /// Whether to leave a free lock to a spinning writer (`is_wanted`) or to a starving waiter.
+    /// Returns true after a pause. A thread that has been woken does not give way to a starving
+    /// one, since other sleepers may depend on it.
+    pub fn leaves_free_lock(&mut self, is_wanted: bool, is_held: impl Fn() -> bool) -> bool {
         let is_reserved =
             self.waiters.has(STARVING) && self.wakes == 0 && !self.is_overdue(sys::ticks());
         if self.starves || !(is_wanted || is_reserved) {
             return false;
         }
         (is_wanted && self.spins(false))
-            || (is_reserved && !turn::stand_back(self.waiters, is_held, 0, false, &mut || ()))
+            || (is_reserved && !fairness::give_way(self.waiters, is_held, 0, false, &mut || ()))
     }
 
     /// Whether a writer that finds readers inside sets `WANTED`.
@@ -186,19 +189,19 @@ impl<'a> Waiter<'a> {
         RW_RESERVE.is_on() && self.spin.budget != 0
     }
 
-    /// Returns true after a pause, or false if it is time to park. A waiter spins on for as long as
-    /// writers come and go, and looks less often each time that one overtakes it. But if it
-    /// `has_asked` the others to hold back, it looks often.
+    /// Returns true after a pause, or false if it is time to park. A waiter keeps spinning while
+    /// writers come and go, and polls less often each time that one overtakes it. But a writer that
+    /// `has_asked` the others to hold back polls often.
     pub fn spins(&mut self, has_asked: bool) -> bool {
-        let (now, writes) = (sys::ticks(), self.waiters.uses());
+        let (now, writes) = (sys::ticks(), self.waiters.acquisitions());
         let is_overtaken = replace(&mut self.spin.writes, writes) != writes;
-        if is_overtaken && !self.is_timed && SPIN_ON.is_on() {
-            self.spin.moved = now;
+        if is_overtaken && !self.is_timed && RW_EXTEND_SPIN.is_on() {
+            self.spin.last_progress = now;
         }
-        if now.wrapping_sub(self.spin.moved) >= self.spin.budget {
+        if now.wrapping_sub(self.spin.last_progress) >= self.spin.budget {
             return self.give_up_spinning();
         }
-        if is_overtaken && self.spin.backoff.waited(now) >= RW_PATIENCE.get() {
+        if is_overtaken && self.spin.backoff.waited(now) >= RW_STARVATION_TIME.get() {
             self.starve();
         }
         let (spin, is_next) = (&mut self.spin, has_asked || self.starves);
@@ -207,7 +210,7 @@ impl<'a> Waiter<'a> {
         }
         spin.has_spun = true;
         if is_overtaken && !is_next {
-            sys::relax(spin.backoff.waited(now).min(RW_CROWD_GAP.get()));
+            sys::relax(spin.backoff.waited(now).min(RW_MAX_BACKOFF.get()));
         }
         spin.backoff.pause(now);
         true
@@ -221,7 +224,7 @@ impl<'a> Waiter<'a> {
     }
 
     fn is_overdue(&self, now: u64) -> bool {
-        now.wrapping_sub(self.arrived) >= RW_PATIENCE.get()
+        now.wrapping_sub(self.arrived) >= RW_STARVATION_TIME.get()
     }
 
     fn starve(&mut self) {
@@ -233,7 +236,7 @@ impl<'a> Waiter<'a> {
     }
 
     pub fn prepare_to_sleep(&mut self) {
-        if self.wakes >= RW_VAIN_WAKES.get() {
+        if self.wakes >= RW_STARVATION_WAKES.get() {
             self.starve();
         }
     }
@@ -242,19 +245,20 @@ impl<'a> Waiter<'a> {
         (self.wakes, self.spin) = (self.wakes + 1, Spin::start(self.waiters, sys::ticks()));
     }
 
-    /// How long a reader sleeps beside a free lock that has `bars`. `None` once they stand still.
+    /// How long a reader sleeps while the lock is free but has `bars`. `None` once the bars have
+    /// not changed for [`RW_BAR_TIMEOUT`].
     pub fn time_for_writers(&mut self, bars: u64) -> Option<Duration> {
         let now = sys::ticks();
         if self.barred.0 != bars {
             self.barred = (bars, now);
         }
-        let left = RW_BARRED.get().checked_sub(now.wrapping_sub(self.barred.1))?;
+        let left = RW_BAR_TIMEOUT.get().checked_sub(now.wrapping_sub(self.barred.1))?;
         Some(if self.is_timed { self.nap() } else { Duration::from_nanos(left) })
     }
 
-    /// The length of a sleep that nobody may end.
+    /// How long to sleep when no wake may come.
     pub fn nap(&self) -> Duration {
-        let share = sys::ticks().wrapping_sub(self.arrived) / GAP_SHARE.get().max(1);
+        let share = sys::ticks().wrapping_sub(self.arrived) / BACKOFF_DIVISOR.get().max(1);
         Duration::from_nanos(share.clamp(SPIN.get(), LONGEST_NAP.get().max(SPIN.get())))
     }
 

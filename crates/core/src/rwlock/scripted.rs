@@ -1,5 +1,5 @@
-//! The rwlock's policy in a model. Readers always favour slots, and the tests' script gives the
-//! waiters' answers. Nobody spins, defers or stands back, which only repeats a look.
+//! The rwlock's policy in a model. Readers always favour slots, and the test's script gives the
+//! waiters' answers. Nobody spins or gives way, since that only reads the state again.
 
 use core::time::Duration;
 
@@ -17,15 +17,15 @@ impl Hints {
         true
     }
 
-    pub fn has_parents_sleepers(&self) -> bool {
+    pub fn has_inherited_sleepers(&self) -> bool {
         false
     }
 
-    pub fn note_sleeper(&self) {}
-    pub fn note_read(&self, _: bool) {}
-    pub fn note_write(&self) {}
-    pub fn note_glibc(&self) {}
-    pub fn forget_reads(&self) {}
+    pub fn record_sleeper(&self) {}
+    pub fn record_read(&self, _: bool) {}
+    pub fn record_write(&self) {}
+    pub fn record_glibc_call(&self) {}
+    pub fn reset_score(&self) {}
     pub fn count_write(&self) {}
 }
 
@@ -48,11 +48,11 @@ impl Waiter {
         Duration::ZERO
     }
 
-    pub fn defers(&mut self, _: u64) -> bool {
+    pub fn lets_readers_drain(&mut self, _: u64) -> bool {
         false
     }
 
-    pub fn stands_back(&mut self, _: bool, _: impl Fn() -> bool) -> bool {
+    pub fn leaves_free_lock(&mut self, _: bool, _: impl Fn() -> bool) -> bool {
         false
     }
 

@@ -1,7 +1,8 @@
 //! A reader-writer lock whose readers need not write its cache line.
 //!
-//! A read hold is a token, kept either in the word's count or in a slot of the [`Table`]. Tokens
-//! are interchangeable: a reader releases whichever is at hand.
+//! Each read lock is a *token*, kept either in the word's count or in a slot of the [`Table`].
+//! Tokens are interchangeable: a reader releases whichever is at hand. A writer first *closes* the
+//! slots, by moving their tokens to the count. The thread that does so is the *closer*.
 //!
 //! **Invariant.** Every reader that is inside is matched by one token, in the count or in a slot
 //! that the closer has yet to visit or to add in. While any can be outside the count, the word has
@@ -25,11 +26,11 @@
 //!   opens. After a `fork` they can hold claims that nobody will take back, so only the process
 //!   that wiped them opens them. A child finishes a close that was under way.
 //! - The lock's bytes may have been copied, saved or shared since it opened. A closer that cannot
-//!   account for every token ends the program (`home.rs`).
+//!   account for every token ends the program (`origin.rs`).
 
 use core::ptr;
 
-use super::home::{Home, Standing};
+use super::origin::{Origin, Provenance};
 use super::state::*;
 use super::table::Table;
 use super::{Preference, RawRwLock, ReadError, Role, Slots};
@@ -38,7 +39,7 @@ use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sys::atomic::{AtomicU64, AtomicUsize, Ordering};
 use crate::sys::hint::atomic::{AtomicI32, AtomicU32};
 
-/// In a slot, beside the key: the closer has taken this token.
+/// Set in a slot, beside the lock's address: the closer has taken this token.
 const SEIZED: usize = 1;
 /// Added to the count along with `SLOTTED`. Far more than a table has slots.
 const MARGIN: u64 = READER << 16;
@@ -53,11 +54,11 @@ const OPENED: u64 = SLOTTED + OPEN + MARGIN;
 #[repr(C)]
 pub struct SlottedRwLock<T = ()> {
     raw: RawRwLock,
-    /// For the caller, as is `kind`.
+    /// `extra` and `kind` are the caller's to use.
     pub extra: T,
-    home: AtomicU64,
+    origin: AtomicU64,
     pub kind: AtomicI32,
-    seal: AtomicU32,
+    last_epoch: AtomicU32,
 }
 
 impl<T> SlottedRwLock<T> {
@@ -72,13 +73,14 @@ impl<T> SlottedRwLock<T> {
             && self.raw.add_reader(0, 0)
     }
 
-    /// One try beside other readers, in a slot if that pays. It may fail on a readable lock.
+    /// One attempt to join other readers, in a slot if the policy favours slots. It may fail on a
+    /// lock that could be read.
     ///
     /// # Safety
     /// The lock must not move until this hold is released.
     #[inline]
     pub unsafe fn read_in_company(&self) -> bool {
-        // Acquire: whoever sees `SLOTTED` sees `home`.
+        // Acquire: whoever sees `SLOTTED` sees `origin`.
         let state = self.raw.state.load(Acquire);
         (is_open(state) && self.claim()) || self.read_in_count(state)
     }
@@ -92,7 +94,8 @@ impl<T> SlottedRwLock<T> {
         if is_inside { Ok(()) } else { self.raw.try_read() }
     }
 
-    /// What follows a failed [`Self::read_in_company`], whose promise covers this hold too.
+    /// The slow path, after [`Self::read_in_company`] has failed. The same promise not to move
+    /// applies.
     #[cold]
     pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
         self.raw.acquire(Role::Reader, Preference::Readers, deadline, self)
@@ -107,17 +110,17 @@ impl<T> SlottedRwLock<T> {
     #[inline]
     pub fn try_write(&self) -> bool {
         self.write_fast() || {
-            self.raw.hints.note_write();
+            self.raw.hints.record_write();
             self.close();
             self.raw.try_write()
         }
     }
 
-    /// What follows a failed [`Self::write_fast`].
+    /// The slow path, after [`Self::write_fast`] has failed.
     #[cold]
     pub fn write_slow(&self, preference: Preference, deadline: Option<Deadline>) -> bool {
         let is_held = self.raw.acquire(Role::Writer, preference, deadline, self).is_ok();
-        self.raw.hints.note_write();
+        self.raw.hints.record_write();
         is_held
     }
 
@@ -127,7 +130,8 @@ impl<T> SlottedRwLock<T> {
     /// As for [`Self::unlock`].
     #[inline]
     pub unsafe fn unlock_fast(&self) -> bool {
-        // Relaxed: the exchange decides. Given constants, it need not wait for this load.
+        // Relaxed: the exchange decides. Its operands are constants, so it need not wait for this
+        // load.
         self.raw.state.load(Relaxed) == READER && self.raw.remove_reader(READER)
     }
 
@@ -140,7 +144,7 @@ impl<T> SlottedRwLock<T> {
     pub unsafe fn unlock(&self, if_writer: impl FnOnce()) -> bool {
         // Acquire: as in `read_in_company`.
         let state = self.raw.state.load(Acquire);
-        if is_written(state) {
+        if has_writer(state) {
             if_writer();
             self.raw.remove_writer();
             return true;
@@ -148,10 +152,11 @@ impl<T> SlottedRwLock<T> {
         self.leave_slot(state) || self.leave_count()
     }
 
-    /// Closes the slots to find out. Any bytes are safe to ask, so slots count as empty unless this
-    /// process opened them, at this address.
+    /// Whether any thread holds the lock. It closes the slots to find out. It is safe on
+    /// uninitialised bytes, because slots count as empty unless this process opened them at this
+    /// address.
     pub fn is_locked(&self) -> bool {
-        if self.home().current().is_some() {
+        if self.origin().current().is_some() {
             self.close();
         }
         // Relaxed: a snapshot that guards nothing.
@@ -169,20 +174,20 @@ impl<T> SlottedRwLock<T> {
     }
 
     #[inline]
-    fn home(&self) -> Home<'_> {
-        Home { word: &self.home, seal: &self.seal, key: self.key() }
+    fn origin(&self) -> Origin<'_> {
+        Origin { word: &self.origin, last_epoch: &self.last_epoch, key: self.key() }
     }
 
-    /// Returns whether this thread is now inside.
+    /// Tries to take a read lock in this CPU's slot.
     #[inline]
     fn claim(&self) -> bool {
-        let Some((table, epoch)) = self.home().current() else { return false };
+        let Some((table, epoch)) = self.origin().current() else { return false };
         let slot = table.slot_to_claim(self.key());
         if slot.compare_exchange(0, self.key(), SeqCst, Relaxed).is_err() {
             return false;
         }
         // Also acquires the last writer's section.
-        let is_seen = self.raw.state.load(after_store()) & OPEN != 0 && epoch.lasts();
+        let is_seen = self.raw.state.load(after_store()) & OPEN != 0 && epoch.is_current();
         is_seen || !take(slot, self.key())
     }
 
@@ -190,17 +195,19 @@ impl<T> SlottedRwLock<T> {
     #[inline]
     fn leave_slot(&self, state: u64) -> bool {
         let take_from = |(table, _): (&Table, _)| take(table.slot(self.key()), self.key());
-        state & (SLOTTED | CLAIMED) == SLOTTED && self.home().current().is_some_and(take_from)
+        state & (SLOTTED | CLAIMED) == SLOTTED && self.origin().current().is_some_and(take_from)
     }
 
+    /// Releases a token from the count. Returns false if the lock was free.
     #[inline(never)]
     fn leave_count(&self) -> bool {
         loop {
             // Acquire: as in `read_in_company`.
             let state = self.raw.state.load(Acquire);
-            // The token may be in another CPU's slot, or nowhere. Only a closing lock may owe its
-            // count a token: an open one would be free with a slot in use. And glibc's writer
-            // cannot close the slots for itself.
+            // If the count has no token, it is in another CPU's slot, or the lock is free: close
+            // the slots to find out. Taking it from `MARGIN` is safe only during a close, since an
+            // open lock would then look free with a slot in use. Also close for a waiting writer of
+            // glibc's, which cannot do so itself.
             let must_close = state & READERS <= MARGIN || state & CLAIMED != 0;
             if state & SLOTTED != 0 && must_close && (self.close() || state & OPEN != 0) {
                 continue;
@@ -224,11 +231,12 @@ impl<T> SlottedRwLock<T> {
         // At 0, `read_fast` has just lost a race.
         let may_enter = has_only_readers(state) && !hints.is_reserved();
         let entered = state != 0 && may_enter && self.raw.add_reader(state, state);
-        hints.note_read(may_enter && !entered);
+        hints.record_read(may_enter && !entered);
         entered
     }
 
-    /// Opens the slots if that pays, and tries one. `state` is recent, and was acquired.
+    /// Opens the slots if the policy favours them, and tries one. `state` is recent, and was read
+    /// with `Acquire`.
     fn read_in_slot(&self, state: u64) -> bool {
         if state & OPEN != 0 {
             return is_open(state) && self.claim();
@@ -236,16 +244,17 @@ impl<T> SlottedRwLock<T> {
         if !self.raw.hints.favours_slots() || self.raw.hints.is_reserved() {
             return false;
         }
-        if self.home().current().is_none() && !self.home().settle(|table| self.wipe(table)) {
-            self.raw.hints.forget_reads();
+        if self.origin().current().is_none() && !self.origin().bind(|table| self.wipe(table)) {
+            self.raw.hints.reset_score();
             return false;
         }
         // Nobody writes or waits, and the count is far from full.
         let open = |state: u64| (state & !READERS == 0 && state < MARGIN).then(|| state + OPENED);
-        // Release: publishes `home`.
+        // Release: publishes `origin`.
         self.raw.update(Release, open).is_some() && self.claim()
     }
 
+    /// Removes any tokens that an earlier lock at this address left in the slots.
     fn wipe(&self, table: &Table) {
         for slot in table.slots(self.key()) {
             // Relaxed: nobody uses this lock's slots yet.
@@ -264,16 +273,17 @@ impl<T> SlottedRwLock<T> {
         if !is_slotted() {
             return false;
         }
-        let Standing { table, is_inherited, has_moved } = self.home().for_closer();
-        // A parent's closer may have been stopped at any step, so in a child closers take a lock.
-        let guard = is_inherited.then(|| table.heirs.lock());
+        let Provenance { table, is_inherited, has_moved } = self.origin().verify();
+        // A `fork` may have caught the parent's closer at any step, so `OPEN` cannot elect a closer
+        // in the child. A lock does.
+        let guard = is_inherited.then(|| table.inherited_close.lock());
         // SeqCst: see `after_store`.
         let first = self.raw.update(SeqCst, |state| (state & OPEN != 0).then(|| state - OPEN));
         let is_closer = first.is_some() || (guard.is_some() && is_slotted());
         if is_closer {
             if is_inherited || has_moved {
                 // Another process or mapping may share these bytes, and have used a slot since.
-                self.home().for_closer();
+                self.origin().verify();
             }
             if !has_moved {
                 self.drain(table);
@@ -283,8 +293,9 @@ impl<T> SlottedRwLock<T> {
         is_closer
     }
 
-    /// Moves the slots' tokens to the count. A child can take this up from any step: a token is
-    /// marked in its slot until `COUNTED` says that the count has it.
+    /// Moves the slots' tokens to the count. The child of a `fork` can resume this from any step,
+    /// because a token stays in its slot, marked `SEIZED`, until `COUNTED` says that the count has
+    /// it.
     fn drain(&self, table: &Table) {
         let (key, order) = (self.key(), after_store());
         let seize = |slot: &&AtomicUsize| {
@@ -297,8 +308,8 @@ impl<T> SlottedRwLock<T> {
         let tokens = table.slots(key).filter(seize).count() as u64;
         if tokens != 0 {
             let count = |state: u64| {
-                let is_due = state & (SLOTTED | OPEN | COUNTED) == SLOTTED;
-                is_due.then(|| state + tokens * READER + COUNTED)
+                let is_uncounted = state & (SLOTTED | OPEN | COUNTED) == SLOTTED;
+                is_uncounted.then(|| state + tokens * READER + COUNTED)
             };
             // Relaxed: `MARGIN` still keeps writers out.
             self.raw.update(Relaxed, count);
@@ -332,11 +343,11 @@ impl<T> SlottedRwLock<T> {
 }
 
 impl<T> Slots for SlottedRwLock<T> {
-    fn try_one(&self, state: u64) -> bool {
+    fn try_slot(&self, state: u64) -> bool {
         self.read_in_slot(state)
     }
 
-    fn close_if_in(&self, state: u64) {
+    fn close_if_slotted(&self, state: u64) {
         if state & SLOTTED != 0 {
             self.close();
         }

@@ -1,10 +1,11 @@
 //! The table of reader slots: a cache line for each CPU, so running threads never share one.
 //!
 //! A slot is 0, or the address of a lock. Each copy of the library maps a table when it is loaded.
-//! A lock points at the table of whichever copy came first, so that table is never unmapped. Nor is
-//! an unused one, which takes no memory: a sandbox might not allow the call at exit.
+//! A lock points at the table of whichever copy opened its slots first, so that table must never be
+//! unmapped. An unused table stays mapped too: it takes no memory, and a sandbox might refuse
+//! `munmap` at exit.
 
-use super::home::Lineage;
+use super::origin::Ancestry;
 use crate::ForkLock;
 use crate::sys::atomic::AtomicUsize;
 use crate::sys::atomic::Ordering::SeqCst;
@@ -21,9 +22,9 @@ pub struct Table {
     /// No claim has been made beyond this row. SeqCst throughout: a closer that must see a claim
     /// must also see its row.
     last_row: AtomicUsize,
-    /// For the closers of locks that an ancestor of this process opened.
-    pub heirs: ForkLock,
-    pub lineage: Lineage,
+    /// Held while closing the slots of a lock that an ancestor of this process opened.
+    pub inherited_close: ForkLock,
+    pub ancestry: Ancestry,
     rows: [Row; ROWS],
 }
 
@@ -41,7 +42,7 @@ impl Table {
         self.signature.store(signature(self.address()), SeqCst);
     }
 
-    /// What is in every slot, of any lock.
+    /// The contents of every slot, for all locks.
     pub fn tokens(&self) -> impl Iterator<Item = usize> {
         let rows = self.rows.iter().take(self.last_row.load(SeqCst) + 1);
         rows.flat_map(|row| &row.0).map(|slot| slot.load(SeqCst))
@@ -53,7 +54,7 @@ impl Table {
         &self.rows[shard_hint() % ROWS].0[column(lock)]
     }
 
-    /// [`Self::slot`], which [`Self::slots`] includes from now on.
+    /// Like [`Self::slot`], but also makes sure that [`Self::slots`] includes that slot.
     #[inline]
     pub fn slot_to_claim(&self, lock: usize) -> &AtomicUsize {
         let row = shard_hint() % ROWS;
@@ -77,7 +78,7 @@ fn column(lock: usize) -> usize {
     lock.wrapping_mul(0x9e37_79b9_7f4a_7c15).unbounded_shr(usize::BITS - COLUMNS.ilog2())
 }
 
-/// Its constant stands for this layout of a table.
+/// The first word of a table at `address`. The constant identifies this layout of a table.
 fn signature(address: usize) -> usize {
     address ^ 0x726c_6f63_6b72_7732
 }
@@ -86,14 +87,14 @@ fn signature(address: usize) -> usize {
 #[cfg(not(loom))]
 #[inline]
 pub fn own() -> Option<&'static Table> {
-    use crate::sys::{constructor, map_for_good};
+    use crate::sys::{constructor, map_permanently};
     use core::sync::atomic::{AtomicPtr, Ordering::Acquire, Ordering::Release};
 
     static TABLE: AtomicPtr<Table> = AtomicPtr::new(core::ptr::null_mut());
     constructor!(|| {
-        if super::home::watch_forks() {
+        if super::origin::register_fork_handlers() {
             // Release and Acquire: a use follows the mapping.
-            TABLE.store(map_for_good(size_of::<Table>()).cast(), Release);
+            TABLE.store(map_permanently(size_of::<Table>()).cast(), Release);
         }
     });
     // SAFETY: null, or a zeroed table that stays mapped.

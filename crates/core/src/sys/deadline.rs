@@ -34,12 +34,12 @@ impl Deadline {
         Some(Self { clock, time })
     }
 
-    /// At the price of a system call.
+    /// Whether the deadline has passed. It makes a system call.
     pub fn has_passed(self) -> bool {
         super::now(self.clock) >= self.time
     }
 
-    /// For the kernel. Seconds saturate.
+    /// The time as the kernel takes it. Seconds saturate.
     pub fn to_timespec(self) -> libc::timespec {
         libc::timespec {
             tv_sec: self.time.as_secs().try_into().unwrap_or(i64::MAX),

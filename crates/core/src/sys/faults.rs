@@ -1,4 +1,4 @@
-//! Faults for the soak's own build, `--cfg soak`. `dev/soak/inject.c` decides when they strike.
+//! Faults for the soak test's build, `--cfg soak`. `dev/soak/inject.c` decides when they strike.
 
 unsafe extern "C" {
     /// What becomes of a futex wait: 0, [`WOKEN`] or [`INTERRUPTED`].

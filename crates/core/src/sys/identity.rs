@@ -33,8 +33,9 @@ pub fn process_id() -> u32 {
     }
 }
 
-/// The process id, unless a child may share that with an ancestor, as it can in a new pid namespace.
-/// Locks stamp their waiters with it, so that the child of a `fork` can tell that they are gone.
+/// A number that differs between a process and its ancestors. Locks store it beside their waiters,
+/// so that the child of a `fork` can tell that they are gone. It is the process id, unless an
+/// ancestor may have the same one, as it can in a new pid namespace.
 #[inline]
 pub fn process_stamp() -> u32 {
     match PROCESS.load(Relaxed) {
@@ -43,13 +44,14 @@ pub fn process_stamp() -> u32 {
         process => match (process % FORKING, linux::getpid()) {
             (0, pid) => pid,
             (parent, pid) if parent == pid => STAMP.load(Relaxed),
-            (parent, pid) => childs_stamp(parent, pid),
+            (parent, pid) => stamp_for_child(parent, pid),
         },
     }
 }
 
-/// The id where it can be, so that a copy of the library which the child loads agrees.
-fn childs_stamp(parent: u32, pid: u32) -> u32 {
+/// A new child's stamp. It is the child's id where possible, so that a copy of the library that the
+/// child loads later gets the same stamp.
+fn stamp_for_child(parent: u32, pid: u32) -> u32 {
     let inherited = STAMP.load(Relaxed);
     // Counts down from the top of the ids, where the new namespace has none in use.
     let fresh = if inherited > FORKING / 2 { inherited - 1 } else { FORKING - 1 };
@@ -131,19 +133,20 @@ unsafe fn id_in(block: *const u8) -> u32 {
     !(clock >> 3) as u32
 }
 
-/// Shows libc a block in which each word holds its own offset.
+/// Finds where libc keeps a thread's id. It asks libc for the id in a fake thread block in which
+/// each word holds its own offset, and then checks the answer against this thread.
 fn find_tid_offset() -> Option<isize> {
-    let ruler: [u32; 1024] = core::array::from_fn(|word| 4 * word as u32);
-    // SAFETY: the ruler is longer than any libc's block, so the offset that comes back is in both.
+    let offsets: [u32; 1024] = core::array::from_fn(|word| 4 * word as u32);
+    // SAFETY: the fake block is longer than any libc's, so the offset that comes back is in both.
     unsafe {
-        let field = this_thread().add(id_in(ruler.as_ptr().cast()) as usize);
+        let field = this_thread().add(id_in(offsets.as_ptr().cast()) as usize);
         let offset = field.addr().wrapping_sub(thread_pointer().addr()) as isize;
         (field.cast::<u32>().read() == thread_id_from_libc()).then_some(offset)
     }
 }
 
-// The cache is off from before the fork until the child's handler, so the program's own handlers
-// may use locks whether they run before ours or after.
+// The cached id is unused from before the fork until the child's handler, so the program's own
+// handlers may use locks whether they run before ours or after.
 extern "C" fn before_fork() {
     PROCESS.fetch_add(FORKING, Relaxed);
 }
@@ -154,7 +157,7 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     let pid = linux::getpid();
-    STAMP.store(childs_stamp(PROCESS.load(Relaxed) % FORKING, pid), Relaxed);
+    STAMP.store(stamp_for_child(PROCESS.load(Relaxed) % FORKING, pid), Relaxed);
     PROCESS.store(pid, Relaxed);
 }
 

@@ -43,8 +43,8 @@ impl Call {
         call
     }
 
-    /// The soak's own build swaps some waits for calls that return at once. It changes the call
-    /// rather than the result, because a cond wait makes its call from C.
+    /// The soak test's build replaces some waits with calls that return at once. It changes the
+    /// call rather than the result, because a cond wait makes its call from C.
     #[cfg(soak)]
     fn or_spurious(mut self) -> Self {
         static ZERO: u32 = 0;
@@ -90,13 +90,33 @@ pub fn wait(
     channels: u32,
     deadline: Option<Deadline>,
 ) -> Wait {
-    let time = deadline.map(|deadline| (deadline.clock, deadline.to_timespec()));
-    let timeout = time.as_ref().map(|(clock, time)| (*clock, time));
-    // SAFETY: the kernel only reads the word and the time, which outlive the call.
-    outcome(unsafe { Call::futex_wait(word.address(), expected, channels, timeout).make() })
+    wait_in_scope(word.address(), expected, channels, deadline, false)
 }
 
-/// [`wait`] for a period, which spares a look at the clock.
+/// [`wait`] on a word that other processes may have mapped, at any address.
+pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Option<Deadline>) -> Wait {
+    wait_in_scope(word.address(), expected, ANY_CHANNEL, deadline, true)
+}
+
+#[inline(always)]
+fn wait_in_scope(
+    word: Address,
+    expected: u32,
+    channels: u32,
+    deadline: Option<Deadline>,
+    is_shared: bool,
+) -> Wait {
+    let time = deadline.map(|deadline| (deadline.clock, deadline.to_timespec()));
+    let timeout = time.as_ref().map(|(clock, time)| (*clock, time));
+    let mut call = Call::futex_wait(word, expected, channels, timeout);
+    if is_shared {
+        call.args[1] &= !(libc::FUTEX_PRIVATE_FLAG as usize);
+    }
+    // SAFETY: the kernel only reads the word and the time, which outlive the call.
+    outcome(unsafe { call.make() })
+}
+
+/// [`wait`] with a relative time-out, which saves reading the clock.
 pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait {
     let time = Deadline { clock: Clock::Monotonic, time: period }.to_timespec();
     let op = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
@@ -105,7 +125,7 @@ pub fn wait_for(word: &impl FutexWord, expected: u32, period: Duration) -> Wait 
     let call = Call { number: libc::SYS_futex, args };
     #[cfg(soak)]
     let call = call.or_spurious();
-    // SAFETY: as in `wait`.
+    // SAFETY: as in `wait_in_scope`.
     outcome(unsafe { call.make() })
 }
 
@@ -146,10 +166,17 @@ pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
     let woken = if channels == ANY_CHANNEL {
         wake(libc::FUTEX_WAKE, count)
     } else {
-        // glibc's locks never choose a channel, so a sandbox may refuse to.
+        // glibc's locks never use `FUTEX_WAKE_BITSET`, so a sandbox may refuse it. Then wake all.
         wake(libc::FUTEX_WAKE_BITSET, count).or_else(|_| wake(libc::FUTEX_WAKE, EVERYONE))
     };
     woken.unwrap_or(0)
+}
+
+/// Wakes up to `count` threads, of any process, that are in [`wait_shared`].
+pub fn wake_shared(address: Address, count: u32) -> u32 {
+    let args = [address.0, libc::FUTEX_WAKE as usize, count as usize, 0, 0, 0];
+    // SAFETY: the kernel looks the page up, and fails cleanly if it is gone.
+    unsafe { Call { number: libc::SYS_futex, args }.make() }.max(0) as u32
 }
 
 /// The kernel's time on `clock`, at the price of a system call: for paths that sleep anyway.
@@ -158,18 +185,19 @@ pub fn now(clock: Clock) -> Duration {
     let args = [id_of(clock) as usize, (&raw mut time).expose_provenance(), 0, 0, 0, 0];
     // SAFETY: the kernel writes one `timespec`.
     if unsafe { Call { number: libc::SYS_clock_gettime, args }.make() } != 0 {
-        // A sandbox may refuse the call unnoticed, because libc reads the clock without it.
-        return libcs_now(clock);
+        // A sandbox may refuse this call, since libc normally reads the clock through the vDSO.
+        return libc_now(clock);
     }
     Deadline::at(clock, time.tv_sec, time.tv_nsec).map_or(Duration::ZERO, |now| now.time)
 }
 
-/// Reads the clock as the program did to make `deadline`, which takes no system call.
+/// Compares `deadline` with libc's clock, from which the program made it. That takes no system
+/// call.
 pub fn has_passed(deadline: Deadline) -> bool {
-    libcs_now(deadline.clock) >= deadline.time
+    libc_now(deadline.clock) >= deadline.time
 }
 
-fn libcs_now(clock: Clock) -> Duration {
+fn libc_now(clock: Clock) -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: libc writes one `timespec`, and `errno` is this thread's.
     unsafe {
@@ -232,7 +260,8 @@ pub fn prefetch_for_write<T>(place: &T) {
     }
 }
 
-/// `pause` takes from 3 to 50 ns, depending on the processor, so it is timed rather than counted.
+/// Spins for `nanoseconds`. One `pause` takes from 3 to 50 ns, depending on the processor, so the
+/// loop reads the clock instead of counting.
 #[inline]
 pub(super) fn pause_for(nanoseconds: u64) {
     let start = ticks();
@@ -242,21 +271,4 @@ pub(super) fn pause_for(nanoseconds: u64) {
             return;
         }
     }
-}
-
-/// [`wait`] on a word that other processes may have mapped, at any address.
-pub fn wait_shared(word: &impl FutexWord, expected: u32, deadline: Option<Deadline>) -> Wait {
-    let time = deadline.map(|deadline| (deadline.clock, deadline.to_timespec()));
-    let timeout = time.as_ref().map(|(clock, time)| (*clock, time));
-    let mut call = Call::futex_wait(word.address(), expected, ANY_CHANNEL, timeout);
-    call.args[1] &= !(libc::FUTEX_PRIVATE_FLAG as usize);
-    // SAFETY: the kernel only reads the word and the time, which outlive the call.
-    outcome(unsafe { call.make() })
-}
-
-/// Wakes up to `count` threads, of any process, that are in [`wait_shared`].
-pub fn wake_shared(address: Address, count: u32) -> u32 {
-    let args = [address.0, libc::FUTEX_WAKE as usize, count as usize, 0, 0, 0];
-    // SAFETY: the kernel looks the page up, and fails cleanly if it is gone.
-    unsafe { Call { number: libc::SYS_futex, args }.make() }.max(0) as u32
 }

@@ -44,7 +44,8 @@ use deadline::{Clock, Deadline};
 
 use atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-/// The channel mask that every sleeper and every wake matches.
+/// A *channel* is a bit of a futex's bitset, and a wake reaches only the sleepers that share one
+/// with it. This mask has them all.
 pub const ANY_CHANNEL: u32 = u32::MAX;
 /// A wake count that leaves nobody asleep.
 pub const EVERYONE: u32 = i32::MAX as u32;
@@ -90,7 +91,7 @@ impl FutexWord for AtomicU64 {
     }
 }
 
-/// False only in some models.
+/// Whether timed waits can time out. False only in some loom models.
 #[cfg(not(loom))]
 #[inline]
 pub fn has_timers() -> bool {

@@ -160,7 +160,7 @@ std::thread_local! {
     static TICKS: Plain<u64> = const { Plain::new(0) };
 }
 
-/// Starts an execution, in which each look at the clock finds it `step` later.
+/// Starts an execution, in which each reading of the clock is `step` later than the last.
 pub fn boot(step: Duration) {
     STEP.set(step);
     ANSWERS.set(SCRIPTS.with_borrow(|scripts| *scripts));
@@ -191,16 +191,16 @@ fn sleep(word: &impl FutexWord, expected: u32, channels: u32, timed: bool) -> Wa
     }
 }
 
-fn rouse(mut count: u32, matches: impl Fn(&Sleeper) -> bool) -> u32 {
+fn wake_matching(mut count: u32, matches: impl Fn(&Sleeper) -> bool) -> u32 {
     let limit = count;
     SLEEPERS.lock().unwrap().retain(|sleeper| {
-        let roused = count > 0 && matches(sleeper);
-        if roused {
+        let is_woken = count > 0 && matches(sleeper);
+        if is_woken {
             count -= 1;
             sleeper.outcome.0.set(Some(Wait::Woken));
             sleeper.outcome.1.notify_one();
         }
-        !roused
+        !is_woken
     });
     limit - count
 }
@@ -218,7 +218,7 @@ pub fn wait_for(word: &impl FutexWord, expected: u32, _: Duration) -> Wait {
 }
 
 pub fn wake(address: Address, count: u32, channels: u32) -> u32 {
-    rouse(count, |sleeper| sleeper.address == address && sleeper.channels & channels != 0)
+    wake_matching(count, |sleeper| sleeper.address == address && sleeper.channels & channels != 0)
 }
 
 pub fn nap(period: Duration) {
@@ -269,14 +269,16 @@ pub fn has_timers() -> bool {
     !STEP.get().is_zero()
 }
 
-/// Who asks the policy.
+/// Which of the policies' questions a script answers.
 #[derive(Clone, Copy)]
 pub enum Script {
+    /// Questions from a combiner.
     Holders,
+    /// Questions from the waiters of combining, the rwlock and the semaphore.
     Waiters,
-    /// The mutex, for a waiter's next step, of four.
+    /// A mutex waiter's next step: one of four.
     MutexSteps,
-    /// The mutex, for every other answer, of two.
+    /// The mutex's other questions: one of two.
     MutexChoices,
 }
 

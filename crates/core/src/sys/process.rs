@@ -65,7 +65,7 @@ pub fn may_spin() -> bool {
 }
 
 /// Zeroed pages that outlast this library, or null. They take no memory until they are written.
-pub fn map_for_good(bytes: usize) -> *mut libc::c_void {
+pub fn map_permanently(bytes: usize) -> *mut libc::c_void {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new mapping, wherever the kernel likes.
@@ -73,7 +73,7 @@ pub fn map_for_good(bytes: usize) -> *mut libc::c_void {
     if pages == libc::MAP_FAILED { core::ptr::null_mut() } else { pages }
 }
 
-/// For a lock that can no longer be trusted.
+/// Prints `message` and ends the program. For a lock that can no longer be trusted.
 #[cold]
 pub fn abort(message: &str) -> ! {
     // SAFETY: the bytes are valid. A raw call, because `write` is a cancellation point.

@@ -30,7 +30,7 @@ pub trait Machine: Sync {
     fn wake(&self, address: Address, count: u32, channels: u32) -> u32;
     fn yield_now(&self);
     fn membarrier(&self);
-    /// One that only asks the kernel a question.
+    /// A system call that only asks the kernel a question.
     fn system_call(&self);
     fn thread_id(&self) -> u32;
     fn current_cpu(&self) -> u32;
@@ -62,7 +62,7 @@ fn machine() -> &'static dyn Machine {
     installed().expect("no simulated machine is running")
 }
 
-/// Returns `place` when the access to it is due.
+/// Returns `place` once the simulated access to it has had its turn.
 fn charged<T>(place: &T, access: Access) -> &T {
     if let Some(machine) = installed() {
         machine.access(Address(core::ptr::from_ref(place).addr()), access);
@@ -262,7 +262,7 @@ pub fn ticks() -> u64 {
     machine().ticks()
 }
 
-/// The load that follows waits for the line, so the thread waits here.
+/// Charged as a store, since the load that follows would wait for the cache line.
 pub fn prefetch_for_write<T>(place: &T) {
     charged(place, Access::Store);
 }

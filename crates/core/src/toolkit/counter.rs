@@ -6,8 +6,9 @@ use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 const SHARDS: usize = 32;
 
-/// Two cache lines, which some processors fetch as a pair. With its parts in the middle, a shard
-/// needs no alignment to keep clear of its neighbours. They are relaxed: they publish nothing.
+/// One CPU's part of the sum. It fills two cache lines, which some processors fetch as a pair. The
+/// counts lie in the middle, so shards need no alignment to stay apart. They publish nothing, so
+/// accesses are relaxed.
 #[derive(Debug, Default)]
 #[repr(C)]
 struct Shard {
@@ -21,7 +22,7 @@ struct Shard {
     after: [u64; 6],
 }
 
-/// Cheap to add to and dear to read. It takes 4 KiB, wraps around, and orders no other memory.
+/// Fast to add to, and slow to read. It takes 4 KiB, wraps around, and orders no other memory.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Counter([Shard; SHARDS]);

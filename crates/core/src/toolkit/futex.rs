@@ -18,8 +18,3 @@ pub fn wake(word: *const AtomicU32, count: u32) -> u32 {
         _ => sys::wake(Address(word.addr()), count.min(EVERYONE), ANY_CHANNEL),
     }
 }
-
-/// [`wake`] for every sleeper.
-pub fn wake_all(word: *const AtomicU32) -> u32 {
-    wake(word, EVERYONE)
-}

@@ -1,4 +1,4 @@
-//! Where a thread sleeps until another calls it: a semaphore that never holds a second permit.
+//! Where a thread sleeps until another unparks it: a semaphore that holds at most one permit.
 
 use super::Semaphore;
 use crate::{Deadline, sys};

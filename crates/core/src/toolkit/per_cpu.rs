@@ -1,13 +1,13 @@
 //! An add with no atomic instruction, to a word that only one CPU writes.
 //!
 //! It is a restartable sequence: if the thread is preempted, moved or signalled between the check
-//! of its CPU and the add, the kernel sends it to an exit instead. glibc registers every thread
+//! of its CPU and the add, the kernel jumps to an abort label instead. glibc registers every thread
 //! for this from version 2.35.
 
 use core::arch::asm;
 use core::sync::atomic::AtomicI64;
 
-/// What the kernel expects just before the exit: glibc's `RSEQ_SIG`.
+/// What the kernel expects just before the abort label: glibc's `RSEQ_SIG`.
 const SIGNATURE: u32 = 0x5305_3053;
 /// Offsets in the kernel's `struct rseq`.
 const CPU_ID: usize = 4;
@@ -29,7 +29,7 @@ pub fn add<'a>(word_of: impl FnOnce(usize) -> Option<&'a AtomicI64>, amount: i64
     // SAFETY: as above. The add is one aligned store, so to readers it is a relaxed atomic one.
     unsafe {
         asm!(
-            // A `struct rseq_cs`: version, flags, start, length, exit.
+            // A `struct rseq_cs`: version, flags, start, length, abort label.
             ".pushsection .data.rel.ro.rlock_per_cpu, \"aw\"",
             ".balign 32",
             "2: .long 0, 0",

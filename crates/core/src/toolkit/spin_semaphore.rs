@@ -1,10 +1,10 @@
 //! A semaphore that is only its count of permits. A waiter backs off, then yields; it never sleeps.
 
 use super::Overflow;
-use crate::policy::settings::SPIN_BEFORE_YIELDS;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::{Deadline, policy, sys};
+use crate::wait::settings::SPIN_BEFORE_YIELDS;
+use crate::{Deadline, sys, wait};
 
 /// It works across processes, and does not bound a wait. Zero bytes are one with no permits.
 #[derive(Debug, Default)]
@@ -56,9 +56,9 @@ impl SpinSemaphore {
 
     #[cold]
     fn acquire_slow(&self, deadline: Option<Deadline>) -> bool {
-        let look = || (self.permits() != 0).then(|| self.try_acquire());
-        let mut is_taken = policy::contend(SPIN_BEFORE_YIELDS.get(), look);
-        while !is_taken && deadline.is_none_or(|end| sys::now(end.clock) < end.time) {
+        let attempt = || (self.permits() != 0).then(|| self.try_acquire());
+        let mut is_taken = wait::contend(SPIN_BEFORE_YIELDS.get(), attempt);
+        while !is_taken && !deadline.is_some_and(Deadline::has_passed) {
             sys::yield_now();
             is_taken = self.try_acquire();
         }

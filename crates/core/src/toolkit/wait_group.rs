@@ -6,7 +6,7 @@
 //! | 12 to 31 | the round, which advances when the count reaches zero with waiters |
 //! | 32 to 63 | the count |
 //!
-//! One exchange ends a round, so the last task never comes back to the word. A waiter watches the
+//! One exchange ends a round, so the last task never comes back to the word. A waiter checks the
 //! round and not the count, so it returns even if the next round has begun by the time it runs.
 
 use crate::Deadline;

@@ -12,19 +12,20 @@
 //!
 //! Without `BIG` this is glibc's algorithm, so any call on a `sem_t` may be glibc's own.
 //!
-//! That is the protocol. `policy.rs` says when to spin and when to stand back, and any
-//! answer is safe.
+//! That is the protocol. `policy.rs` says when to spin and when to give way, and any answer is
+//! safe.
 
 #[cfg_attr(loom, path = "scripted.rs")]
 mod policy;
 
 use core::time::Duration;
 
-use self::policy::{Hints, Losses};
+use self::policy::{Hints, Starvation};
 use crate::Deadline;
 use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed, Release};
 use crate::sys::{self, ANY_CHANNEL, Address, EVERYONE, FutexWord, Wait};
+use crate::wait::settings::SEMAPHORE_SHARED_POLL;
 
 const PERMITS: u64 = BIG - 1;
 const BIG: u64 = 1 << 31;
@@ -34,9 +35,6 @@ const UNCOUNTED: u64 = 1 << 63;
 
 /// In `scope`: the format of release 0.1, whose word has twice the permits.
 const FORMAT_1: u32 = 1 << 8;
-
-/// How often a sleeper looks by itself, in case a process was killed while it owed a wake.
-const SHARED_PERIOD: Duration = Duration::from_millis(250);
 
 fn permits(word: u64) -> u64 {
     if word & BIG == 0 { word & PERMITS } else { word / WAITER * BIG + (word & PERMITS) }
@@ -50,7 +48,7 @@ const fn with_permits(word: u64, permits: u64) -> u64 {
     }
 }
 
-/// False with `BIG`: by then each sleeper has had its wake.
+/// False with `BIG`, because a release of that many permits has woken every sleeper.
 fn has_waiters(word: u64) -> bool {
     word >= WAITER && word & BIG == 0
 }
@@ -75,9 +73,9 @@ impl core::fmt::Display for Overflow {
 
 impl core::error::Error for Overflow {}
 
-/// Permits go to whoever asks first, until a waiter has lost them for half a millisecond: then new
-/// waits stand back. Zero bytes are a semaphore with none. A thread may free it as soon as it has its
-/// permit, and a signal handler may release.
+/// Permits go to whoever asks first. But once a waiter has lost them to others for half a
+/// millisecond, newcomers give way to it. Zero bytes are a semaphore with no permits. A thread may
+/// free it as soon as it has its permit, and a signal handler may release.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Semaphore {
@@ -173,13 +171,13 @@ impl Semaphore {
 
     #[cold]
     fn acquire_slow(&self, deadline: Option<Deadline>) -> bool {
-        if self.hints.stand_back(self) && self.acquire_briefly() {
+        if self.hints.give_way(self) && self.acquire_briefly() {
             return true;
         }
-        let (mut losses, mut is_counted) = (Losses::default(), false);
+        let (mut starvation, mut is_counted) = (Starvation::default(), false);
         while !self.acquire_or_join(is_counted) {
             is_counted = true;
-            if losses.around_sleep(&self.hints, || self.sleep(deadline)) == Wait::TimedOut {
+            if starvation.around_sleep(&self.hints, || self.sleep(deadline)) == Wait::TimedOut {
                 self.leave();
                 return false;
             }
@@ -187,16 +185,18 @@ impl Semaphore {
         true
     }
 
-    /// The first step of a wait, for a binding that makes the system call itself. Then come
-    /// [`Self::acquire_or_join`] and a sleep, in turns. Such a wait neither stands back nor has others
-    /// do so. Returns whether it took a permit.
+    /// Spins for a permit, and returns whether it took one. This is the first step of a wait for a
+    /// binding that makes the futex call itself. The binding then alternates
+    /// [`Self::acquire_or_join`] with a sleep. Such a wait takes no part in the rule against
+    /// starvation.
     #[doc(hidden)]
     pub fn acquire_briefly(&self) -> bool {
         self.hints.spin(self)
     }
 
-    /// Takes a permit, or else returns false with this thread counted as a waiter, which it
-    /// `is_counted` as already after the first time. Taking the permit is its last touch.
+    /// Takes a permit, or else counts this thread as a waiter and returns false. `is_counted` says
+    /// that an earlier call has counted it already. Taking the permit is its last access to the
+    /// semaphore.
     #[doc(hidden)]
     pub fn acquire_or_join(&self, is_counted: bool) -> bool {
         let step = |word| match without_permit(word) {
@@ -270,6 +270,8 @@ impl Semaphore {
 
     #[inline]
     fn update(&self, order: Ordering, change: impl Fn(u64) -> Option<u64>) -> Result<u64, u64> {
+        // A failed exchange is retried at once: backing off here is several times slower on many
+        // cores.
         // Relaxed: the exchange that succeeds decides.
         self.word.fetch_update(order, Relaxed, change)
     }
@@ -278,7 +280,8 @@ impl Semaphore {
         if !self.is_shared() {
             return sys::wait(&self.word, 0, ANY_CHANNEL, deadline);
         }
-        sys::at_most(SHARED_PERIOD, deadline, |end| sys::wait_shared(&self.word, 0, end))
+        let period = Duration::from_nanos(SEMAPHORE_SHARED_POLL.get());
+        sys::at_most(period, deadline, |end| sys::wait_shared(&self.word, 0, end))
     }
 }
 

@@ -1,24 +1,26 @@
-//! When a semaphore's waiter spins, and when a newcomer stands back. Any bytes are safe here.
+//! The semaphore's policy: when a waiter spins, and when a newcomer gives way. Any bytes are safe
+//! here.
 
 use super::Semaphore;
 use crate::mutex::hints::{RESERVED, STARVING};
-use crate::mutex::{Waiters, turn};
-use crate::policy::settings::{SEMAPHORE_CROWD, SEMAPHORE_PATIENCE, SPIN};
-use crate::policy::{Backoff, Credit};
+use crate::mutex::{Waiters, fairness};
 use crate::sys::{self, Wait};
+use crate::wait::settings::{SEMAPHORE_NO_SPIN_SLEEPERS, SEMAPHORE_STARVATION_TIME, SPIN};
+use crate::wait::{Backoff, SpinHistory};
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Hints {
     waiters: Waiters,
-    credit: Credit,
+    spins: SpinHistory,
 }
 
 impl Hints {
-    /// CPython, for one, makes a semaphore for each wait on a condition. So spinning is earned.
+    /// Starts with very short spins. Some programs, such as CPython, make a new semaphore for each
+    /// wait, which would never learn that spinning fails.
     pub const fn new() -> Self {
         // SAFETY: every field is an integer, for which zero is valid.
-        Self { credit: Credit::unearned(), ..unsafe { core::mem::zeroed() } }
+        Self { spins: SpinHistory::pessimistic(), ..unsafe { core::mem::zeroed() } }
     }
 
     #[inline]
@@ -27,31 +29,31 @@ impl Hints {
     }
 
     /// Leaves the last permit to a starving waiter for a while. Returns whether to spin.
-    pub fn stand_back(&self, semaphore: &Semaphore) -> bool {
+    pub fn give_way(&self, semaphore: &Semaphore) -> bool {
         !self.has_starving_waiter()
             || semaphore.permits() > 1
-            || turn::stand_back(&self.waiters, || semaphore.permits() != 1, 0, false, &mut || ())
+            || fairness::give_way(&self.waiters, || semaphore.permits() != 1, 0, false, &mut || ())
     }
 
     /// Returns whether it took a permit.
     pub fn spin(&self, semaphore: &Semaphore) -> bool {
-        let (mut backoff, budget) = (Backoff::start(sys::ticks()), self.credit.budget(SPIN.get()));
+        let (mut backoff, budget) = (Backoff::start(sys::ticks()), self.spins.budget(SPIN.get()));
         loop {
             let now = sys::ticks();
             if semaphore.permits() != 0 {
-                // First, so that taking the permit is this thread's last touch.
-                self.credit.record(true);
+                // Record first: the semaphore may be freed as soon as the permit is taken.
+                self.spins.record(true);
                 if semaphore.try_acquire() {
                     return true;
                 }
                 backoff.pause_after_race();
             }
-            // A release then wakes a sleeper, and to take its permit would waste that wake.
-            if semaphore.waiters() >= SEMAPHORE_CROWD.get() {
+            // A release will wake a sleeper, and taking its permit would waste that wake.
+            if semaphore.waiters() >= SEMAPHORE_NO_SPIN_SLEEPERS.get() {
                 return false;
             }
             if backoff.waited(now) >= budget {
-                self.credit.record(false);
+                self.spins.record(false);
                 return false;
             }
             backoff.pause(now);
@@ -61,20 +63,21 @@ impl Hints {
 
 /// When a waiter was first woken. If it sleeps again, it has lost a permit.
 #[derive(Default)]
-pub struct Losses(Option<u64>);
+pub struct Starvation(Option<u64>);
 
-impl Losses {
-    /// Counting from its arrival would keep a long queue starving for good, at a context switch for
-    /// each permit.
+impl Starvation {
+    /// Calls `sleep`, with `STARVING` set if this waiter is starving. The time counts from its
+    /// first wake. If it counted from its arrival, a long queue would always be starving, and each
+    /// permit would cost a context switch.
     pub fn around_sleep(&mut self, hints: &Hints, sleep: impl FnOnce() -> Wait) -> Wait {
-        let is_long = |first| sys::ticks().wrapping_sub(first) >= SEMAPHORE_PATIENCE.get();
+        let is_long = |first| sys::ticks().wrapping_sub(first) >= SEMAPHORE_STARVATION_TIME.get();
         let starves = self.0.is_some_and(is_long);
         if starves {
             hints.waiters.set(RESERVED | STARVING);
         }
         let outcome = sleep();
         if starves {
-            // Already, so that taking the permit is this thread's last touch.
+            // Clear it now: the semaphore may be freed as soon as the permit is taken.
             hints.waiters.clear(RESERVED | STARVING);
         }
         if outcome == Wait::Woken {
@@ -91,7 +94,7 @@ mod tests {
     #[test]
     fn a_new_semaphore_spins_little_until_a_spin_has_paid() {
         let semaphore = Semaphore::new(1);
-        let budget = |_| semaphore.hints.credit.budget(SPIN.get());
+        let budget = |_| semaphore.hints.spins.budget(SPIN.get());
         let shortest = || (0..100_000).map(budget).min().unwrap();
         assert!(shortest() < SPIN.get() / 100);
         assert!(semaphore.acquire_briefly());

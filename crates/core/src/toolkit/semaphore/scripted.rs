@@ -11,7 +11,7 @@ impl Hints {
         answer(Script::Waiters, 2) == 1
     }
 
-    pub fn stand_back(&self, _: &Semaphore) -> bool {
+    pub fn give_way(&self, _: &Semaphore) -> bool {
         answer(Script::Waiters, 2) == 1
     }
 
@@ -21,9 +21,9 @@ impl Hints {
 }
 
 #[derive(Default)]
-pub struct Losses(());
+pub struct Starvation(());
 
-impl Losses {
+impl Starvation {
     pub fn around_sleep(&mut self, _: &Hints, sleep: impl FnOnce() -> Wait) -> Wait {
         sleep()
     }

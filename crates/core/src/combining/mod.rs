@@ -1,6 +1,6 @@
-//! Flat combining over the mutex: its holder runs the functions of those who wait, so that the data
-//! stays in one cache. Whether and how long to wait for that is the policy's advice
-//! (`policy/combining.rs`), and any advice is safe.
+//! Flat combining over the mutex: its holder, the *combiner*, runs the waiters' functions for them,
+//! so that the data stays in one cache. `policy.rs` decides whether to post a request and how long
+//! to wait, and any answer is safe.
 //!
 //! A waiter posts its function in a slot of a static table. The slot's state is one of these:
 //!
@@ -19,15 +19,24 @@
 //! has claimed another, whose caller still needs the mutex, or has unlocked. And a waiter does not
 //! touch the mutex while its request is posted, since its function may have run already.
 
+#[cfg_attr(loom, path = "scripted.rs")]
+mod policy;
+#[cfg(not(loom))]
+mod typed;
+
+#[cfg(not(loom))]
+pub use typed::CombiningMutex;
+
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
+use self::policy::Waiter;
 use crate::mutex::Parts;
-use crate::policy::settings::{CALLS_FOR_OTHERS, SPIN};
-use crate::policy::{Visit, budget, hash, poll};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::{self, ANY_CHANNEL, Cell, FutexWord};
+use crate::wait::settings::{MAX_COMBINED_CALLS, SPIN};
+use crate::wait::{budget, hash, poll};
 
 const FREE: u64 = 0;
 const FILLING: u64 = 1;
@@ -36,8 +45,9 @@ const ASLEEP: u64 = 3;
 const DONE: u64 = 4;
 const REFUSED: u64 = 5;
 
-/// Each mutex sees so many slots of the table: enough to keep a holder busy.
-const PLACES: u32 = if cfg!(loom) { 2 } else { 31 };
+/// How many slots of the table one mutex can use: enough to keep a combiner busy.
+const SLOTS_PER_MUTEX: u32 = if cfg!(loom) { 2 } else { 31 };
+/// In [`Requests`]: calls are being combined.
 const IN_USE: u32 = 1 << 31;
 
 /// A function and its two arguments.
@@ -66,9 +76,9 @@ fn swap_errno(value: c_int) -> c_int {
 #[repr(C, align(128))]
 struct Slot {
     state: AtomicU64,
-    /// With the stamp of the process that posted it.
+    /// The function, and the stamp of the process that posted it.
     request: Cell<Option<(Section, u32)>>,
-    /// The owner's, which goes to the function and comes back.
+    /// The owner's `errno`. The function starts with it, and the owner gets the function's back.
     errno: Cell<c_int>,
 }
 
@@ -85,7 +95,7 @@ loom::lazy_static! {
     static ref SLOTS: [Slot; 2] = Default::default();
 }
 
-/// For a model, before it starts threads: making the table would order them.
+/// A model calls this before it starts threads. Creating the table later would order them.
 #[cfg(loom)]
 pub fn make_table() {
     let _ = SLOTS.len();
@@ -96,9 +106,9 @@ fn key(mutex: Parts<'_>) -> u64 {
 }
 
 impl Slot {
-    fn at(mutex: Parts<'_>, place: u32) -> &'static Self {
+    fn at(mutex: Parts<'_>, index: u32) -> &'static Self {
         let start = if cfg!(loom) { 0 } else { hash(mutex.word) };
-        &SLOTS[(start + place as usize) % SLOTS.len()]
+        &SLOTS[(start + index as usize) % SLOTS.len()]
     }
 
     /// `announce` runs just before the request can be claimed.
@@ -116,7 +126,8 @@ impl Slot {
         true
     }
 
-    /// For the owner. Frees the slot, and returns whether the function has run.
+    /// The owner withdraws its request, or waits for it to end if it has been claimed. Frees the
+    /// slot, and returns whether the function has run.
     fn withdraw_or_await(&self, mutex: Parts<'_>) -> bool {
         // Relaxed: the exchange decides. Release: for the next owner.
         if self.state.load(Relaxed) == key(mutex)
@@ -133,16 +144,16 @@ impl Slot {
                 sys::wait(&self.state, ASLEEP as u32, ANY_CHANNEL, None);
             }
         }
-        // Relaxed: read again. Release: for the next owner.
+        // Relaxed: `has_ended` has acquired this value. Release, below: for the next owner.
         let has_run = self.state.load(Relaxed) == DONE;
         swap_errno(self.errno.get());
         self.set(FREE, Release);
         has_run
     }
 
-    /// For the holder of `mutex`.
+    /// The holder of `mutex` takes the request in this slot, if there is one for that mutex.
     fn claim(&self, mutex: Parts<'_>) -> Option<Section> {
-        // Acquire: sees the request. With no load before it, the line moves only once.
+        // Acquire: sees the request. A load before the exchange would fetch the cache line twice.
         self.state.compare_exchange(key(mutex), CLAIMED, Acquire, Relaxed).ok()?;
         // A request from before a `fork` is the parent's.
         let request = self.request.get().filter(|&(_, stamp)| stamp == sys::process_stamp());
@@ -165,8 +176,8 @@ impl Slot {
     }
 }
 
-/// Where one mutex's requests may be: a bit for each place, and `IN_USE`. While it
-/// is 0, a call just locks and unlocks, which C programs do inline.
+/// Which of one mutex's slots may hold requests: a bit for each, and `IN_USE`. While it is 0, a
+/// call just locks and unlocks, which C programs do inline.
 ///
 /// A hint: any value is safe, so accesses are relaxed.
 #[derive(Debug, Default)]
@@ -178,69 +189,71 @@ impl Requests {
 
     /// Returns once `section` has run with `mutex` held, on this thread or on another in this call.
     /// Either way it has this thread's `errno`. If this thread takes the lock, it calls
-    /// `holds(true)` after that, and `holds(false)` before the unlock.
+    /// `on_hold(true)` after that, and `on_hold(false)` before the unlock.
     ///
     /// # Safety
     /// `section` must be safe to run on any thread that holds `mutex`, and must return with it held.
     #[inline]
-    pub unsafe fn call(&self, mutex: Parts<'_>, section: Section, holds: impl Fn(bool)) {
+    pub unsafe fn call(&self, mutex: Parts<'_>, section: Section, on_hold: impl Fn(bool)) {
         sys::prefetch_for_write(self);
         // SAFETY: the caller's promise, and the lock is held where it must be.
         unsafe {
             if self.0.load(Relaxed) != 0 || !mutex.lock_fast() {
-                return self.call_slow(mutex, section, holds);
+                return self.call_slow(mutex, section, on_hold);
             }
-            holds(true);
+            on_hold(true);
             section.run();
-            holds(false);
+            on_hold(false);
             mutex.unlock();
         }
     }
 
-    /// What follows a failed try at the uncontended case.
+    /// The slow path: calls are being combined, or the mutex's fast path failed.
     ///
     /// # Safety
     /// As for [`Self::call`].
     #[inline(never)]
-    pub unsafe fn call_slow(&self, mutex: Parts<'_>, section: Section, holds: impl Fn(bool)) {
-        let mut visit = Visit::arrive();
+    pub unsafe fn call_slow(&self, mutex: Parts<'_>, section: Section, on_hold: impl Fn(bool)) {
+        let mut waiter = Waiter::arrive();
         while !mutex.lock_if_unreserved() {
-            let place = visit.place(self.0.load(Relaxed).count_ones());
-            let Some(slot) = place.and_then(|place| self.post(mutex, section, place % PLACES))
+            let index = waiter.slot_index(self.0.load(Relaxed).count_ones());
+            let Some(slot) =
+                index.and_then(|index| self.post(mutex, section, index % SLOTS_PER_MUTEX))
             else {
                 mutex.wait(None, &mut || ());
                 break;
             };
             // Relaxed: `withdraw_or_await` decides.
-            visit.wait(|| slot.state.load(Relaxed) != key(mutex));
+            waiter.wait(|| slot.state.load(Relaxed) != key(mutex));
             if slot.withdraw_or_await(mutex) {
                 return;
             }
         }
-        holds(true);
+        on_hold(true);
         // SAFETY: the caller's promise, and the lock is held.
-        visit.run_own(|| unsafe { section.run() });
+        waiter.run_own(|| unsafe { section.run() });
         sys::prefetch_for_write(self);
         // SAFETY: the lock is held.
         let (served, last) = unsafe { self.serve(mutex) };
-        let combines = visit.combines_after(served);
+        let combines = waiter.combines_after(served);
         if combines != (self.0.load(Relaxed) != 0) {
             self.0.swap(if combines { IN_USE } else { 0 }, Relaxed);
         }
-        holds(false);
+        on_hold(false);
         // SAFETY: every function has returned.
         unsafe { mutex.unlock() };
         last.inspect(|slot| slot.end(DONE));
     }
 
-    /// Runs others' functions. Returns how many, and the last request, which it has not ended.
+    /// Runs the waiters' functions. Returns how many, and the last request, which the caller must
+    /// end after it unlocks.
     ///
     /// # Safety
     /// This thread holds `mutex`.
     #[inline]
     unsafe fn serve(&self, mutex: Parts<'_>) -> (u64, Option<&'static Slot>) {
         let (mut served, mut last) = (0, None::<&Slot>);
-        while self.0.load(Relaxed) & !IN_USE != 0 && served < CALLS_FOR_OTHERS.get() {
+        while self.0.load(Relaxed) & !IN_USE != 0 && served < MAX_COMBINED_CALLS.get() {
             let (mut posted, before) = (self.0.swap(IN_USE, Relaxed) & !IN_USE, served);
             while posted != 0 {
                 let slot = Slot::at(mutex, posted.trailing_zeros());
@@ -251,7 +264,7 @@ impl Requests {
                 let ours = swap_errno(theirs);
                 // SAFETY: its caller promised as in `call`, and waits until the request ends.
                 unsafe { section.run() };
-                // A needless write would take the line from the owner, who is polling it.
+                // A needless write would take the cache line from the owner, who is polling it.
                 match swap_errno(ours) {
                     new if new != theirs => slot.errno.set(new),
                     _ => {}
@@ -265,13 +278,13 @@ impl Requests {
         (served, last)
     }
 
-    fn post(&self, mutex: Parts<'_>, section: Section, place: u32) -> Option<&'static Slot> {
+    fn post(&self, mutex: Parts<'_>, section: Section, index: u32) -> Option<&'static Slot> {
         // A request that is posted again often finds its bit still set.
         let announce = || {
-            if self.0.load(Relaxed) & 1 << place == 0 {
-                self.0.fetch_or(1 << place, Relaxed);
+            if self.0.load(Relaxed) & 1 << index == 0 {
+                self.0.fetch_or(1 << index, Relaxed);
             }
         };
-        Some(Slot::at(mutex, place)).filter(|slot| slot.post(mutex, section, announce))
+        Some(Slot::at(mutex, index)).filter(|slot| slot.post(mutex, section, announce))
     }
 }

@@ -1,4 +1,5 @@
-//! The form of the table in `settings.rs`: constants, or variables in a benchmark build.
+//! The `settings!` macro. It makes constants, or under `--cfg tuning` variables that `RLOCK_TUNING`
+//! can change.
 
 #[cfg(tuning)]
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -51,7 +52,7 @@ pub(super) fn read_environment(table: &[(&str, &Setting)]) {
             Some((table.iter().find(|(known, _)| *known == name)?.1, value.parse().ok()?))
         });
         let Some((setting, value)) = change else {
-            crate::sys::abort("rlock: RLOCK_TUNING takes NAME=NUMBER,… from policy/settings.rs\n")
+            crate::sys::abort("rlock: RLOCK_TUNING takes NAME=NUMBER,… from wait/settings.rs\n")
         };
         setting.0.store(value, Relaxed);
     }

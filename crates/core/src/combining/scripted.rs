@@ -1,17 +1,17 @@
-//! A call's policy in a model: it gives whatever answers the test has scripted.
+//! Combining's policy in a model: it gives whatever answers the test has scripted.
 
 use crate::sys::{self, Script};
 
-pub struct Visit {
+pub struct Waiter {
     has_waited: bool,
 }
 
-impl Visit {
+impl Waiter {
     pub fn arrive() -> Self {
         Self { has_waited: false }
     }
 
-    pub fn place(&mut self, _: u32) -> Option<u32> {
+    pub fn slot_index(&mut self, _: u32) -> Option<u32> {
         (!self.has_waited && sys::answer(Script::Waiters, 2) == 0).then(|| sys::shard_hint() as u32)
     }
 

@@ -1,10 +1,10 @@
-//! The safe form of `combining.rs`.
+//! The safe Rust API for flat combining.
 
 use core::ffi::c_void;
 use core::ops::{Deref, DerefMut};
 
+use super::{Requests, Section};
 use crate::Mutex;
-use crate::combining::{Requests, Section};
 
 /// A [`Mutex`] that can also [`call`](Self::call) a function where the data is.
 ///

@@ -1,4 +1,4 @@
-//! Parked threads in a line, linked through their stacks: for `queue` and `go`.
+//! A queue of parked threads, linked through their stacks: for `queue` and `go`.
 
 use core::ptr::null;
 
@@ -29,7 +29,7 @@ impl Waiter {
     }
 }
 
-/// A waiter that has left the line, and stays parked until this is used.
+/// A waiter that has left the queue, and stays parked until this is used.
 #[must_use]
 pub struct Popped(*const Waiter);
 
@@ -45,21 +45,21 @@ impl Popped {
 }
 
 /// Not `Sync`: its owner supplies the guard.
-pub struct Line {
+pub struct WaitQueue {
     first: Cell<*const Waiter>,
     last: Cell<*const Waiter>,
 }
 
-// SAFETY: waiters borrow the lock that owns the line, so a line that moves is empty.
-unsafe impl Send for Line {}
+// SAFETY: waiters borrow the lock that owns the queue, so a queue that moves is empty.
+unsafe impl Send for WaitQueue {}
 
-impl Default for Line {
+impl Default for WaitQueue {
     fn default() -> Self {
         Self { first: Cell::new(null()), last: Cell::new(null()) }
     }
 }
 
-impl Line {
+impl WaitQueue {
     /// # Safety
     /// `waiter` must be new, and stay where it is until its `park` returns.
     pub unsafe fn push_back(&self, waiter: &Waiter) {
@@ -67,7 +67,7 @@ impl Line {
         if self.first.get().is_null() {
             self.first.set(waiter);
         } else {
-            // SAFETY: waiters in the line are alive.
+            // SAFETY: waiters in the queue are alive.
             unsafe { (*last).next.set(waiter) };
         }
     }
@@ -82,7 +82,7 @@ impl Line {
     }
 
     pub fn pop_front(&self) -> Option<Popped> {
-        // SAFETY: waiters in the line are alive.
+        // SAFETY: waiters in the queue are alive.
         let first = unsafe { self.first.get().as_ref() }?;
         self.first.set(first.next.get());
         Some(Popped(first))
@@ -94,19 +94,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn waiters_join_at_either_end_even_of_an_emptied_line() {
-        let line = Line::default();
+    fn waiters_join_at_either_end_even_of_an_emptied_queue() {
+        let queue = WaitQueue::default();
         for _ in 0..2 {
             let waiters = [(); 4].map(|()| Waiter::about_to_park());
             // SAFETY: all are popped before they go.
             unsafe {
-                line.push_front(&waiters[1]);
-                line.push_back(&waiters[2]);
-                line.push_front(&waiters[0]);
-                line.push_back(&waiters[3]);
+                queue.push_front(&waiters[1]);
+                queue.push_back(&waiters[2]);
+                queue.push_front(&waiters[0]);
+                queue.push_back(&waiters[3]);
             }
-            assert!(waiters.iter().all(|next| core::ptr::eq(line.pop_front().unwrap().0, next)));
-            assert!(line.pop_front().is_none());
+            assert!(waiters.iter().all(|next| core::ptr::eq(queue.pop_front().unwrap().0, next)));
+            assert!(queue.pop_front().is_none());
         }
     }
 }
