@@ -96,33 +96,4 @@ int pthread_mutexattr_setprioceiling(pthread_mutexattr_t *attributes, int ceilin
     (void)ceiling;
     return ENOTSUP;
 }
-
-/* The diagnostics are for glibc, so the recorder needs no unwinder here. The one that musl-gcc
- * would link is built for glibc. */
-int _Unwind_Backtrace(void *step, void *state) {
-    (void)step;
-    (void)state;
-    return 0;
-}
-
-uintptr_t _Unwind_GetIP(void *context) {
-    (void)context;
-    return 0;
-}
-
-uintptr_t _Unwind_GetGR(void *context, int number) {
-    (void)context;
-    (void)number;
-    return 0;
-}
-
-void *_Unwind_FindEnclosingFunction(void *address) {
-    (void)address;
-    return NULL;
-}
-
-uintptr_t _Unwind_GetCFA(void *context) {
-    (void)context;
-    return 0;
-}
 #endif

@@ -7,13 +7,39 @@
 //!
 //! The recorder may be entered inside `malloc` and before any constructor. It allocates nothing,
 //! takes no lock, has no thread-local variable, and leaves `errno` alone.
+//!
+//! `hooks.rs` lists the calls that a lock makes. Each module uses only those in the rows below it:
+//!
+//! | modules | job |
+//! | --- | --- |
+//! | `hooks`, `interpreter`, `attach` | the calls from locks, and finding the recording |
+//! | `waits` | a wait, from its start to its end |
+//! | `profile`, `check` | what `--profile` and `--check` record |
+//! | `threads` | the list of threads that hold or wait |
+//! | `labels` | ids for stacks and texts |
+//! | `recorder`, `lock`, `stack`, `maps` | the process's state, a lock's state, and reading stacks |
+//! | `switch`, `format`, `errno` | the data that an observer reads |
 
 #![cfg_attr(not(test), no_std)]
 
+mod attach;
+mod check;
+mod errno;
 pub mod format;
+mod hooks;
+mod interpreter;
+mod labels;
+mod lock;
+mod maps;
+mod profile;
 mod recorder;
+mod stack;
 pub mod switch;
+mod threads;
+mod waits;
 
-pub use recorder::{
-    BriefStack, Caller, Charge, Identity, Lock, OtherWait, Outcome, Recorder, Site, Spin, Wait,
-};
+pub use lock::{Identity, Lock, Site};
+pub use profile::{Charge, Spin};
+pub use recorder::Recorder;
+pub use stack::{BriefStack, Caller};
+pub use waits::{OtherWait, Outcome, Wait};

@@ -1,4 +1,4 @@
-//! The one byte that every lock call tests to learn whether anything watches it.
+//! The one byte that every lock call tests to learn whether it must call its hooks.
 //!
 //! An observer turns a running program's recorder on as a debugger would: it finds the [`Switch`]
 //! in the program's data, and writes that byte. So the program needs no thread and no listener.
@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use crate::format::{MAGIC, Word};
 
-/// Bits of [`Switch::watchers`]. Until the library has started, anything may be watching.
+/// Bits of [`Switch::watchers`]. Until the library has started, any hook may be needed.
 pub const UNSETTLED: u8 = 1;
 pub const DETECTOR: u8 = 2;
 pub const RECORDER: u8 = 4;
@@ -47,7 +47,7 @@ pub(crate) static SWITCH: Switch = Switch {
 /// False in the build that the benchmark measures the hooks against.
 const HAS_HOOKS: bool = !cfg!(bare);
 
-/// Whether a race detector or the recorder may be watching.
+/// Whether a race detector or the recorder may need the hooks.
 #[inline]
 pub fn is_on() -> bool {
     HAS_HOOKS && SWITCH.watchers.load(Relaxed) != 0
@@ -70,10 +70,10 @@ pub fn publish_verdict(verdict: u64) {
 }
 
 #[inline]
-pub(crate) fn asks_for_recorder() -> bool {
+pub(crate) fn is_recorder_requested() -> bool {
     SWITCH.watchers.load(Relaxed) & RECORDER != 0
 }
 
-pub(crate) fn dismiss_recorder() {
+pub(crate) fn turn_recorder_off() {
     SWITCH.watchers.fetch_and(!RECORDER, Relaxed);
 }

@@ -186,7 +186,7 @@ static void cond_wait_under_inner_lock(void) {
 
 void __register_frame_info(const void *table, void *object);
 
-/* As a JIT does. From then on the unwinder takes a pthread mutex, as does registering. */
+/* As a JIT does. Registering takes a pthread mutex, and from then on so does libgcc's unwinder. */
 static void registered_frames(void) {
     static const unsigned no_functions[] = {12, 0, 0x78010001, 0x10, 0};
     static long objects[2][16];

@@ -1,13 +1,14 @@
-//! The checker's part of the recording, but for the locks that each thread holds.
+//! The checker's part of the recording. Each thread's held locks are in `thread.rs`.
 
-use super::{Log, Word};
+use super::log::Log;
+use super::tables::Word;
 
 #[repr(C)]
 pub struct Checker {
     /// Each record is an [`Event`], the thread's key, a [`super::Use`] for its subject, and one
     /// for each lock held.
     pub log: Log,
-    /// The events logged lately, so that few are logged twice; see `recorder/check/events.rs`.
+    /// The events logged lately, so that few are logged twice; see `check/events.rs`.
     pub recent: [[Word; 4]; 1 << 16],
     /// How often each [`Limit`] was reached.
     pub reached: [Word; 4],
@@ -15,12 +16,12 @@ pub struct Checker {
     pub serials: Word,
 }
 
-/// What can leave the program's side of the check incomplete.
+/// A limit inside the program that leaves the check incomplete.
 #[derive(Clone, Copy)]
 pub enum Limit {
     Threads,
     Holds,
-    /// Of locks that have no room for their identity.
+    /// The table of identities, for locks with no room inside.
     Addresses,
     /// Nobody read the log.
     Log,
@@ -53,19 +54,4 @@ impl Event {
         let mut all = misuses.into_iter().chain([EndedHolding, NestedRead, Destroyed, Forked]);
         if word == Order as u64 { Some(Order) } else { all.find(|&event| event as u64 == word) }
     }
-}
-
-/// The parts of [`super::What::serial`].
-pub struct Serial;
-
-impl Serial {
-    /// Processes share the lock. Any other is copied by `fork`.
-    pub const SHARED: u32 = 1 << 31;
-    /// The end of its holder releases the lock.
-    pub const ROBUST: u32 = 1 << 30;
-    /// A count, which wraps around. It is never 0, nor all ones.
-    pub const NUMBER: u32 = Self::ROBUST - 1;
-    /// The whole serial of a lock that the checker leaves alone. One that passes between threads
-    /// is a semaphore, to which order does not apply.
-    pub const UNCHECKED: u32 = u32::MAX;
 }

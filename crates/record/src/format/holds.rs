@@ -1,6 +1,6 @@
 //! Who holds the locks that have been waited for, and for how long.
 
-use super::{Peak, Word};
+use super::tables::{Peak, Word};
 
 /// Histograms, which go to the first locks that need one.
 pub const HOLD_TIMES: usize = 2048;

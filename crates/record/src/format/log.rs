@@ -6,7 +6,7 @@
 
 use core::ops::Range;
 
-use super::{Word, mix};
+use super::tables::{Word, mix};
 
 const WORDS: usize = 1 << 19;
 const HEADER: u64 = 2;
@@ -16,11 +16,12 @@ struct Position(Word);
 
 #[repr(C)]
 pub struct Log {
-    /// The end of what is reserved, and of what is read.
+    /// The end of what is reserved.
     head: Position,
+    /// The end of what is read.
     tail: Position,
-    /// The tail plus one, if the reader was given up on there.
-    deserted: Position,
+    /// The tail plus one, if a writer gave up waiting there. Others then do not wait until it moves.
+    abandoned: Position,
     /// The end of the last gap.
     skipped: Position,
     words: [Word; WORDS],
@@ -62,7 +63,7 @@ impl Log {
         self.tail.0.get()
     }
 
-    /// Whether the reader should make haste.
+    /// Whether the log is full enough that the reader should not sleep.
     pub fn is_filling(&self) -> bool {
         self.head().wrapping_sub(self.tail()) > WORDS as u64 / 16
     }
@@ -86,8 +87,8 @@ impl Log {
                 continue;
             }
             (waits, last) = (if tail == last { waits + 1 } else { 0 }, tail);
-            if self.deserted.0.get() == tail.wrapping_add(1) || !wait(waits) {
-                self.deserted.0.set(tail.wrapping_add(1));
+            if self.abandoned.0.get() == tail.wrapping_add(1) || !wait(waits) {
+                self.abandoned.0.set(tail.wrapping_add(1));
                 return None;
             }
         };
@@ -145,7 +146,7 @@ impl Log {
 
     /// Nothing more will be read, so no writer is to wait.
     pub fn close(&self) {
-        self.deserted.0.set(self.tail().wrapping_add(1));
+        self.abandoned.0.set(self.tail().wrapping_add(1));
     }
 }
 

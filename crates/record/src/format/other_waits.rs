@@ -1,6 +1,7 @@
 //! Waits for anything but a lock. They are added up by stack, since the objects may be countless.
 
-use super::{Kind, Peak, Recording, Word, mix};
+use super::lock::Kind;
+use super::tables::{Peak, Word};
 
 pub const OTHER_ROWS: usize = 8192;
 pub const MEETINGS: usize = 2048;
@@ -17,14 +18,14 @@ pub struct OtherRow {
     pub longest: Peak,
 }
 
-/// Whose an [`OtherRow`] is.
+/// What an [`OtherRow`] adds up: waits of one kind, stack and waker.
 #[derive(Clone, Copy)]
 pub struct OtherParty {
     /// [`Kind::Mutex`] is the retaking of one after a cond wait.
     pub kind: Kind,
     /// False for a time-out or a cancellation.
     pub was_woken: bool,
-    /// The waker had waited at this same stack.
+    /// The waker had itself waited at this stack, so the threads take turns.
     pub is_in_turns: bool,
     /// Labels.
     pub stack: u16,
@@ -45,7 +46,7 @@ impl OtherParty {
     }
 }
 
-/// Where an object's wakers leave word for its waiters. Objects may share one.
+/// Where a waker records its stack for the threads that it wakes. Objects may share a slot.
 #[repr(C, align(64))]
 pub struct Meeting {
     pub waiters: Word,
@@ -55,13 +56,4 @@ pub struct Meeting {
     pub runner: Word,
     /// The last waker's [`super::Lane::waited_at`].
     pub waker_waited_at: Word,
-}
-
-impl Recording {
-    /// An object's meeting, and its tag there.
-    #[inline]
-    pub fn meeting(&self, process: u32, address: u64) -> (&Meeting, u64) {
-        let hash = mix(process.into(), address);
-        (&self.meetings[hash as usize % MEETINGS], hash >> 32)
-    }
 }

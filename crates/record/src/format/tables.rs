@@ -43,7 +43,7 @@ impl Word {
         }
     }
 
-    /// Both: a place passes from one owner to the next this way.
+    /// AcqRel: a table's entry passes from one owner to the next this way.
     #[inline]
     pub fn replace(&self, old: u64, new: u64) -> bool {
         self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()

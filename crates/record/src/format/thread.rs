@@ -6,14 +6,16 @@
 
 use rlock_core::sys::PID_BITS;
 
-use super::{BRIEF_FRAMES, What, Word};
+use super::labels::BRIEF_FRAMES;
+use super::lock::What;
+use super::tables::Word;
 
 pub const THREADS: usize = 4096;
-/// Holds in a thread's place, and in each of the annexes that it borrows for more.
+/// Holds in a thread's place. For more it borrows blocks, which form a linked list.
 const HOLDS: usize = 32;
-const ANNEX_HOLDS: usize = 256;
-const ANNEXES: usize = 512;
-const ANNEXES_A_THREAD: usize = 64;
+const BLOCK_HOLDS: usize = 256;
+const BLOCKS: usize = 512;
+const MAX_BLOCKS_PER_THREAD: usize = 64;
 const PROBES: usize = 4;
 const ID_MASK: u64 = (1 << PID_BITS) - 1;
 
@@ -22,27 +24,27 @@ pub struct Threads {
     /// From the low bits up: the thread's id, the process's, and part of the image. 0 is free.
     keys: [Word; THREADS],
     threads: [Thread; THREADS],
-    /// 1 for an annex that a thread has. It keeps it until it holds nothing.
-    borrowed: [Word; ANNEXES],
-    annexes: [Annex; ANNEXES],
+    /// 1 for a block in use. A thread gives its blocks back once they are all empty.
+    borrowed: [Word; BLOCKS],
+    blocks: [Block; BLOCKS],
 }
 
 #[repr(C)]
-struct Annex {
-    /// The thread's next, plus one.
+struct Block {
+    /// The index of the thread's next block, plus one.
     next: Word,
-    holds: [Hold; ANNEX_HOLDS],
+    holds: [Hold; BLOCK_HOLDS],
 }
 
-/// Only its owner writes here, but for another thread that unlocks one of its locks.
+/// Only its owner writes here, except that a thread which unlocks another's lock clears the hold.
 #[repr(C, align(64))]
 pub struct Thread {
     /// No hold from this one on is in use.
     pub top: Word,
-    /// Locks held beyond those.
+    /// Locks that are held, and for which there was no room.
     pub overflow: Word,
-    /// Its first annex, plus one.
-    annex: Word,
+    /// Its first block, plus one.
+    block: Word,
     pub waiting: Waiting,
     pub retake: Retake,
     holds: [Hold; HOLDS],
@@ -61,7 +63,7 @@ pub struct Waiting {
     pub is_retake: Word,
     /// As the wait began: the lock's owner, the runner of a `once`, or the target of a join; or 0.
     pub other_thread: Word,
-    /// The lock's id, if the wait is in the profile's debt; otherwise 0.
+    /// The lock's id, if the profile counts this thread among its waiters; otherwise 0.
     pub lock: Word,
     /// The label of where the lock was last taken, as the wait began.
     pub site: Word,
@@ -121,8 +123,8 @@ impl Threads {
     #[inline]
     pub fn leave_if_idle(&self, thread: &Thread) {
         let mut top = thread.top.get() as usize;
-        if top > HOLDS || thread.annex.get() != 0 {
-            top = self.trim_annexes(thread);
+        if top > HOLDS || thread.block.get() != 0 {
+            top = self.trim_blocks(thread);
         }
         while (1..=HOLDS).contains(&top) && thread.holds[top - 1].what.get() == 0 {
             top -= 1;
@@ -151,27 +153,27 @@ impl Threads {
         self.keys.iter().map(Word::get).zip(&self.threads).filter(|&(key, _)| key != 0)
     }
 
-    fn annexes(&self, thread: &Thread) -> impl Iterator<Item = &Annex> + use<'_> {
-        let follow = |link: &Word| self.annexes.get((link.get() as usize).wrapping_sub(1));
-        let all = core::iter::successors(follow(&thread.annex), move |annex| follow(&annex.next));
-        all.take(ANNEXES_A_THREAD)
+    fn blocks(&self, thread: &Thread) -> impl Iterator<Item = &Block> + use<'_> {
+        let follow = |link: &Word| self.blocks.get((link.get() as usize).wrapping_sub(1));
+        let all = core::iter::successors(follow(&thread.block), move |block| follow(&block.next));
+        all.take(MAX_BLOCKS_PER_THREAD)
     }
 
-    /// Returns the thread's new top. If that is in its own place, gives the annexes back.
+    /// Returns the thread's new top. If that is in its own place, gives the blocks back.
     #[cold]
-    fn trim_annexes(&self, thread: &Thread) -> usize {
+    fn trim_blocks(&self, thread: &Thread) -> usize {
         let (top, mut beyond) = (thread.top.get() as usize, 0);
-        for (start, annex) in (HOLDS..top).step_by(ANNEX_HOLDS).zip(self.annexes(thread)) {
-            let holds = &annex.holds[..ANNEX_HOLDS.min(top - start)];
+        for (start, block) in (HOLDS..top).step_by(BLOCK_HOLDS).zip(self.blocks(thread)) {
+            let holds = &block.holds[..BLOCK_HOLDS.min(top - start)];
             let last = holds.iter().rposition(|hold| hold.what.get() != 0);
             beyond = last.map_or(beyond, |last| start + last + 1);
         }
         if beyond > 0 {
             return beyond;
         }
-        let mut link = thread.annex.take() as usize;
-        while let Some(annex) = self.annexes.get(link.wrapping_sub(1)) {
-            let next = annex.next.take() as usize;
+        let mut link = thread.block.take() as usize;
+        while let Some(block) = self.blocks.get(link.wrapping_sub(1)) {
+            let next = block.next.take() as usize;
             self.borrowed[link - 1].set(0);
             link = next;
         }
@@ -183,7 +185,7 @@ impl Threads {
     pub fn in_use<'a>(&'a self, thread: &'a Thread) -> impl Iterator<Item = (&'a Hold, u64)> {
         let top = thread.top.get() as usize;
         let more = (top > HOLDS).then_some(thread).into_iter().flat_map(move |thread| {
-            self.annexes(thread).flat_map(|annex| &annex.holds).take(top - HOLDS)
+            self.blocks(thread).flat_map(|block| &block.holds).take(top - HOLDS)
         });
         let holds = thread.holds[..HOLDS.min(top)].iter().chain(more);
         holds.map(|hold| (hold, hold.what.get())).filter(|&(_, what)| what != 0)
@@ -209,26 +211,26 @@ impl Threads {
 
     /// A hold to fill in. Holds never move, because another thread may be clearing one.
     #[inline]
-    pub fn vacancy<'a>(&'a self, thread: &'a Thread) -> Option<&'a Hold> {
+    pub fn unused_hold<'a>(&'a self, thread: &'a Thread) -> Option<&'a Hold> {
         let own = thread.holds.iter().enumerate().find(|(_, hold)| hold.what.get() == 0);
-        let (place, hold) = own.or_else(|| self.vacancy_in_annex(thread))?;
+        let (place, hold) = own.or_else(|| self.unused_hold_in_block(thread))?;
         thread.top.set(thread.top.get().max(place as u64 + 1));
         Some(hold)
     }
 
     #[cold]
-    fn vacancy_in_annex(&self, thread: &Thread) -> Option<(usize, &Hold)> {
-        let mut link = &thread.annex;
-        for start in (HOLDS..).step_by(ANNEX_HOLDS).take(ANNEXES_A_THREAD) {
+    fn unused_hold_in_block(&self, thread: &Thread) -> Option<(usize, &Hold)> {
+        let mut link = &thread.block;
+        for start in (HOLDS..).step_by(BLOCK_HOLDS).take(MAX_BLOCKS_PER_THREAD) {
             if link.get() == 0 {
                 let borrow = |word: &Word| word.get() == 0 && word.replace(0, 1);
                 link.set(self.borrowed.iter().position(borrow)? as u64 + 1);
             }
-            let annex = self.annexes.get((link.get() as usize).wrapping_sub(1))?;
-            if let Some(free) = (start..).zip(&annex.holds).find(|(_, it)| it.what.get() == 0) {
+            let block = self.blocks.get((link.get() as usize).wrapping_sub(1))?;
+            if let Some(free) = (start..).zip(&block.holds).find(|(_, it)| it.what.get() == 0) {
                 return Some(free);
             }
-            link = &annex.next;
+            link = &block.next;
         }
         None
     }

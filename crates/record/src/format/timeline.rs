@@ -1,6 +1,8 @@
 //! The latest waits and holds, one by one.
 
-use super::{Kind, Threads, Word};
+use super::lock::Kind;
+use super::tables::Word;
+use super::thread::Threads;
 
 pub const INTERVALS: usize = 1 << 15;
 /// A shorter wait or hold is left out. So a thread adds at most one entry in this many ticks.

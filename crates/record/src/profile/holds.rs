@@ -1,19 +1,21 @@
-//! Follows the holds of locks that have been waited for: who has them, and for how long.
+//! Times the holds of locks that have been waited for.
 //!
-//! Reading the clock can take longer than a hold. So holds are timed at random, the more seldom the
-//! shorter they are, and each stands for those skipped. A long hold stands only for itself, or one
-//! preemption would count for hundreds; in return, a long hold that a waiter saw is always counted.
+//! Reading the clock can take longer than a hold. So holds are sampled at random, short ones less
+//! often, and each sample is weighted by the holds skipped. A long hold has weight 1, or one
+//! preemption would count as hundreds. To make up for that, every long hold that a waiter saw counts.
 
 use rlock_core::sys::{thread_id, ticks};
 
-use super::profile::Entry;
-use super::{Caller, Lock, Recorder};
+use super::contended::Entry;
 use crate::format::*;
+use crate::lock::Lock;
+use crate::recorder::Recorder;
+use crate::stack::Caller;
 
-/// One hold is timed for about this many ticks of holding, and at least one in `1 << MOST_SHIFT`.
-const TICKS_A_SAMPLE: u64 = 20_000;
-const MOST_SHIFT: u32 = 9;
-/// At first, a sample stands for no more holds than this fraction of the samples so far.
+/// One hold is timed for about this many ticks of holding, and at least one in `1 << MAX_SHIFT`.
+const TICKS_PER_SAMPLE: u64 = 20_000;
+const MAX_SHIFT: u32 = 9;
+/// At first, a sample's weight is at most the samples so far divided by this.
 const RAMP: u64 = 4;
 const LONG_HOLD: u64 = 100_000;
 /// One lock call in `1 << LEASE_SHIFT` looks at the lease.
@@ -30,7 +32,7 @@ struct Plan {
 
 /// What is known of a hold as it ends.
 #[derive(Clone, Copy)]
-pub(super) struct Ending {
+pub(super) struct EndedHold {
     pub site: u64,
     /// 0 if the clock was not read.
     pub since: u64,
@@ -51,7 +53,7 @@ impl Lane {
 
 impl Recorder {
     #[inline]
-    pub(super) fn lane(self) -> &'static Lane {
+    pub(crate) fn lane(self) -> &'static Lane {
         &self.file.lanes[thread_id() as usize % LANES]
     }
 
@@ -74,7 +76,7 @@ impl Recorder {
         let (site, is_shared) = (caller.address as u64, access != Access::Exclusive);
         lock.site.set(site);
         if self.is_leased() && self.lane().draw(LEASE_SHIFT) {
-            self.mind_lease(ticks());
+            self.check_lease(ticks());
         }
         let (mut weight, mut is_awaited) = (0, false);
         if let Some(entry) = self.entry(lock.identity) {
@@ -85,18 +87,11 @@ impl Recorder {
                 self.name_holder(entry, thread_id(), site);
             }
         }
-        // A site is not enough for a lock with several holders.
+        // An rwlock may have several holders, so its one `Site` cannot say where each locked.
         if weight != 0 || lock.kind == Kind::RwLock {
             let is_timed = weight != 0 || (is_awaited && is_shared);
             self.open_hold(lock.address, site, weight << 1 | u64::from(is_shared), is_timed);
         }
-    }
-
-    #[inline]
-    pub(super) fn name_holder(self, entry: Entry, thread: u32, site: u64) {
-        let holder = &self.file.holders[entry.place()];
-        holder.thread.update(thread.into());
-        holder.site.update(site);
     }
 
     #[inline(never)]
@@ -121,30 +116,30 @@ impl Recorder {
     }
 
     #[inline(always)]
-    pub(super) fn close_hold(self, lock: Lock<'_>) -> Ending {
+    pub(super) fn close_hold(self, lock: Lock<'_>) -> EndedHold {
         let is_mine = |(_, hold): &(_, &OpenHold)| hold.thread.get() == self.thread_key();
         let mine = self.lane().holds_of(lock.address).filter(is_mine);
         // Nested read holds end from the inside out.
         let Some((address, hold)) = mine.max_by_key(|(_, hold)| hold.since.get()) else {
             let site = if lock.kind == Kind::RwLock { 0 } else { lock.site.holder() };
-            return Ending { site, since: 0, weight: 0, is_shared: false };
+            return EndedHold { site, since: 0, weight: 0, is_shared: false };
         };
         let (site, since, weight) = (hold.site.get(), hold.since.get(), hold.weight.get());
         address.set(0);
-        Ending { site, since, weight: weight >> 1, is_shared: weight & 1 != 0 }
+        EndedHold { site, since, weight: weight >> 1, is_shared: weight & 1 != 0 }
     }
 
     /// Whether another thread has had this read lock since before `since`.
-    pub(super) fn has_slower_reader(self, address: u64, since: u64) -> bool {
+    pub(super) fn has_earlier_reader(self, address: u64, since: u64) -> bool {
         let (lanes, mine) = (&self.file.lanes, self.lane());
         let process = Threads::ids(self.thread_key()).0;
-        let is_slower = |&lane: &usize| {
+        let is_earlier = |&lane: &usize| {
             lanes[lane].holds_of(address).any(|(_, hold)| {
                 hold.since.get() < since && Threads::ids(hold.thread.get()).0 == process
             })
         };
         let last = mine.slower.get() as usize % LANES;
-        let found = core::iter::once(last).chain(0..LANES).find(is_slower);
+        let found = core::iter::once(last).chain(0..LANES).find(is_earlier);
         found.inspect(|&lane| mine.slower.set(lane as u64)).is_some()
     }
 
@@ -154,13 +149,13 @@ impl Recorder {
         self,
         entry: Entry,
         kind: Kind,
-        ending: Ending,
+        hold: EndedHold,
         now: u64,
         stacks: impl FnOnce() -> [u16; 2],
     ) {
-        let Ending { since, is_shared, .. } = ending;
+        let EndedHold { since, is_shared, .. } = hold;
         let time = now.saturating_sub(since);
-        let weight = if time >= LONG_HOLD { 1 } else { ending.weight };
+        let weight = if time >= LONG_HOLD { 1 } else { hold.weight };
         if since == 0 || weight == 0 {
             return;
         }
@@ -168,7 +163,7 @@ impl Recorder {
         self.add_interval(activity, kind, entry.id, since..now, stacks);
 
         let old = self.plan(entry, is_shared);
-        let mut plan = Plan { shift: MOST_SHIFT, ..old };
+        let mut plan = Plan { shift: MAX_SHIFT, ..old };
         if old.times == 0 {
             plan.times = self.file.hold_times_used.add(1).min(HOLD_TIMES as u64) as u16 + 1;
         }
@@ -181,8 +176,8 @@ impl Recorder {
             times.longest.raise_to(time);
             let holds = times.holds.add(weight).wrapping_add(weight);
             let mean = times.ticks.add(weight * time).wrapping_add(weight * time) / holds.max(1);
-            let gap = (times.samples.add(1) / RAMP).min(TICKS_A_SAMPLE / mean.max(1));
-            plan.shift = gap.max(1).ilog2().min(MOST_SHIFT);
+            let gap = (times.samples.add(1) / RAMP).min(TICKS_PER_SAMPLE / mean.max(1));
+            plan.shift = gap.max(1).ilog2().min(MAX_SHIFT);
         }
         if plan != old {
             self.set_plan(entry, is_shared, plan);

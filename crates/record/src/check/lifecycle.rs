@@ -5,29 +5,29 @@ use core::ptr::without_provenance;
 
 use rlock_core::sys::thread_id;
 
-use super::super::Recorder;
 use crate::format::{Event, Word, mix};
+use crate::recorder::Recorder;
 
-/// glibc allocates memory for the values of later keys.
-const FREE_KEYS: libc::pthread_key_t = 32;
+/// Only keys below this will do: glibc allocates memory for the values of the rest.
+const STATIC_KEYS: libc::pthread_key_t = 32;
 /// libc runs destructors in up to four rounds. The program's own may unlock, so ours waits.
 const LAST_ROUND: usize = 4;
 
 /// The key whose destructor tells of a thread's end, plus one.
 static KEY: Word = Word::zero();
-/// Threads that have set that key, by their ids. One that loses its place sets it again.
-static AWAITED: [Word; 1024] = [const { Word::zero() }; 1024];
+/// A cache of the threads that have set that key, by id. One that is evicted sets it again.
+static ARMED: [Word; 1024] = [const { Word::zero() }; 1024];
 /// A forking thread's key and the log's head, by a hash of `pthread_self`, which `fork` keeps.
 static FORKS: [[Word; 2]; 64] = [const { [Word::zero(), Word::zero()] }; 64];
 
-/// Runs once, as a constructor.
-pub fn watch_lives() {
+/// Installs the handlers for `fork` and for a thread's end. Runs once, as a constructor.
+pub(crate) fn install_handlers() {
     let mut key = 0;
     // SAFETY: libc drops the fork handlers if this library is unloaded, and `at_end` the key.
     unsafe {
         libc::pthread_atfork(Some(before_fork), None, Some(in_child));
         if libc::pthread_key_create(&mut key, Some(at_thread_exit)) == 0 {
-            if key < FREE_KEYS {
+            if key < STATIC_KEYS {
                 KEY.set(u64::from(key) + 1);
             } else {
                 libc::pthread_key_delete(key);
@@ -48,14 +48,14 @@ extern "C" fn at_end() {
 static DESTRUCTOR: extern "C" fn() = at_end;
 
 #[inline]
-fn awaited() -> &'static Word {
-    &AWAITED[thread_id() as usize % AWAITED.len()]
+fn armed() -> &'static Word {
+    &ARMED[thread_id() as usize % ARMED.len()]
 }
 
-/// Sees to it that this thread's end is noticed.
+/// Makes sure that `at_thread_exit` will run when this thread ends.
 #[inline]
-pub fn await_exit() {
-    if awaited().get() != u64::from(thread_id()) {
+pub(super) fn arm_exit_handler() {
+    if armed().get() != u64::from(thread_id()) {
         set_round(1);
     }
 }
@@ -65,12 +65,12 @@ fn set_round(round: usize) {
     if let Some(key) = KEY.get().checked_sub(1) {
         // SAFETY: our key, whose value is only a number.
         unsafe { libc::pthread_setspecific(key as _, without_provenance(round)) };
-        awaited().set(thread_id().into());
+        armed().set(thread_id().into());
     }
 }
 
 extern "C" fn at_thread_exit(round: *mut c_void) {
-    awaited().set(0);
+    armed().set(0);
     let Some(recorder) = Recorder::attached() else { return };
     let threads = &recorder.file.threads;
     let Some(thread) = threads.find(recorder.thread_key()) else { return };
@@ -83,14 +83,14 @@ extern "C" fn at_thread_exit(round: *mut c_void) {
     }
 }
 
-fn fork_note() -> &'static [Word; 2] {
+fn fork_slot() -> &'static [Word; 2] {
     // SAFETY: no preconditions.
     &FORKS[mix(0, unsafe { libc::pthread_self() } as u64) as usize % FORKS.len()]
 }
 
 extern "C" fn before_fork() {
     if let Some(recorder) = Recorder::attached() {
-        let [thread, time] = fork_note();
+        let [thread, time] = fork_slot();
         thread.set(recorder.thread_key());
         time.set(recorder.file.checker.log.head());
     }
@@ -98,7 +98,7 @@ extern "C" fn before_fork() {
 
 extern "C" fn in_child() {
     if let Some(recorder) = Recorder::attached() {
-        let [thread, time] = fork_note();
+        let [thread, time] = fork_slot();
         recorder.log(Event::Forked, [thread.get(), time.get(), 0], 0, []);
     }
 }

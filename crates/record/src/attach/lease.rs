@@ -10,14 +10,15 @@ use core::ptr::with_exposed_provenance;
 use libc::syscall;
 use rlock_core::sys::ticks;
 
-use super::attach::{self, LEASED};
-use super::{Recorder, keeping_errno};
+use super::file::map_descriptor;
+use crate::errno::keeping_errno;
 use crate::format::{FILE_NAME, LEASE, MAGIC, PROFILE, Recording};
+use crate::recorder::{LEASED, Recorder, STATE, prepare};
 use crate::switch::{self, SWITCH, Switch};
 
 /// Starts to record, if the observer is still there.
 #[cold]
-pub(super) fn answer() -> Option<Recorder> {
+pub(super) fn start() -> Option<Recorder> {
     let leader = with_exposed_provenance::<Switch>(SWITCH.leader.get() as usize);
     // SAFETY: null, or the observer has just found a switch there.
     let leader = unsafe { leader.as_ref() }.unwrap_or(&SWITCH);
@@ -28,17 +29,18 @@ pub(super) fn answer() -> Option<Recorder> {
     // SAFETY: null, or the mapping that `create` made, which is never removed.
     let file = unsafe { with_exposed_provenance::<Recording>(mapping as usize).as_ref() };
     let Some(file) = file.filter(|file| ticks() < file.lease.get()) else {
-        switch::dismiss_recorder();
+        switch::turn_recorder_off();
         return None;
     };
     // These holds may have ended while nothing was recorded.
     let holds = file.lanes.iter().flat_map(|lane| &lane.addresses);
     holds.filter(|address| address.get() != 0).for_each(|address| address.set(0));
-    attach::resume(file, mapping | PROFILE | LEASED);
+    prepare(file);
+    STATE.set(mapping | PROFILE | LEASED);
     Recorder::attached()
 }
 
-/// The descriptor stays open, for observers to find.
+/// Makes the recording, or sets `leader.error`. The descriptor stays open, for observers to find.
 fn create(leader: &Switch) {
     const SIZE: usize = size_of::<Recording>();
     const FLAGS: c_long = (libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING) as _;
@@ -64,7 +66,7 @@ fn create(leader: &Switch) {
         }
         let is_sized = syscall(libc::SYS_ftruncate, descriptor, SIZE) == 0
             && syscall(libc::SYS_fcntl, descriptor, libc::F_ADD_SEALS, SEALS) == 0;
-        match is_sized.then(|| attach::map_descriptor(descriptor)).flatten() {
+        match is_sized.then(|| map_descriptor(descriptor)).flatten() {
             Some(file) => {
                 file.started.set(ticks());
                 file.lease.set(ticks() + LEASE);
@@ -80,22 +82,5 @@ fn create(leader: &Switch) {
             None => leader.error.set(*libc::__errno_location() as u64),
         }
         syscall(libc::SYS_close, descriptor);
-    }
-}
-
-impl Recorder {
-    /// Whether the recording will stop again, so that nothing may be changed for good.
-    #[inline]
-    pub fn is_leased(self) -> bool {
-        self.modes & LEASED != 0
-    }
-
-    /// Stops the recording if the observer has gone.
-    #[inline]
-    pub(super) fn mind_lease(self, now: u64) {
-        if self.is_leased() && now >= self.file.lease.get() {
-            attach::suspend();
-            switch::dismiss_recorder();
-        }
     }
 }

@@ -1,23 +1,23 @@
 //! Waits for a mutex, most of which end in a spin that is shorter than recording a stack.
 //!
-//! Such a wait is only counted and timed, in a line of the thread's own. Now and then one is chosen
+//! Such a wait is only counted and timed, in a cache line of the thread's own. Now and then one is chosen
 //! beforehand as a sample, and recorded in full. The samples say which waiters and holders the rest
 //! belong to. A wait that outlasts its spin is always recorded in full, from its start.
 
-use rlock_core::mutex::Parts;
 use rlock_core::sys::{thread_id, ticks};
 
-use super::{Caller, Lock, Recorder, Start, Wait};
-use crate::format::{Access, Spins, mix};
+use crate::format::{Spins, mix};
+use crate::lock::Lock;
+use crate::recorder::Recorder;
 
-/// Threads whose ids differ by a multiple of this share their lines.
-const LANES: u32 = 64;
+/// Threads whose ids differ by a multiple of this share their counts.
+const SHARDS: u32 = 64;
 /// A sample for about this many ticks of spinning, and at least for this many waits.
-const TICKS_A_SAMPLE: u64 = 100_000;
-const MOST_WAITS_A_SAMPLE: u64 = 1_000;
-/// Until then, the gap between samples is this fraction of the waits so far.
+const TICKS_PER_SAMPLE: u64 = 100_000;
+const MAX_WAITS_PER_SAMPLE: u64 = 1_000;
+/// At first, the gap between samples is at most the waits so far divided by this.
 const RAMP: u64 = 4;
-/// A sample that lasts longer than a spin can is not like the waits that were skipped.
+/// A longer sample did not end in a spin, so it cannot stand for the waits that were skipped.
 const LONGEST_SPIN: u64 = 30_000;
 
 /// A wait that stands for others.
@@ -46,7 +46,7 @@ impl Sample {
 
 impl Spins {
     /// Counts a wait that begins. If it is a sample, returns how many were skipped before it.
-    /// Threads that share the line can lose each other's steps here, which only moves a sample.
+    /// Threads that share the counts can lose each other's updates here, which only moves a sample.
     #[inline]
     fn begin(&self, now: u64) -> Option<u16> {
         let number = self.begun.get();
@@ -57,8 +57,8 @@ impl Spins {
     /// The gap is random, so that samples cannot fall in step with the program.
     fn plan(&self, number: u64, now: u64) -> u16 {
         let mean = self.ticks.get() / self.waits.get().max(1);
-        let gap = (number / RAMP).min(TICKS_A_SAMPLE / mean.max(1)).min(MOST_WAITS_A_SAMPLE);
-        let skipped = number.saturating_sub(self.last_sample.get()).min(2 * MOST_WAITS_A_SAMPLE);
+        let gap = (number / RAMP).min(TICKS_PER_SAMPLE / mean.max(1)).min(MAX_WAITS_PER_SAMPLE);
+        let skipped = number.saturating_sub(self.last_sample.get()).min(2 * MAX_WAITS_PER_SAMPLE);
         let next = number.wrapping_add(1);
         self.last_sample.set(next);
         self.next_sample.set(next.wrapping_add(mix(number, now) % (2 * gap + 1)));
@@ -75,11 +75,11 @@ impl Spins {
 
 /// A wait for a mutex that has begun with a spin, from [`Recorder::before_spin`].
 pub struct Spin {
-    since: u64,
-    is_retake: bool,
+    pub(crate) since: u64,
+    pub(crate) is_retake: bool,
     counts: Option<&'static Spins>,
     /// If this wait is to be recorded in full: the number of waits that it stands for.
-    skipped: Option<u16>,
+    pub(crate) skipped: Option<u16>,
 }
 
 impl Spin {
@@ -99,9 +99,9 @@ impl Spin {
 }
 
 impl Recorder {
-    /// The thread is about to spin for a mutex.
+    /// Counts the wait, and decides whether it is a sample.
     #[inline]
-    pub fn before_spin(self, lock: Lock<'_>, is_retake: bool) -> Spin {
+    pub(crate) fn begin_spin(self, lock: Lock<'_>, is_retake: bool) -> Spin {
         let (since, is_profiled) = (ticks(), !is_retake && self.profiles());
         let counts = is_profiled.then(|| self.spins(lock)).flatten();
         let skipped = match counts {
@@ -111,43 +111,11 @@ impl Recorder {
         Spin { since, is_retake, counts, skipped }
     }
 
-    /// [`Self::before_wait`], for a wait that began with `spin`.
-    pub fn before_wait_after(
-        self,
-        spin: &Spin,
-        lock: Lock<'_>,
-        has_time_out: bool,
-        caller: Caller,
-    ) -> Wait {
-        let Spin { since, is_retake, skipped, .. } = *spin;
-        let start = Start { since, skipped: skipped.unwrap_or(0), has_time_out, is_retake };
-        self.begin(lock, Access::Exclusive, start, caller)
-    }
-
-    /// Takes `mutex`, which is `lock`, exactly as its own slow path would.
-    pub fn wait_for_mutex(self, mutex: Parts<'_>, lock: Lock<'_>, is_retake: bool, caller: Caller) {
-        let (since, profiled) = (ticks(), !is_retake && self.profiles());
-        let spins = profiled.then(|| self.spins(lock)).flatten();
-        let skipped = match spins {
-            Some(spins) => spins.begin(since),
-            None => self.profiles().then_some(0),
-        };
-        let start = Start { since, skipped: skipped.unwrap_or(0), has_time_out: false, is_retake };
-        let begin = || self.begin(lock, Access::Exclusive, start, caller);
-        let mut begun = skipped.map(|_| begin());
-        mutex.wait(None, &mut || _ = begun.get_or_insert_with(begin));
-        match (begun, spins) {
-            (Some(wait), _) => self.after_wait(wait, true, true),
-            (None, Some(spins)) => spins.add(ticks().saturating_sub(since)),
-            _ => {}
-        }
-    }
-
     /// `None` for a lock's first wait, and when there is no room.
     #[inline]
     fn spins(self, lock: Lock<'_>) -> Option<&'static Spins> {
         let id = u64::from(self.entry(lock.identity)?.id);
-        let key = id << 32 | u64::from(thread_id() % LANES);
+        let key = id << 32 | u64::from(thread_id() % SHARDS);
         let (place, is_new) = self.file.spin_index.claim(key)?;
         let spins = &self.file.spins[place];
         if is_new {

@@ -2,22 +2,41 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::super::{Caller, Lock, Recorder};
 use crate::format::*;
+use crate::lock::Lock;
+use crate::recorder::Recorder;
+use crate::stack::Caller;
 
 impl Recorder {
+    /// The thread unlocks what it is not known to hold.
     #[cold]
-    pub(super) fn note_foreign_unlock(self, lock: Lock<'_>, caller: Caller) {
+    pub(crate) fn drop_unknown_hold(self, lock: Lock<'_>, caller: Caller) {
+        // A lock with no site was taken inline, where no hold is recorded.
+        if lock.what(Access::Exclusive).serial == Serial::UNCHECKED || lock.site.holder() == 0 {
+            return;
+        }
+        let thread = self.own_place();
+        match thread.filter(|thread| thread.overflow.get() > 0) {
+            Some(thread) => {
+                thread.overflow.set(thread.overflow.get() - 1);
+                self.file.threads.leave_if_idle(thread);
+            }
+            None => self.note_foreign_unlock(lock, caller),
+        }
+    }
+
+    #[cold]
+    fn note_foreign_unlock(self, lock: Lock<'_>, caller: Caller) {
         // With no holder in this process, the lock is free or was taken before a fork.
         if let Some((hold, what)) = self.any_hold_of(lock) {
             self.add_misuse(Event::ForeignUnlock, lock, caller, Some((hold, what)));
             hold.what.replace(what, 0);
-            // Relaxed: as for all of an identity.
+            // Relaxed: see `Identity`.
             lock.identity.serial.store(Serial::UNCHECKED, Relaxed);
         }
     }
 
-    /// A call that waits has failed. That is a finding if this thread is the holder.
+    /// A blocking call has failed. That is a finding if this thread is the holder.
     #[cold]
     pub fn refused(self, lock: Lock<'_>, caller: Caller) {
         if let Some(hold) = self.own_hold_of(lock) {
@@ -51,12 +70,12 @@ impl Recorder {
         }
     }
 
-    /// The thread asks for what it holds.
+    /// The thread asks for a lock that it holds. A nested read deadlocks if a writer queues in between.
     #[cold]
-    pub(super) fn note_again(self, address: u64, what: u64, caller: Caller, hold: (&Hold, u64)) {
-        let is_fragile =
+    pub(super) fn note_reentry(self, address: u64, what: u64, caller: Caller, hold: (&Hold, u64)) {
+        let queues_behind_writers =
             |what| What::unpack(what).is_some_and(|it| it.access == Access::SharedBehindWriters);
-        if is_fragile(what) && is_fragile(hold.1) {
+        if queues_behind_writers(what) && queues_behind_writers(hold.1) {
             self.log_misuse(Event::NestedRead, (address, what, caller), Some(hold));
         }
     }
@@ -78,10 +97,10 @@ impl Recorder {
         let held = hold.map(|(hold, what)| [address, what, self.label_frames(hold).into()]);
         let uses = [subject].into_iter().chain(held).flatten();
         let hash = uses.clone().fold(mix(0, event as u64), mix);
-        if let Some(news) = self.news(event, hash, |record| record.eq(uses))
+        if let Some(new_event) = self.new_event(event, hash, |record| record.eq(uses))
             && let Some(start) = self.log(event, subject, held.iter().len(), held)
         {
-            news.remember(start);
+            new_event.cache(start);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Notes which file an address of code is in, while the process is there to ask.
+//! Finds which file an address of code is in.
 //!
 //! This reads /proc, because the loader's own list is behind a lock that is held around `free`.
 
@@ -6,55 +6,21 @@ use core::ffi::c_long;
 
 use libc::syscall;
 
-use super::attach::image;
-use super::{Recorder, keeping_errno};
-use crate::format::MAPPINGS;
+use crate::errno::keeping_errno;
 
 /// A longer line loses the end of its path.
 const LINE: usize = 1024;
 
-impl Recorder {
-    pub(super) fn note_mapping(self, address: u64) {
-        // The observer reads them itself; and an interpreter's stack is in no file.
-        if self.is_leased() || u16::try_from(address).is_ok() {
-            return;
-        }
-        let used = self.file.mappings_in_use();
-        let is_known = used.iter().rev().any(|mapping| {
-            mapping.image.get() == image()
-                && (mapping.start.get()..mapping.end.get()).contains(&address)
-        });
-        if !is_known && used.len() < MAPPINGS {
-            self.look_up(address);
-        }
-    }
-
-    #[cold]
-    fn look_up(self, address: u64) {
-        let is_found = keeping_errno(|| {
-            any_line(|line| match parse(line) {
-                Some(([start, end, offset], path)) if (start..end).contains(&address) => {
-                    self.add_mapping([start, end, offset], self.text(path));
-                    true
-                }
-                _ => false,
-            })
-        });
-        if !is_found {
-            // So as not to look again.
-            self.add_mapping([address, address.saturating_add(1), 0], 0);
-        }
-    }
-
-    fn add_mapping(self, [start, end, offset]: [u64; 3], path: u16) {
-        if let Some(mapping) = self.file.mappings.get(self.file.mappings_used.add(1) as usize) {
-            mapping.start.set(start);
-            mapping.end.set(end);
-            mapping.offset.set(offset);
-            mapping.path.set(path.into());
-            mapping.image.set(image());
-        }
-    }
+/// Gives `found` the start, end and file offset of the mapping at `address`, and its path.
+/// Returns false if there is none.
+pub(crate) fn find(address: u64, found: impl Fn([u64; 3], &[u8])) -> bool {
+    keeping_errno(|| {
+        any_line(|line| {
+            let mapping =
+                parse(line).filter(|&([start, end, _], _)| (start..end).contains(&address));
+            mapping.map(|(numbers, path)| found(numbers, path)).is_some()
+        })
+    })
 }
 
 /// Reads the process's mappings until `accept` returns true.

@@ -1,0 +1,91 @@
+//! The whole file, and how a program finds it.
+
+use super::check::Checker;
+use super::holds::{HOLD_TIMES, HoldTimes, Holder, LANES, Lane};
+use super::labels::{LABELS, MAPPINGS, Mapping};
+use super::lock_waits::{Contended, LOCKS, ROWS, Row, SPINS, Spins};
+use super::other_waits::{MEETINGS, Meeting, OTHER_ROWS, OtherRow};
+use super::tables::{Index, Store, Word, mix};
+use super::thread::Threads;
+use super::timeline::Timeline;
+
+/// The variable that holds the file's path.
+pub const VARIABLE: &str = "RLOCK_RECORDING";
+/// The file's name, as /proc shows it.
+pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
+/// How long a recording that an observer asked for goes on unless the observer renews it.
+pub const LEASE: u64 = 1_000_000_000;
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x06");
+
+/// Bits of [`Recording::modes`].
+pub const PROFILE: u64 = 1;
+pub const CHECK: u64 = 2;
+
+#[repr(C)]
+pub struct Recording {
+    pub magic: Word,
+    pub modes: Word,
+    pub started: Word,
+    /// When the recording stops, if an observer asked for it; otherwise 0.
+    pub lease: Word,
+    /// Copies of the library that have mapped the file.
+    pub attached: Word,
+    /// By [`Kind`], for mutexes and rwlocks: set if some process left those to libc, with no hooks.
+    pub unseen: [Word; 2],
+    /// Set if Python's locks are recorded.
+    pub sees_python: Word,
+    /// Set if some threads are greenlets, whose ids are not the kernel's.
+    pub has_stand_ins: Word,
+    pub dropped: Dropped,
+    /// Stacks, as an image and then return addresses; texts, as [`TEXT`] and then padded bytes.
+    pub labels: Store<LABELS, { 1 << 20 }>,
+    pub mappings_used: Word,
+    pub mappings: [Mapping; MAPPINGS],
+    /// The locks that someone has waited for.
+    pub lock_index: Index<LOCKS>,
+    pub locks: [Contended; LOCKS],
+    pub row_index: Index<ROWS>,
+    pub rows: [Row; ROWS],
+    pub spin_index: Index<SPINS>,
+    pub spins: [Spins; SPINS],
+    /// For each of `locks`: its holder, and how its holds are sampled.
+    pub holders: [Holder; LOCKS],
+    pub plans: [Word; LOCKS],
+    pub hold_times_used: Word,
+    pub hold_times: [HoldTimes; HOLD_TIMES],
+    pub lanes: [Lane; LANES],
+    pub other_index: Index<OTHER_ROWS>,
+    pub other_rows: [OtherRow; OTHER_ROWS],
+    pub meetings: [Meeting; MEETINGS],
+    pub timeline: Timeline,
+    pub checker: Checker,
+    pub threads: Threads,
+}
+
+impl Recording {
+    pub fn mappings_in_use(&self) -> &[Mapping] {
+        &self.mappings[..MAPPINGS.min(self.mappings_used.get() as usize)]
+    }
+
+    pub fn hold_times_in_use(&self) -> &[HoldTimes] {
+        &self.hold_times[..HOLD_TIMES.min(self.hold_times_used.get() as usize)]
+    }
+
+    /// The slot of the object at `address`, and the tag that tells it from others in that slot.
+    #[inline]
+    pub fn meeting(&self, process: u32, address: u64) -> (&Meeting, u64) {
+        let hash = mix(process.into(), address);
+        (&self.meetings[hash as usize % MEETINGS], hash >> 32)
+    }
+}
+
+/// Counts of what was lost because a table was full.
+#[repr(C, align(64))]
+pub struct Dropped {
+    pub waits: Word,
+    pub wait_ticks: Word,
+    pub other_waits: Word,
+    pub stacks: Word,
+    pub events: Word,
+    pub acquires: Word,
+}

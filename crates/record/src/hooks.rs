@@ -1,0 +1,174 @@
+//! The calls that a lock makes. One use of a lock passes these edges, in this order:
+//!
+//! 1. [`Recorder::register`] and [`Recorder::acquiring`];
+//! 2. if the lock is taken, [`Recorder::before_wait`] and [`Recorder::after_wait`]. A mutex begins
+//!    with [`Recorder::before_spin`];
+//! 3. [`Recorder::acquired`];
+//! 4. [`Recorder::releasing`], and then perhaps [`Recorder::released`].
+//!
+//! The hooks for misuse are in `check/misuse.rs`, and those for other waits in `waits/other.rs`.
+
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use rlock_core::mutex::Parts;
+use rlock_core::sys::ticks;
+
+use crate::format::{Access, BRIEF_FRAMES, Kind, Limit, NAME_BYTES};
+use crate::lock::{Identity, Lock};
+use crate::profile::{Charge, Spin, WaitStart};
+use crate::recorder::Recorder;
+use crate::stack::{BriefStack, Caller};
+use crate::waits::Wait;
+
+/// The edges of a lock call.
+impl Recorder {
+    /// Comes before any other call on a lock. The first time, it notes where that was.
+    #[inline(always)]
+    pub fn register(self, lock: Lock<'_>, caller: Caller) {
+        // Acquire: a lock with a label has its serial.
+        if lock.identity.label.load(Acquire) == 0 {
+            self.set_label(lock, self.stack::<BRIEF_FRAMES>(caller));
+        }
+    }
+
+    /// The thread is about to ask for a lock. A call that `is_blocking` has no time-out. `stack` is
+    /// for [`Self::acquired`], and is read now so as not to lengthen the hold.
+    #[inline(always)]
+    pub fn acquiring(
+        self,
+        lock: Lock<'_>,
+        access: Access,
+        is_blocking: bool,
+        caller: Caller,
+        stack: &mut BriefStack,
+    ) {
+        if self.checks() {
+            stack.read(caller);
+            if is_blocking {
+                self.note_order(lock.address, lock.what(access).pack(), caller, stack);
+            }
+        }
+    }
+
+    /// The thread is about to spin for a mutex.
+    #[inline]
+    pub fn before_spin(self, lock: Lock<'_>, is_retake: bool) -> Spin {
+        self.begin_spin(lock, is_retake)
+    }
+
+    /// The lock is taken, and the thread is about to wait.
+    pub fn before_wait(
+        self,
+        lock: Lock<'_>,
+        access: Access,
+        has_time_out: bool,
+        is_retake: bool,
+        caller: Caller,
+    ) -> Wait {
+        let start = WaitStart { since: ticks(), skipped: 0, has_time_out, is_retake };
+        self.begin_wait(lock, access, start, caller)
+    }
+
+    /// [`Self::before_wait`], for a wait that began with `spin`.
+    pub fn before_wait_after(
+        self,
+        spin: &Spin,
+        lock: Lock<'_>,
+        has_time_out: bool,
+        caller: Caller,
+    ) -> Wait {
+        let Spin { since, is_retake, skipped, .. } = *spin;
+        let start = WaitStart { since, skipped: skipped.unwrap_or(0), has_time_out, is_retake };
+        self.begin_wait(lock, Access::Exclusive, start, caller)
+    }
+
+    /// Takes `mutex`, which is `lock`, exactly as its own slow path would.
+    pub fn wait_for_mutex(self, mutex: Parts<'_>, lock: Lock<'_>, is_retake: bool, caller: Caller) {
+        let spin = self.before_spin(lock, is_retake);
+        let begin = || self.before_wait_after(&spin, lock, false, caller);
+        let mut begun = spin.is_recorded_in_full().then(begin);
+        mutex.wait(None, &mut || _ = begun.get_or_insert_with(begin));
+        match begun {
+            Some(wait) => self.after_wait(wait, true, true),
+            None => spin.end(),
+        }
+    }
+
+    /// The wait is over. `waited` is false if the call failed without waiting.
+    #[inline]
+    pub fn after_wait(self, wait: Wait, waited: bool, acquired: bool) {
+        self.end_wait(wait, waited, acquired);
+    }
+
+    /// The thread has just taken the lock.
+    #[inline(always)]
+    pub fn acquired(self, lock: Lock<'_>, access: Access, caller: Caller, stack: &BriefStack) {
+        if self.checks() {
+            self.note_hold(lock.address, lock.what(access).pack(), stack);
+        }
+        if self.profiles() {
+            self.begin_hold(lock, access, caller);
+        } else {
+            lock.site.set(caller.address as u64);
+        }
+    }
+
+    /// Comes before the unlock, since the lock may be freed after it. Any result goes to
+    /// [`Self::released`] afterwards, so that the work does not lengthen the hold.
+    #[inline(always)]
+    pub fn releasing(self, lock: Lock<'_>, caller: Caller) -> Option<Charge> {
+        if self.checks() && !self.drop_hold(lock.address) {
+            self.drop_unknown_hold(lock, caller);
+        }
+        if self.profiles() { self.take_charge(lock) } else { None }
+    }
+
+    /// Follows the unlock that [`Self::releasing`] returned `charge` for.
+    #[inline]
+    pub fn released(self, charge: Charge, caller: Caller) {
+        self.add_charge(charge, caller);
+    }
+}
+
+/// What else the library tells of its locks.
+impl Recorder {
+    /// The program has initialised a lock, perhaps where another was.
+    pub fn renew(self, lock: Lock<'_>, caller: Caller) {
+        if self.checks() {
+            self.forget_hold(lock);
+        }
+        lock.identity.reset();
+        self.register(lock, caller);
+    }
+
+    /// `name` is cut to [`NAME_BYTES`].
+    pub fn name(self, lock: Lock<'_>, name: &[u8]) {
+        self.set_label(lock, self.text(&name[..name.len().min(NAME_BYTES)]));
+    }
+
+    #[inline]
+    fn set_label(self, lock: Lock<'_>, label: u16) {
+        if self.checks() {
+            self.give_serial(lock.identity);
+        }
+        // Release: for `register`.
+        lock.identity.label.store(label, Release);
+    }
+
+    /// The identity of a lock that has no room for one. The caller resets it for a new lock.
+    #[inline]
+    pub fn identity_at(self, address: u64) -> Option<&'static Identity> {
+        let identity = Identity::at(address);
+        if identity.is_none() {
+            self.note_limit(Limit::Addresses);
+        }
+        identity
+    }
+
+    /// Notes that pthread's locks of this kind do not come to the recorder in this process.
+    pub fn cannot_see(self, kind: Kind) {
+        if let Some(flag) = self.file.unseen.get(kind as usize) {
+            flag.set(1);
+        }
+    }
+}

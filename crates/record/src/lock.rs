@@ -1,0 +1,99 @@
+//! A lock as the hooks describe it, and what the recorder keeps for each.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
+
+use crate::format::{Access, Index, Kind, What, mix};
+
+#[derive(Clone, Copy)]
+pub struct Lock<'a> {
+    pub address: u64,
+    pub kind: Kind,
+    pub identity: &'a Identity,
+    pub site: &'a Site,
+    /// The id of its exclusive holder, if the lock keeps one.
+    pub owner: Option<&'a AtomicU32>,
+}
+
+impl Lock<'_> {
+    pub(crate) fn owner(self) -> u32 {
+        // Relaxed: a hint.
+        self.owner.map_or(0, |owner| owner.load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn what(self, access: Access) -> What {
+        let Identity { serial, label, .. } = self.identity;
+        What { serial: serial.load(Relaxed), label: label.load(Relaxed), kind: self.kind, access }
+    }
+}
+
+/// What the recorder keeps for each lock, inside the lock if there is room. Zeros are a new lock.
+///
+/// Accesses are Relaxed, since any value of each field is safe. But `label` publishes `serial`.
+#[derive(Default)]
+#[repr(C)]
+pub struct Identity {
+    pub(crate) serial: AtomicU32,
+    pub(crate) label: AtomicU16,
+    /// Its entry in `Recording::locks`, once a thread has waited.
+    pub(crate) contended: AtomicU16,
+}
+
+/// For locks with no room inside. Each copy of the library has its own.
+const OUTSIDE: usize = 1 << 16;
+static OUTSIDE_INDEX: Index<OUTSIDE> = Index::empty();
+static OUTSIDE_IDENTITIES: [Identity; OUTSIDE] = [const { Identity::zero() }; OUTSIDE];
+
+impl Identity {
+    const fn zero() -> Self {
+        Self { serial: AtomicU32::new(0), label: AtomicU16::new(0), contended: AtomicU16::new(0) }
+    }
+
+    /// Another lock now lives here.
+    pub fn reset(&self) {
+        self.serial.store(0, Relaxed);
+        self.label.store(0, Relaxed);
+        self.contended.store(0, Relaxed);
+    }
+
+    /// For a lock with no room inside. `None` if the table is full.
+    #[inline]
+    pub(crate) fn at(address: u64) -> Option<&'static Self> {
+        OUTSIDE_INDEX.claim(address).map(|(place, _)| &OUTSIDE_IDENTITIES[place])
+    }
+}
+
+/// Where a lock was last taken: a return address.
+/// Relaxed throughout: it is a hint that stands alone.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Site(AtomicU64);
+
+static OUTSIDE_SITES: [Site; 4096] = [const { Site(AtomicU64::new(0)) }; 4096];
+
+impl Site {
+    /// For a lock with no room inside. It may be shared with another.
+    #[inline]
+    pub fn at(address: u64) -> &'static Self {
+        &OUTSIDE_SITES[mix(0, address) as usize % OUTSIDE_SITES.len()]
+    }
+
+    /// The site may lie in the next cache line, so it is written only if it changes.
+    #[inline]
+    pub(crate) fn set(&self, address: u64) {
+        if self.0.load(Relaxed) != address {
+            self.0.store(address, Relaxed);
+        }
+    }
+
+    /// The lock's next holds will not be seen.
+    pub fn clear(&self) {
+        self.set(0);
+    }
+
+    /// 0 if the lock was taken before the recording began.
+    pub(crate) fn holder(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}

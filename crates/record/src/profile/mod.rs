@@ -1,0 +1,13 @@
+//! What `--profile` records: who waited for each lock, and which holders made them wait.
+
+mod charges;
+mod contended;
+mod holds;
+mod other_waits;
+mod spins;
+mod timeline;
+mod waiters;
+
+pub use charges::Charge;
+pub use spins::Spin;
+pub(crate) use waiters::{TimedWait, WaitStart};

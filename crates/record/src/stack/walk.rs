@@ -1,0 +1,149 @@
+//! Walks the stack: by cached frame sizes if it can, else by unwind tables, and last by frame pointers.
+
+use super::caller::Caller;
+use super::memory::{self, Memory, WORD};
+use super::registers::Registers;
+use super::rules::{Rule, has_tables};
+use super::{cache, frame_pointers, signals, unindexed};
+use crate::errno::keeping_errno;
+use crate::format::BRIEF_FRAMES;
+
+/// Comes before the first walk.
+pub(crate) fn prepare() {
+    cache::allocate();
+    memory::find_main_stack();
+    unindexed::prepare();
+}
+
+/// Where a lock is being taken: return addresses, up to the first 0.
+#[derive(Default)]
+pub struct BriefStack(pub(crate) [u64; BRIEF_FRAMES]);
+
+impl BriefStack {
+    #[inline(never)]
+    pub(crate) fn read(&mut self, caller: Caller) {
+        let count = caller.walk(&mut self.0);
+        if let Some(end) = self.0.get_mut(count) {
+            *end = 0;
+        }
+    }
+
+    /// Enough frames to tell one call from another, even through the wrappers of unoptimised C++.
+    #[inline]
+    pub(crate) fn innermost(&self) -> impl Iterator<Item = u64> {
+        self.0[..6].iter().copied()
+    }
+}
+
+impl Caller {
+    /// Fills `frames`, which is not empty, with return addresses from here up. Returns how many.
+    #[inline]
+    pub(crate) fn walk(self, frames: &mut [u64]) -> usize {
+        let (mut frame, mut memory) = (self, self.memory());
+        for count in 1..frames.len() {
+            frames[count - 1] = frame.address as u64;
+            let Some(size) = cache::size_of_frame(frame) else { return self.unwind(frames) };
+            if size == cache::OUTERMOST {
+                return count;
+            }
+            frame.stack += size;
+            let Some(address) = memory.read(frame.stack - WORD) else { return self.unwind(frames) };
+            frame.address = address;
+        }
+        frames[frames.len() - 1] = frame.address as u64;
+        frames.len()
+    }
+
+    #[inline]
+    fn memory(self) -> Memory {
+        // SAFETY: the call put a frame just under the caller's stack pointer. A script's stack has no
+        // cached size and is not unwound, so nothing is read for it.
+        unsafe { Memory::around(self.stack.wrapping_sub(1)) }
+    }
+
+    /// As [`Self::walk`], without reading the cache.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn unwind(self, frames: &mut [u64]) -> usize {
+        frames[0] = self.address as u64;
+        if self.is_script() {
+            return 1;
+        }
+        let mut walk = Walk {
+            start: self,
+            frame: Registers::of(self),
+            memory: self.memory(),
+            frames,
+            count: 1,
+        };
+        keeping_errno(|| walk.run());
+        walk.count
+    }
+
+    /// The frame pointer as it was at the call, found by unwinding the library's own frames.
+    #[inline(never)]
+    fn frame_pointer(self) -> Option<usize> {
+        let (mut frame, mut memory) = (Registers::here(), self.memory());
+        while frame.stack < self.stack {
+            frame = Rule::at(frame.instruction())?.apply(frame, &mut memory)?;
+        }
+        frame.frame_pointer.filter(|_| frame.stack == self.stack)
+    }
+}
+
+struct Walk<'a> {
+    start: Caller,
+    /// The last of the `count` frames that have been found.
+    frame: Registers,
+    memory: Memory,
+    frames: &'a mut [u64],
+    count: usize,
+}
+
+impl Walk<'_> {
+    fn run(&mut self) {
+        while self.room() > 0
+            && let Some(caller) = self.caller()
+        {
+            self.push(caller);
+        }
+        if self.room() > 0 && !has_tables(self.frame.instruction()) {
+            self.find_frame_pointer();
+            frame_pointers::callers(self.frame, self.memory, self.room())
+                .for_each(|it| self.push(it));
+        }
+        if self.room() > 0 {
+            cache::insert(self.frame.frame(), cache::OUTERMOST);
+        }
+    }
+
+    fn room(&self) -> usize {
+        self.frames.len() - self.count
+    }
+
+    fn caller(&mut self) -> Option<Registers> {
+        let Some(rule) = Rule::at(self.frame.instruction()) else {
+            return signals::interrupted_by(self.frame, &mut self.memory);
+        };
+        if rule.needs_frame_pointer() {
+            self.find_frame_pointer();
+        }
+        rule.apply(self.frame, &mut self.memory)
+    }
+
+    fn find_frame_pointer(&mut self) {
+        self.frame.frame_pointer = self.frame.frame_pointer.or_else(|| self.start.frame_pointer());
+    }
+
+    fn push(&mut self, caller: Registers) {
+        // Only x86-64 keeps the return address in a fixed place, and a signal's frame does not.
+        if cfg!(target_arch = "x86_64")
+            && caller.interrupted.is_none()
+            && self.memory.read(caller.stack.wrapping_sub(WORD)) == Some(caller.address)
+        {
+            cache::insert(self.frame.frame(), caller.stack - self.frame.stack);
+        }
+        self.frames[self.count] = caller.address as u64;
+        (self.frame, self.count) = (caller, self.count + 1);
+    }
+}
