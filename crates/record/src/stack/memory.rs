@@ -90,14 +90,16 @@ impl Memory {
     }
 }
 
-/// The kernel reads a new signal mask before it refuses an invalid request, so the error tells
-/// whether it could. Sandboxes allow this call, since libc makes it.
+/// A futex wait reads its word first, and fails at once if that is unreadable or has another value.
+/// Sandboxes allow this call, since every lock makes it.
 #[cold]
 fn is_readable(page: usize) -> bool {
-    // SAFETY: with no valid request the call changes nothing, and `errno` is this thread's.
+    const UNLIKELY_VALUE: u32 = 0x9e37_79b9;
+    const WAIT: i32 = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+    let no_time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the kernel checks the address and writes nothing, and `errno` is this thread's.
     keeping_errno(|| unsafe {
-        // With a null mask it succeeds.
-        libc::syscall(libc::SYS_rt_sigprocmask, -1, page, 0usize, 8usize) == -1
-            && *libc::__errno_location() == libc::EINVAL
+        libc::syscall(libc::SYS_futex, page, WAIT, UNLIKELY_VALUE, &raw const no_time) == 0
+            || matches!(*libc::__errno_location(), libc::EAGAIN | libc::ETIMEDOUT)
     })
 }
