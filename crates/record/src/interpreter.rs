@@ -19,8 +19,8 @@ impl Recorder {
     }
 
     /// Some of the ids given to [`Self::for_thread`] are not the kernel's.
-    pub fn expect_stand_ins(self) {
-        self.file.has_stand_ins.update(1);
+    pub fn expect_virtual_threads(self) {
+        self.file.has_virtual_threads.update(1);
     }
 
     /// Names a lock that is registered, in earlier records too.

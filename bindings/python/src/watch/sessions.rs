@@ -76,7 +76,7 @@ impl Sessions {
     /// Counts down from the top of the thread ids, which are the last to be used.
     #[cold]
     fn stand_in(&mut self, greenlet: usize) -> u32 {
-        self.all.iter().for_each(|session| session.recorder.expect_stand_ins());
+        self.all.iter().for_each(|session| session.recorder.expect_virtual_threads());
         let next = (1 << PID_BITS) - 1 - self.greenlets.len() as u32 % (1 << (PID_BITS - 1));
         *self.greenlets.entry(greenlet).or_insert(next)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rlock_record::format::{Kind, Party, Recording};
+use rlock_record::format::{Kind, Recording, RowKey};
 use rlock_report::model::Waiting;
 
 use super::holds::HoldTally;
@@ -123,15 +123,15 @@ pub(super) fn tallies(
         sum.total = Waiting { waits: sums.waits, wait_ns: span.ns(sums.ticks) };
         sum.longest_ns = span.ns(sums.longest);
     }
-    for (&party, row) in &totals.rows {
-        let party = Party::unpack(party);
-        let tally = tallies.entry(party.lock).or_default();
-        let samples = spin_waits.entry(party.lock).or_default();
-        let stack = names.locations(party.stack);
+    for (&key, row) in &totals.rows {
+        let key = RowKey::unpack(key);
+        let tally = tallies.entry(key.lock).or_default();
+        let samples = spin_waits.entry(key.lock).or_default();
+        let stack = names.locations(key.stack);
         let waiting = Waiting { waits: row.waits, wait_ns: span.ns(row.ticks) };
         let sampled = Waiting { waits: row.sampled_waits, wait_ns: span.ns(row.sampled_ticks) };
-        if party.is_holder {
-            let stacks = (names.locations(party.site), stack);
+        if key.is_holder {
+            let stacks = (names.locations(key.site), stack);
             *samples.holders.entry(stacks.clone()).or_default() += sampled;
             *tally.holders.entry(stacks).or_default() += waiting;
         } else {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use rlock_record::format::{Kind, OtherParty, SEVERAL};
+use rlock_record::format::{Kind, OtherRowKey, SEVERAL};
 
 use super::locks::largest;
 use super::totals::Totals;
@@ -63,15 +63,15 @@ impl Tallies<'_> {
 pub(crate) fn build(totals: &Totals, span: Span, names: &mut Names) -> Vec<OtherWaits> {
     let mut tallies = Tallies(BTreeMap::new(), names);
     for (key, sums) in &totals.others {
-        let Some(party) = OtherParty::unpack(*key) else { continue };
+        let Some(row_key) = OtherRowKey::unpack(*key) else { continue };
         let waiting = Waiting { waits: sums.waits, wait_ns: span.ns(sums.ticks) };
-        let waker = tallies.1.locations(party.waker);
-        let tally = tallies.add((party.kind, party.stack, totals.addresses[key]), waiting);
+        let waker = tallies.1.locations(row_key.waker);
+        let tally = tallies.add((row_key.kind, row_key.stack, totals.addresses[key]), waiting);
         tally.longest_ns = tally.longest_ns.max(span.ns(sums.longest));
-        if party.was_woken {
+        if row_key.was_woken {
             *tally.wakers.entry(waker).or_default() += waiting;
         }
-        if party.is_in_turns {
+        if row_key.takes_turns {
             tally.mutual_wake_ns = tally.mutual_wake_ns.saturating_add(waiting.wait_ns);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rlock_record::format::{OtherParty, Party, Peak, Recording, Word};
+use rlock_record::format::{OtherRowKey, Peak, Recording, RowKey, Word};
 
 use crate::clock::Span;
 use crate::threads::{ThreadSnapshot, Wait};
@@ -28,11 +28,11 @@ pub(crate) struct HoldSums {
 
 #[derive(Clone, Default)]
 pub struct Totals {
-    /// The waits for locks, by packed [`Party`].
+    /// The waits for locks, by packed [`RowKey`].
     pub(crate) rows: BTreeMap<u64, Sums>,
     /// The waits that ended while spinning, by the lock's id.
     pub(crate) spins: BTreeMap<u16, Sums>,
-    /// The waits for anything but a lock, by packed [`OtherParty`].
+    /// The waits for anything but a lock, by packed [`OtherRowKey`].
     pub(crate) others: BTreeMap<u64, Sums>,
     /// The address of the object that each of `others` waited on.
     pub(crate) addresses: HashMap<u64, u64>,
@@ -105,7 +105,7 @@ impl Totals {
         for row in file.row_index.claimed().map(|place| &file.rows[place]) {
             let (sampled_waits, sampled_ticks) = (row.sampled_waits.get(), row.sampled_ticks.get());
             let sums = Sums::of(&row.waits, &row.ticks, peak(&row.longest));
-            this.rows.insert(row.party.get(), Sums { sampled_waits, sampled_ticks, ..sums });
+            this.rows.insert(row.key.get(), Sums { sampled_waits, sampled_ticks, ..sums });
         }
         for spins in file.spin_index.claimed().map(|place| &file.spins[place]) {
             let sums = this.spins.entry(spins.lock.get() as u16).or_default();
@@ -114,9 +114,9 @@ impl Totals {
             sums.longest = sums.longest.max(peak(&spins.longest));
         }
         for row in file.other_index.claimed().map(|place| &file.other_rows[place]) {
-            let party = row.party.get();
-            this.others.insert(party, Sums::of(&row.waits, &row.ticks, peak(&row.longest)));
-            this.addresses.insert(party, row.address.get());
+            let key = row.key.get();
+            this.others.insert(key, Sums::of(&row.waits, &row.ticks, peak(&row.longest)));
+            this.addresses.insert(key, row.address.get());
         }
         // Threads that race for a lock's first sample each start a histogram.
         for times in file.hold_times_in_use() {
@@ -155,7 +155,7 @@ impl Totals {
             }
         }
         self.in_progress.iter_mut().for_each(|(_, wait)| wait.ticks = wait.ticks.min(window));
-        let waiters = self.rows.iter_mut().filter(|(party, _)| !Party::unpack(**party).is_holder);
+        let waiters = self.rows.iter_mut().filter(|(key, _)| !RowKey::unpack(**key).is_holder);
         let waiters = waiters.map(|(_, sums)| sums).chain(self.others.values_mut());
         waiters.chain(self.spins.values_mut()).for_each(|sums| sums.fit(window));
 
@@ -178,13 +178,12 @@ impl Totals {
     fn row_of(&mut self, wait: &Wait) -> Option<&mut Sums> {
         let (kind, stack) = (wait.wanted.what.kind, wait.wanted.stack);
         if wait.lock != 0 {
-            let party = Party { lock: wait.lock, is_holder: false, stack, site: 0 };
-            return self.rows.get_mut(&party.pack());
+            let key = RowKey { lock: wait.lock, is_holder: false, stack, site: 0 };
+            return self.rows.get_mut(&key.pack());
         }
-        let is_its = |party| {
-            OtherParty::unpack(party).is_some_and(|it| (it.kind, it.stack) == (kind, stack))
-        };
-        let rows = self.others.iter_mut().filter(|(party, _)| is_its(**party));
+        let is_its =
+            |key| OtherRowKey::unpack(key).is_some_and(|it| (it.kind, it.stack) == (kind, stack));
+        let rows = self.others.iter_mut().filter(|(key, _)| is_its(**key));
         rows.map(|(_, sums)| sums).max_by_key(|sums| sums.ticks)
     }
 }

@@ -45,7 +45,7 @@ fn holders(
     }
     let is_rwlock = wait.wanted.what.kind == Kind::RwLock;
     if found.is_empty() && is_rwlock {
-        for (_, hold) in file.lanes.iter().flat_map(|lane| lane.holds_of(address)) {
+        for (_, hold) in file.thread_slots.iter().flat_map(|slot| slot.holds_of(address)) {
             let (its_process, thread) = Threads::ids(hold.thread.get());
             found.extend((its_process == process).then(|| (thread, vec![hold.site.get()])));
         }

@@ -210,8 +210,9 @@ impl Monitor {
             Kind::Join => Awaited::Thread(waiting.other_thread.get() as u32),
             // Look the runner up now: it may have changed since the wait began.
             Kind::Once => {
-                let (meeting, tag) = self.file.meeting(Threads::ids(key).0, waiting.address.get());
-                let runner = meeting.runner.get();
+                let (wake_slot, tag) =
+                    self.file.wake_slot(Threads::ids(key).0, waiting.address.get());
+                let runner = wake_slot.runner.get();
                 if runner >> 32 == tag { Awaited::Thread(runner as u32) } else { Awaited::Signal }
             }
             Kind::Cond | Kind::Queue | Kind::Barrier
@@ -228,7 +229,7 @@ impl Monitor {
 /// any, this asks about the whole process.
 fn exists(file: &Recording, key: u64) -> bool {
     let (process, thread) = Threads::ids(key);
-    let thread = if file.has_stand_ins.get() == 0 { thread } else { process };
+    let thread = if file.has_virtual_threads.get() == 0 { thread } else { process };
     let task = Task { process, thread };
     // Only a main thread stays in /proc after its end, so only its state needs reading.
     if thread == process { task.is_alive() } else { Path::new(&task.path("")).exists() }

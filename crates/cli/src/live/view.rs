@@ -146,8 +146,8 @@ impl View {
         self.copy(&file.other_index);
         file.other_index.claimed().for_each(|place| self.copy(&file.other_rows[place]));
         self.copy(file.hold_times_in_use());
-        self.copy(&file.lanes);
-        self.copy(&file.meetings);
+        self.copy(&file.thread_slots);
+        self.copy(&file.wake_slots);
         self.copy(&file.timeline);
         self.copy(&file.lock_index);
         for place in file.lock_index.claimed() {

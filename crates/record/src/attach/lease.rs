@@ -33,7 +33,7 @@ pub(super) fn start() -> Option<Recorder> {
         return None;
     };
     // These holds may have ended while nothing was recorded.
-    let holds = file.lanes.iter().flat_map(|lane| &lane.addresses);
+    let holds = file.thread_slots.iter().flat_map(|slot| &slot.addresses);
     holds.filter(|address| address.get() != 0).for_each(|address| address.set(0));
     prepare(file);
     STATE.set(mapping | PROFILE | LEASED);

@@ -4,8 +4,8 @@ use super::tables::{Peak, Word};
 
 /// Histograms, which go to the first locks that need one.
 pub const HOLD_TIMES: usize = 2048;
-pub const LANES: usize = 1024;
-/// The most holds that a lane follows at once.
+pub const THREAD_SLOTS: usize = 1024;
+/// The most holds that one thread's slot has room for.
 pub const OPEN_HOLDS: usize = 4;
 /// Four for each doubling, up to about 17 seconds.
 const BUCKETS: usize = 120;
@@ -51,12 +51,13 @@ impl HoldTimes {
 }
 
 /// A thread's read and write locks, and those of its other holds that are being timed. A thread
-/// finds its lane by its id, so two may share one, and then lose a sample.
+/// finds its slot by its id, so two may share one, and then lose a sample.
 #[repr(C, align(64))]
-pub struct Lane {
+pub struct ThreadSlot {
+    /// The state of the generator that picks samples.
     pub random: Word,
-    /// The lane of a reader that was last found to be slower than this thread.
-    pub slower: Word,
+    /// The slot in which this thread last found an earlier reader, to look there first.
+    pub earlier_reader: Word,
     /// The labels of the last four stacks at which the thread waited for anything but a lock.
     pub waited_at: Word,
     /// The lock of each hold, or 0. Written last.
@@ -76,7 +77,7 @@ pub struct OpenHold {
     pub weight: Word,
 }
 
-impl Lane {
+impl ThreadSlot {
     /// The holds of the lock at `address`.
     #[inline]
     pub fn holds_of(&self, address: u64) -> impl Iterator<Item = (&Word, &OpenHold)> {

@@ -27,8 +27,8 @@ pub struct Contended {
 /// The waiting that one stack did, or caused, on one lock.
 #[repr(C, align(64))]
 pub struct Row {
-    /// A [`Party`].
-    pub party: Word,
+    /// A [`RowKey`].
+    pub key: Word,
     pub waits: Word,
     pub ticks: Word,
     pub longest: Peak,
@@ -39,7 +39,7 @@ pub struct Row {
 
 /// What a [`Row`] adds up: the waiters or the holders of one lock, at one stack.
 #[derive(Clone, Copy)]
-pub struct Party {
+pub struct RowKey {
     pub lock: u16,
     pub is_holder: bool,
     /// A label. For a holder, the stack at its unlock.
@@ -48,7 +48,7 @@ pub struct Party {
     pub site: u16,
 }
 
-impl Party {
+impl RowKey {
     pub fn pack(self) -> u64 {
         let parts = [self.lock, self.is_holder.into(), self.stack, self.site];
         parts.into_iter().fold(0, |word, part| word << 16 | u64::from(part))

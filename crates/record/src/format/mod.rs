@@ -17,14 +17,14 @@ mod thread;
 mod timeline;
 
 pub use check::{Checker, Event, Limit};
-pub use holds::{HOLD_TIMES, HoldTimes, Holder, LANES, Lane, OPEN_HOLDS, OpenHold};
+pub use holds::{HOLD_TIMES, HoldTimes, Holder, OPEN_HOLDS, OpenHold, THREAD_SLOTS, ThreadSlot};
 pub use labels::{
     BRIEF_FRAMES, FRAMES, LABELS, MAPPINGS, Mapping, NAME_BYTES, NO_LABEL, TEXT, late_name_key,
 };
 pub use lock::{Access, Kind, Serial, Use, What};
-pub use lock_waits::{Contended, LOCKS, Party, ROWS, Row, SPINS, Spins};
+pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};
 pub use log::{Log, Record};
-pub use other_waits::{MEETINGS, Meeting, OTHER_ROWS, OtherParty, OtherRow, SEVERAL};
+pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, WakeSlot};
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
 pub use tables::{Index, List, Peak, Store, Word, mix};
 pub use thread::{Hold, Retake, THREADS, Thread, Threads, Waiting};

@@ -1,10 +1,10 @@
 //! The whole file, and how a program finds it.
 
 use super::check::Checker;
-use super::holds::{HOLD_TIMES, HoldTimes, Holder, LANES, Lane};
+use super::holds::{HOLD_TIMES, HoldTimes, Holder, THREAD_SLOTS, ThreadSlot};
 use super::labels::{LABELS, MAPPINGS, Mapping};
 use super::lock_waits::{Contended, LOCKS, ROWS, Row, SPINS, Spins};
-use super::other_waits::{MEETINGS, Meeting, OTHER_ROWS, OtherRow};
+use super::other_waits::{OTHER_ROWS, OtherRow, WAKE_SLOTS, WakeSlot};
 use super::tables::{Index, Store, Word, mix};
 use super::thread::Threads;
 use super::timeline::Timeline;
@@ -35,7 +35,7 @@ pub struct Recording {
     /// Set if Python's locks are recorded.
     pub sees_python: Word,
     /// Set if some threads are greenlets, whose ids are not the kernel's.
-    pub has_stand_ins: Word,
+    pub has_virtual_threads: Word,
     pub dropped: Dropped,
     /// Stacks, as an image and then return addresses; texts, as [`TEXT`] and then padded bytes.
     pub labels: Store<LABELS, { 1 << 20 }>,
@@ -53,10 +53,10 @@ pub struct Recording {
     pub plans: [Word; LOCKS],
     pub hold_times_used: Word,
     pub hold_times: [HoldTimes; HOLD_TIMES],
-    pub lanes: [Lane; LANES],
+    pub thread_slots: [ThreadSlot; THREAD_SLOTS],
     pub other_index: Index<OTHER_ROWS>,
     pub other_rows: [OtherRow; OTHER_ROWS],
-    pub meetings: [Meeting; MEETINGS],
+    pub wake_slots: [WakeSlot; WAKE_SLOTS],
     pub timeline: Timeline,
     pub checker: Checker,
     pub threads: Threads,
@@ -73,9 +73,9 @@ impl Recording {
 
     /// The slot of the object at `address`, and the tag that tells it from others in that slot.
     #[inline]
-    pub fn meeting(&self, process: u32, address: u64) -> (&Meeting, u64) {
+    pub fn wake_slot(&self, process: u32, address: u64) -> (&WakeSlot, u64) {
         let hash = mix(process.into(), address);
-        (&self.meetings[hash as usize % MEETINGS], hash >> 32)
+        (&self.wake_slots[hash as usize % WAKE_SLOTS], hash >> 32)
     }
 }
 

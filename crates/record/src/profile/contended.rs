@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use rlock_core::sys::{process_id, ticks};
 
-use crate::format::{Access, Contended, Party, Row, mix};
+use crate::format::{Access, Contended, Row, RowKey, mix};
 use crate::lock::{Identity, Lock};
 use crate::recorder::{Recorder, image};
 
@@ -140,11 +140,11 @@ impl Recorder {
         stack: u16,
         site: u16,
     ) -> Option<(usize, &'static Row)> {
-        let party = Party { lock: entry.id, is_holder, stack, site }.pack();
-        let (place, is_new) = self.file.row_index.claim(party)?;
+        let key = RowKey { lock: entry.id, is_holder, stack, site }.pack();
+        let (place, is_new) = self.file.row_index.claim(key)?;
         let row = &self.file.rows[place];
         if is_new {
-            row.party.set(party);
+            row.key.set(key);
         }
         Some((place, row))
     }

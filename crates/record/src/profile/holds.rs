@@ -41,7 +41,7 @@ pub(super) struct EndedHold {
     pub is_shared: bool,
 }
 
-impl Lane {
+impl ThreadSlot {
     /// True once in `1 << shift` times.
     #[inline]
     fn draw(&self, shift: u32) -> bool {
@@ -53,8 +53,8 @@ impl Lane {
 
 impl Recorder {
     #[inline]
-    pub(crate) fn lane(self) -> &'static Lane {
-        &self.file.lanes[thread_id() as usize % LANES]
+    pub(crate) fn thread_slot(self) -> &'static ThreadSlot {
+        &self.file.thread_slots[thread_id() as usize % THREAD_SLOTS]
     }
 
     #[inline]
@@ -75,13 +75,13 @@ impl Recorder {
     pub fn begin_hold(self, lock: Lock<'_>, access: Access, caller: Caller) {
         let (site, is_shared) = (caller.address as u64, access != Access::Exclusive);
         lock.site.set(site);
-        if self.is_leased() && self.lane().draw(LEASE_SHIFT) {
+        if self.is_leased() && self.thread_slot().draw(LEASE_SHIFT) {
             self.check_lease(ticks());
         }
         let (mut weight, mut is_awaited) = (0, false);
         if let Some(entry) = self.entry(lock.identity) {
             let shift = self.plan(entry, is_shared).shift;
-            weight = u64::from(self.lane().draw(shift)) << shift;
+            weight = u64::from(self.thread_slot().draw(shift)) << shift;
             is_awaited = entry.has_waiters();
             if is_awaited && !is_shared {
                 self.name_holder(entry, thread_id(), site);
@@ -96,29 +96,29 @@ impl Recorder {
 
     #[inline(never)]
     fn open_hold(self, address: u64, site: u64, weight: u64, is_timed: bool) {
-        let lane = self.lane();
+        let slot = self.thread_slot();
         // An entry for the same exclusive lock is left from a hold that another thread ended.
-        let is_stale = |&at: &usize| weight & 1 == 0 && lane.addresses[at].get() == address;
+        let is_stale = |&at: &usize| weight & 1 == 0 && slot.addresses[at].get() == address;
         let at = ((0..OPEN_HOLDS).find(is_stale))
-            .or_else(|| lane.addresses.iter().position(|other| other.get() == 0))
+            .or_else(|| slot.addresses.iter().position(|other| other.get() == 0))
             .unwrap_or_else(|| mix(0, address) as usize % OPEN_HOLDS);
-        let hold = &lane.holds[at];
+        let hold = &slot.holds[at];
         hold.thread.set(self.thread_key());
         hold.site.set(site);
         hold.weight.set(weight);
         hold.since.set(if is_timed { ticks() } else { 0 });
-        lane.addresses[at].set(address);
+        slot.addresses[at].set(address);
     }
 
     #[inline]
     pub(super) fn may_have_open_hold(self, address: u64) -> bool {
-        self.lane().holds_of(address).next().is_some()
+        self.thread_slot().holds_of(address).next().is_some()
     }
 
     #[inline(always)]
     pub(super) fn close_hold(self, lock: Lock<'_>) -> EndedHold {
         let is_mine = |(_, hold): &(_, &OpenHold)| hold.thread.get() == self.thread_key();
-        let mine = self.lane().holds_of(lock.address).filter(is_mine);
+        let mine = self.thread_slot().holds_of(lock.address).filter(is_mine);
         // Nested read holds end from the inside out.
         let Some((address, hold)) = mine.max_by_key(|(_, hold)| hold.since.get()) else {
             let site = if lock.kind == Kind::RwLock { 0 } else { lock.site.holder() };
@@ -131,16 +131,16 @@ impl Recorder {
 
     /// Whether another thread has had this read lock since before `since`.
     pub(super) fn has_earlier_reader(self, address: u64, since: u64) -> bool {
-        let (lanes, mine) = (&self.file.lanes, self.lane());
+        let (slots, mine) = (&self.file.thread_slots, self.thread_slot());
         let process = Threads::ids(self.thread_key()).0;
-        let is_earlier = |&lane: &usize| {
-            lanes[lane].holds_of(address).any(|(_, hold)| {
+        let is_earlier = |&slot: &usize| {
+            slots[slot].holds_of(address).any(|(_, hold)| {
                 hold.since.get() < since && Threads::ids(hold.thread.get()).0 == process
             })
         };
-        let last = mine.slower.get() as usize % LANES;
-        let found = core::iter::once(last).chain(0..LANES).find(is_earlier);
-        found.inspect(|&lane| mine.slower.set(lane as u64)).is_some()
+        let last = mine.earlier_reader.get() as usize % THREAD_SLOTS;
+        let found = core::iter::once(last).chain(0..THREAD_SLOTS).find(is_earlier);
+        found.inspect(|&slot| mine.earlier_reader.set(slot as u64)).is_some()
     }
 
     /// Counts a hold that ended at `now`, if it is a sample or was long. `stacks` gives the labels of

@@ -53,7 +53,7 @@ impl Recorder {
         let now = ticks();
         if let Some(entry @ Entry { lock, .. }) = wait.contended {
             let was_last = lock.remove_waiter(now);
-            // The hold that this waiter saw is over, or its unlock will find no waiter and not clear this.
+            // The hold is over, or its unlock will find no waiter and so not clear this.
             if acquired || was_last {
                 self.file.holders[entry.place()].seen_since.take();
             }

@@ -2,7 +2,7 @@
 
 use rlock_core::sys::ticks;
 
-use crate::format::{Access, FRAMES, OtherParty, Thread};
+use crate::format::{Access, FRAMES, OtherRowKey, Thread};
 use crate::lock::Lock;
 use crate::profile::{TimedWait, WaitStart};
 use crate::recorder::Recorder;
@@ -54,8 +54,8 @@ impl Recorder {
             self.end_lock_wait(&timed, waited, acquired);
         } else if self.profiles() && waited {
             let TimedWait { kind, stack, start, .. } = timed;
-            let party = OtherParty { kind, was_woken: true, is_in_turns: false, stack, waker };
-            self.add_other_wait(party, address, start.since);
+            let key = OtherRowKey { kind, was_woken: true, takes_turns: false, stack, waker };
+            self.add_other_wait(key, address, start.since);
         }
     }
 }

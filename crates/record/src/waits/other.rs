@@ -29,9 +29,9 @@ pub enum Outcome {
     Awaited,
 }
 
-/// An object's [`Meeting`], and its tag there.
+/// An object's [`WakeSlot`], and its tag there.
 struct TaggedSlot {
-    words: &'static Meeting,
+    words: &'static WakeSlot,
     tag: u64,
 }
 
@@ -54,7 +54,7 @@ fn has_label(four_labels: u64, label: u16) -> bool {
 impl Recorder {
     #[inline]
     fn tagged_slot(self, address: u64) -> TaggedSlot {
-        let (words, tag) = self.file.meeting(process_id(), address);
+        let (words, tag) = self.file.wake_slot(process_id(), address);
         TaggedSlot { words, tag }
     }
 
@@ -77,7 +77,7 @@ impl Recorder {
     pub fn will_wake<const N: usize>(self, address: u64, caller: Caller) {
         let (slot, stack) = (self.tagged_slot(address), self.stack::<N>(caller));
         slot.write(&slot.words.waker, stack.into());
-        slot.words.waker_waited_at.set(self.lane().waited_at.get());
+        slot.words.waker_waited_at.set(self.thread_slot().waited_at.get());
     }
 }
 
@@ -86,7 +86,7 @@ impl OtherWait {
     pub fn describe(&mut self, has_time_out: bool, target: u32, caller: Caller) {
         let Self { recorder, kind, address, since, .. } = *self;
         self.stack = recorder.stack::<FRAMES>(caller);
-        let waited_at = &recorder.lane().waited_at;
+        let waited_at = &recorder.thread_slot().waited_at;
         if !has_label(waited_at.get(), self.stack) {
             waited_at.set(waited_at.get() << 16 | u64::from(self.stack));
         }
@@ -115,9 +115,9 @@ impl OtherWait {
             Outcome::Woken | Outcome::GaveUp if recorder.profiles() => {
                 let was_woken = outcome == Outcome::Woken;
                 let waker = if was_woken { slot.read(&slot.words.waker) as u16 } else { 0 };
-                let is_in_turns = waker != 0 && has_label(slot.words.waker_waited_at.get(), stack);
-                let party = OtherParty { kind, was_woken, is_in_turns, stack, waker };
-                recorder.add_other_wait(party, address, since);
+                let takes_turns = waker != 0 && has_label(slot.words.waker_waited_at.get(), stack);
+                let key = OtherRowKey { kind, was_woken, takes_turns, stack, waker };
+                recorder.add_other_wait(key, address, since);
             }
             _ => {}
         }
