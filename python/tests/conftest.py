@@ -1,15 +1,22 @@
 import faulthandler
+import os
 import sys
 import uuid
 
 import pytest
 import rlock
+from support import TIMEOUT
+
+# The programs that the tests start import their helpers too.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")])
+)
 
 
 @pytest.fixture(autouse=True)
 def watchdog():
     """Ends the run if a test hangs, even with the GIL held."""
-    faulthandler.dump_traceback_later(90, exit=True, file=sys.__stderr__)
+    faulthandler.dump_traceback_later(3 * TIMEOUT, exit=True, file=sys.__stderr__)
     yield
     faulthandler.cancel_dump_traceback_later()
 

@@ -11,7 +11,7 @@ import traceback
 
 import greenlet
 import rlock
-from support import EXCLUSIVE, LOCKS, PATIENCE, Task, hold_elsewhere, in_child, together, until
+from support import EXCLUSIVE, LOCKS, TIMEOUT, Task, hold_elsewhere, in_child, together, until
 from waits import WAITS
 
 if "gevent" in sys.modules:
@@ -102,7 +102,7 @@ def case_a_killed_waiter_holds_nobody_up():
         survivor = Task(wait)
         victim.kill()
         unblock()
-        assert survivor.result() and wait(timeout=PATIENCE), kind
+        assert survivor.result() and wait(timeout=TIMEOUT), kind
 
 
 def case_a_failed_try_runs_other_greenlets_if_the_librarys_own_does():
@@ -203,7 +203,7 @@ def case_readers_queue_behind_a_writer_only_if_writers_are_preferred():
             writer = Task(visit, rw.write(), "w")
             time.sleep(0.03)
             assert writer.is_alive()
-            # The hub stalls for longer than a claim holds other threads off.
+            # The hub stalls for longer than a reservation holds other threads off.
             real_sleep(0.25 * prefer_writers)
             assert rw.read().acquire(False) != prefer_writers
             prefer_writers or rw.read().release()
@@ -232,7 +232,7 @@ def case_real_threads_and_greenlets_share_a_lock():
         def work(sleep, seed, lock=lock, total=total, done=done):
             chance = random.Random(seed)
             for _ in range(15):
-                while not lock.acquire(timeout=chance.choice([1e-4, PATIENCE])):
+                while not lock.acquire(timeout=chance.choice([1e-4, TIMEOUT])):
                     pass
                 seen = total[0]
                 sleep(chance.choice([0, 1e-4]))
@@ -244,7 +244,7 @@ def case_real_threads_and_greenlets_share_a_lock():
         for seed in range(2):
             start_real_thread(work, (real_sleep, seed))
             library.spawn(work, library.sleep, seed)
-        assert done.wait(PATIENCE) and total == [60], kind
+        assert done.wait(TIMEOUT) and total == [60], kind
 
 
 def case_a_shared_lock_is_handed_over_between_processes():
@@ -293,7 +293,7 @@ def case_nan_is_no_wait():
 
 def main():
     """Prints the name of each case that passes."""
-    faulthandler.dump_traceback_later(60, exit=True)
+    faulthandler.dump_traceback_later(TIMEOUT, exit=True)
     for name, case in list(globals().items()):
         if name.startswith("case_"):
             try:

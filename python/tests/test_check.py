@@ -1,11 +1,10 @@
 """rlock.check()."""
 
-import sys
 import threading
 
 import pytest
 import rlock
-from support import LOCKS, PATIENCE, Task, hold_elsewhere, until
+from support import LOCKS, TIMEOUT, Task, hold_elsewhere, until
 from test_profile import source
 
 
@@ -173,7 +172,7 @@ def test_a_real_deadlock_raises_in_one_thread_and_the_others_go_on(kind, count):
 
     def dine(seat):
         with locks[seat - 1]:
-            all_hold.wait(PATIENCE)
+            all_hold.wait(TIMEOUT)
             with locks[seat]:
                 pass
 
@@ -209,12 +208,11 @@ def test_a_nested_read_looks_past_a_writer_that_will_give_up():
 
     def read_twice():
         with rw.read():
-            hasty = Task(lambda: rw.write().acquire(timeout=PATIENCE / 4) and rw.write().release())
+            timed = Task(lambda: rw.write().acquire(timeout=TIMEOUT) and rw.write().release())
             until(lambda: not rw.read().acquire(False) or rw.read().release())
-            patient = Task(nest, rw.write(), rlock.Lock())
-            until(lambda: sys._current_frames()[patient.ident].f_code.co_name == "nest")
-            assert patient.is_blocked()
-            return hasty, patient, raises(rw.read().acquire)
+            untimed = Task(nest, rw.write(), rlock.Lock())
+            assert untimed.is_blocked()
+            return timed, untimed, raises(rw.read().acquire)
 
     with rlock.check() as report:
         *writers, raised = Task(read_twice).result()

@@ -9,7 +9,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import run_python
+from support import TIMEOUT, run_python
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "python/notebooks").glob("*.ipynb"))
@@ -32,7 +32,9 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
         monkeypatch.setenv(variable, str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=60, resources={"metadata": {"path": path.parent}}).execute()
+    NotebookClient(
+        notebook, timeout=TIMEOUT, resources={"metadata": {"path": path.parent}}
+    ).execute()
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for cell in code:
         pictures = [out for out in cell.outputs if "image/png" in out.get("data", {})]
@@ -50,5 +52,5 @@ def test_a_command_in_the_manual_runs(command, tmp_path):
     for name in ("app.py", "test_app.py"):
         (tmp_path / name).write_text("def test_it(): pass")
     words = [sys.executable, "-m", *command.split()]
-    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=TIMEOUT)
     assert done.returncode == 0 and "\nrlock: " in done.stdout + done.stderr

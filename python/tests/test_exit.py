@@ -7,7 +7,10 @@ SOURCE = """
     import gc, sys, threading, time, weakref
     import rlock
 
+    dawdlers = set()
+
     def dawdle(*_):
+        dawdlers.add(threading.get_ident())
         while True:
             time.sleep(0.001)
 
@@ -65,7 +68,8 @@ SOURCE = """
     for code in sys.argv[1:]:
         threading.Thread(target=exec, args=(code, globals()), daemon=True).start()
     sys.lingerer = Lingerer()
-    time.sleep(0.05)
+    while any(thread.ident not in dawdlers for thread in threading.enumerate()[1:]):
+        time.sleep(0.001)
 """
 
 PLACES = {

@@ -1,7 +1,6 @@
 """gevent and eventlet, whose patch may come before or after the import."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 from support import output_of, run_python
 
 HERE = Path(__file__).parent
-CASES = re.findall(r"^def case_(\w+)", (HERE / "green_cases.py").read_text(), re.MULTILINE)
+CASES = re.findall(r"^def (case_\w+)", (HERE / "green_cases.py").read_text(), re.MULTILINE)
 PATCHES = {
     "gevent": "from gevent import monkey; monkey.patch_all()",
     "eventlet": "import eventlet; eventlet.monkey_patch()",
@@ -19,8 +18,7 @@ ORDERS = ["patch first", "import first"]
 SOURCE = """
     import sys, warnings
     warnings.simplefilter("ignore")
-    here, patch, order = sys.argv[1:]
-    sys.path.insert(0, here)
+    patch, order = sys.argv[1:]
     if order == "patch first":
         exec(patch)
     import rlock
@@ -34,17 +32,6 @@ SOURCE = """
 """
 
 
-@pytest.fixture(scope="module")
-def runs():
-    """The cases mostly sleep, so the processes run at once."""
-    with ThreadPoolExecutor(4) as pool:
-        yield {
-            (library, order): pool.submit(run_python, SOURCE, str(HERE), patch, order, timeout=80)
-            for library, patch in PATCHES.items()
-            for order in ORDERS
-        }
-
-
 @pytest.fixture(params=PATCHES)
 def library(request):
     if not find_spec(request.param):
@@ -52,11 +39,10 @@ def library(request):
     return request.param
 
 
-@pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("order", ORDERS)
-def test_under_the_patch(runs, library, order, case):
-    done = runs[library, order].result()
-    assert f"case_{case}" in done.stdout.split() and done.returncode == 0, done.stderr
+def test_every_case_passes_under_the_patch(library, order):
+    done = run_python(SOURCE, PATCHES[library], order)
+    assert (done.stdout.split(), done.returncode) == (CASES, 0), done.stderr
 
 
 def test_the_exit_is_clean_with_greenlets_waiting(library):
@@ -64,7 +50,6 @@ def test_the_exit_is_clean_with_greenlets_waiting(library):
         import warnings; warnings.simplefilter("ignore")
         {PATCHES[library]}
         import posix, sys, time, rlock, {library}
-        sys.path.insert(0, sys.argv[1])
         from waits import WAITS
 
         class Lingerer:
@@ -74,10 +59,10 @@ def test_the_exit_is_clean_with_greenlets_waiting(library):
 
         for make in WAITS.values():
             {library}.spawn(make()[0])
-        time.sleep(0.03)
+        time.sleep(0.001)
         sys.lingerer = Lingerer()
     """
-    assert output_of(source, str(HERE)) == "False"
+    assert output_of(source) == "False"
 
 
 def test_without_the_patch_a_thread_owns_a_lock_for_all_its_greenlets_as_in_threading():

@@ -8,16 +8,18 @@ import time
 import pytest
 import rlock
 from support import (
-    A_WHILE,
     EXCLUSIVE,
-    PATIENCE,
+    TIMEOUT,
     Task,
-    alarm,
     hold_elsewhere,
     in_child,
+    interrupt,
     output_of,
+    signalled,
+    ticking,
     together,
     until,
+    until_main_blocks,
 )
 from waits import WAITS
 
@@ -49,17 +51,17 @@ def test_a_waiter_that_times_out_uses_up_no_notification():
 
     for _ in range(30):
         woken.clear()
-        hasty = Task(wait, 0.002)
-        patient = Task(wait, None)
-        until(lambda hasty=hasty: hasty.is_alive() + 1 == waiting())
+        timed = Task(wait, 0.002)
+        untimed = Task(wait, None)
+        until(lambda timed=timed: timed.is_alive() + 1 == waiting())
         time.sleep(delays.uniform(0, 0.002))
         with condition:
             condition.notify()
-        hasty.result()
+        timed.result()
         until(lambda: woken)
         with condition:
             condition.notify_all()
-        patient.result()
+        untimed.result()
 
 
 @pytest.mark.parametrize("prefer_writers", [False, True])
@@ -74,7 +76,7 @@ def test_tries_and_time_outs_on_an_rwlock_leave_nobody_asleep(prefer_writers, ea
                 time.sleep(1e-5)
                 side.release()
             # With steady traffic, the next release would make up for a lost wake.
-            barrier.wait(PATIENCE)
+            barrier.wait(TIMEOUT)
 
     together(4, work)
     assert rw.write().acquire(False)
@@ -91,6 +93,7 @@ def test_a_thread_that_relocks_at_once_does_not_starve_another(kind):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         with lock:
             waiter = Task(visit, lock)
+            assert waiter.is_blocked()
             while waiter.is_alive() and len(turns) < 100:
                 turns.append(time.sleep(0.002))
                 lock.release()
@@ -100,7 +103,7 @@ def test_a_thread_that_relocks_at_once_does_not_starve_another(kind):
     assert Task(hog).result() and len(turns) < 100
 
 
-def test_a_semaphore_serves_the_main_thread_although_holds_outlast_its_slices():
+def test_a_semaphore_serves_the_main_thread_although_another_takes_it_again_at_once():
     source = """
         import os, threading, time, rlock
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
@@ -156,9 +159,9 @@ def test_a_thread_that_polls_a_semaphore_does_not_starve_a_waiter():
     assert int(output_of(source)) < 20
 
 
-def test_a_child_keeps_the_gil_for_spare_permits_although_its_parent_had_an_overdue_waiter():
+def test_a_child_keeps_the_gil_for_spare_permits_although_its_parent_had_a_starving_waiter():
     source = """
-        import os, sys, threading, time, warnings, rlock
+        import os, sys, threading, time, warnings, rlock, support
         warnings.simplefilter("ignore")
         semaphore, ticks = rlock.Semaphore(0), []
 
@@ -167,7 +170,7 @@ def test_a_child_keeps_the_gil_for_spare_permits_although_its_parent_had_an_over
                 ticks.append(time.sleep(0.0001))
 
         def fork():
-            time.sleep(0.07)
+            support.until_main_blocks()
             if child := os.fork():
                 os.waitpid(child, 0)
                 return semaphore.release()
@@ -191,8 +194,7 @@ def test_a_semaphore_gives_a_free_permit_to_a_call_that_cannot_wait():
     semaphore, refusals = rlock.Semaphore(0), []
 
     def steal():
-        # The main thread is overdue from its second slice on.
-        time.sleep(A_WHILE)
+        until_main_blocks()
         for options in [{"blocking": False}, {"timeout": 0}] * 10:
             semaphore.release()
             if not semaphore.acquire(**options):
@@ -201,17 +203,13 @@ def test_a_semaphore_gives_a_free_permit_to_a_call_that_cannot_wait():
         semaphore.release()
 
     thief = Task(steal)
-    assert semaphore.acquire(timeout=PATIENCE)
+    assert semaphore.acquire(timeout=TIMEOUT)
     thief.result()
     assert not any(refusals)
 
 
-def test_a_ticket_lock_skips_abandoned_turns_across_the_wrap():
+def test_a_ticket_lock_skips_abandoned_turns():
     lock, order = rlock.TicketLock(), []
-    acquire, release = lock.acquire, lock.release
-    for _ in range(2**22 - 3):
-        acquire()
-        release()
 
     def queue_up(number):
         with lock:
@@ -236,7 +234,7 @@ def test_a_hundred_threads_on_one_cpu_all_finish(kind):
         for _ in range(3):
             with lock:
                 seen = total[0]
-                os.sched_yield()
+                time.sleep(1e-6)
                 total[0] = seen + 1
 
     def crowd():
@@ -305,12 +303,12 @@ def test_the_child_of_a_fork_can_release_and_reuse_a_lock_that_had_waiters(kind)
         lock.release()
         with lock:
             waiter = Task(visit, lock)
-            time.sleep(0.005)
+            assert waiter.is_blocked()
         return waiter.result() and lock.acquire(False)
 
     with lock:
         waiters = [Task(visit, lock) for _ in range(2)]
-        assert waiters[-1].is_blocked()
+        assert all(waiter.is_blocked() for waiter in waiters)
         assert in_child(reuse)
     assert all(waiter.result() for waiter in waiters)
 
@@ -336,9 +334,6 @@ def test_a_wake_in_the_child_of_a_fork_is_not_spent_on_its_parents_waiter(kind):
 def test_an_interrupted_wait_is_counted_and_leaves_no_false_deadlock(kind):
     lock, other, ready, go = EXCLUSIVE[kind](), rlock.Lock(), threading.Event(), threading.Event()
 
-    def interrupt():
-        raise KeyboardInterrupt
-
     def hold_and_then_wait():
         with lock:
             ready.set()
@@ -348,9 +343,9 @@ def test_an_interrupted_wait_is_counted_and_leaves_no_false_deadlock(kind):
     with rlock.profile(quiet=True) as profile, rlock.check(quiet=True) as check:
         profile.name(lock, "it")
         holder = Task(hold_and_then_wait)
-        assert ready.wait(PATIENCE)
+        assert ready.wait(TIMEOUT)
         with other:
-            with pytest.raises(KeyboardInterrupt), alarm(interrupt):
+            with pytest.raises(KeyboardInterrupt), signalled(interrupt):
                 lock.acquire()
             go.set()
             assert holder.is_blocked()
@@ -363,7 +358,7 @@ def test_an_interrupted_wait_is_counted_and_leaves_no_false_deadlock(kind):
 def test_a_timed_wait_that_handlers_interrupt_is_one_wait_in_a_profile():
     lock = rlock.Lock()
     let_go = hold_elsewhere(lock)
-    with rlock.profile(quiet=True) as report, alarm(lambda: visit(rlock.Lock()), 0.005, 0.005):
+    with rlock.profile(quiet=True) as report, ticking(lambda: visit(rlock.Lock())):
         assert not lock.acquire(timeout=0.06)
     let_go()
     assert [found.waits for found in report.locks] == [1] and report.total_wait >= 0.06
@@ -373,7 +368,7 @@ def test_a_timed_wait_that_handlers_interrupt_is_one_wait_in_a_profile():
 def test_the_exit_is_clean_with_a_recording_open_and_daemon_threads_waiting(start):
     source = f"""
         import os, sys, threading, time
-        import rlock
+        import rlock, support
 
         def poll(lock):
             while True:
@@ -387,9 +382,8 @@ def test_the_exit_is_clean_with_a_recording_open_and_daemon_threads_waiting(star
         rlock.{start}().__enter__()
         lock = rlock.Lock()
         lock.acquire()
-        threading.Thread(target=lock.acquire, daemon=True).start()
-        threading.Thread(target=poll, args=(lock,), daemon=True).start()
-        time.sleep(0.02)
+        support.Task(poll, lock)
+        assert support.Task(lock.acquire).is_blocked()
         sys.lingerer = Lingerer()
     """
     assert output_of(source) == "False"

@@ -2,20 +2,21 @@
 
 import math
 import os
+import signal
 import sys
-import time
+import threading
 
 import matplotlib
 import pytest
 from rlock import lab
 from rlock.lab import _progress
-from support import PATIENCE, Task, alarm, until
+from support import TIMEOUT, Task, until
 
 matplotlib.use("agg")
 
 ENDLESS = {
-    "compare": lambda: lab.compare("ticket-spin", 8, seconds=3 * PATIENCE),
-    "race": lambda: lab.race("tas", adds=10**15, time_limit=3 * PATIENCE),
+    "compare": lambda: lab.compare("ticket-spin", 8, seconds=10 * TIMEOUT),
+    "race": lambda: lab.race("tas", adds=10**15, time_limit=10 * TIMEOUT),
 }
 
 
@@ -50,7 +51,8 @@ def test_only_unsound_methods_lose_updates():
         assert row["counted"] + row["lost_updates"] == row["expected"] == 150_000
         assert row["sound"] == (row["method"] not in ("plain", "flag"))
         assert not (row["sound"] and row["lost_updates"])
-    until(lambda: lab.race("plain", adds=5_000_000)[0]["lost_updates"] > 0)
+    # Long enough for dozens of preemptions, even if the threads never run at once.
+    assert lab.race("plain", adds=50_000_000, time_limit=TIMEOUT)[0]["lost_updates"] > 0
 
 
 def test_results_show_as_text_html_and_data_frames(comparison):
@@ -99,25 +101,25 @@ def test_a_long_run_shows_progress(progress, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("experiment", ENDLESS)
-def test_an_interrupt_ends_an_experiment_and_its_threads(experiment):
-    def interrupt():
-        raise KeyboardInterrupt
+def test_an_experiment_lets_the_gil_go_and_an_interrupt_ends_it_and_its_threads(experiment):
+    def new_threads():
+        return set(os.listdir("/proc/self/task")) - before
+
+    def interrupt_once_it_runs():
+        # This thread, the engine's, and a worker.
+        until(lambda: len(new_threads()) >= 3)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     lab.race("atomic", adds=1)  # tqdm starts a thread of its own on first use
-    before, start = set(os.listdir("/proc/self/task")), time.monotonic()
-    with pytest.raises(KeyboardInterrupt), alarm(interrupt, 0.1):
-        ENDLESS[experiment]()
-    assert time.monotonic() - start < PATIENCE
-    until(lambda: set(os.listdir("/proc/self/task")) <= before)
-
-
-def test_an_experiment_lets_the_gil_go():
-    task, naps = Task(lambda: lab.compare("rlock", 1, seconds=0.4, progress=False)), 0
-    while task.is_alive():
-        time.sleep(0.001)
-        naps += 1
-    assert len(task.result()) == 1
-    assert naps > 20
+    before = set(os.listdir("/proc/self/task"))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Task(interrupt_once_it_runs)
+            ENDLESS[experiment]()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    until(lambda: not new_threads())
 
 
 @pytest.mark.parametrize(

@@ -8,15 +8,17 @@ import time
 import pytest
 import rlock
 from support import (
-    A_WHILE,
     EXCLUSIVE,
     LOCKS,
-    PATIENCE,
+    TIMEOUT,
     Task,
-    alarm,
+    can_take,
     hold_elsewhere,
+    signalled,
     together,
     until,
+    until_main_blocks,
+    when_main_blocks,
 )
 
 
@@ -26,11 +28,11 @@ def test_no_update_is_lost_under_a_lock(kind, eager_switches):
 
     def work():
         for turn in range(1500):
-            while not lock.acquire(timeout=(1e-5, PATIENCE)[turn % 2]):
+            while not lock.acquire(timeout=(1e-5, TIMEOUT)[turn % 2]):
                 pass
             seen = total[0]
             if turn % 7 == 0:
-                os.sched_yield()
+                time.sleep(1e-6)
             total[0] = seen + 1
             lock.release()
 
@@ -69,7 +71,7 @@ def test_the_child_of_a_fork_can_reset_a_lock_that_had_waiters(kind):
     waiter.result()
 
 
-def test_a_ticket_lock_keeps_its_order_past_slices_and_time_outs():
+def test_a_ticket_lock_keeps_its_order_past_signal_checks_and_time_outs():
     lock, order, tasks = rlock.TicketLock(), [], []
     let_go = hold_elsewhere(lock)
 
@@ -81,15 +83,15 @@ def test_a_ticket_lock_keeps_its_order_past_slices_and_time_outs():
     def queue_up(*entries):
         for entry in entries:
             tasks.append(Task(take, *entry))
-            time.sleep(2 * A_WHILE)
+            tasks[-1].is_blocked()
 
     def later():
-        time.sleep(2 * A_WHILE)
-        queue_up(("quitter", 0.01), ("third",))
+        queue_up(("quitter", 0.2), ("third",))
+        tasks[1].result()
         let_go()
 
     queue_up(("first",))
-    helper = Task(later)
+    helper = when_main_blocks(later)
     take("main")
     for task in [helper, *tasks]:
         task.result()
@@ -97,7 +99,7 @@ def test_a_ticket_lock_keeps_its_order_past_slices_and_time_outs():
     assert not lock.locked()
 
 
-def test_a_ticket_lock_survives_more_time_outs_than_it_keeps_tickets_for():
+def test_a_ticket_lock_survives_thousands_of_time_outs_in_one_hold():
     lock = rlock.TicketLock()
     lock.acquire()
     assert not any(lock.acquire(timeout=1e-9) for _ in range(4200))
@@ -119,7 +121,7 @@ def test_readers_share_and_a_writer_excludes(eager_switches):
         for _ in range(500):
             with rw.write():
                 pair[0] += 1
-                os.sched_yield()
+                time.sleep(1e-6)
                 pair[1] += 1
             with rw.read():
                 assert pair[0] == pair[1]
@@ -145,8 +147,8 @@ def test_a_new_reader_passes_a_waiting_writer_only_by_default(prefer_writers):
 def test_readers_proceed_when_the_writer_before_them_times_out():
     rw = rlock.RWLock(prefer_writers=True)
     with rw.read():
-        writer = Task(rw.write().acquire, True, 3 * A_WHILE)
-        time.sleep(A_WHILE)
+        writer = Task(rw.write().acquire, True, 0.2)
+        until(lambda: not (writer.is_alive() and can_take(rw.read())))
         assert Task(rw.read().acquire).result()
         assert not writer.result()
 
@@ -184,7 +186,7 @@ def test_a_wait_gives_up_and_restores_every_level_of_an_rlock(make_condition, ma
 
     with condition, condition:
         task = Task(notify)
-        assert condition.wait(PATIENCE)
+        assert condition.wait(TIMEOUT)
     task.result()
     assert not condition._is_owned()
 
@@ -196,7 +198,7 @@ def _waiters(condition):
 def _wait_behind_the_main_thread(condition):
     until(lambda: _waiters(condition) == 1)
     with condition:
-        return condition.wait(PATIENCE)
+        return condition.wait(TIMEOUT)
 
 
 def test_the_main_thread_keeps_its_place_in_a_condition():
@@ -205,13 +207,13 @@ def test_the_main_thread_keeps_its_place_in_a_condition():
 
     def notify_once():
         until(lambda: _waiters(condition) == 2)
-        time.sleep(A_WHILE)
+        until_main_blocks()
         with condition:
             condition.notify()
 
     Task(notify_once)
     with condition:
-        assert condition.wait(PATIENCE)
+        assert condition.wait(TIMEOUT)
         assert _waiters(condition) == 1
         condition.notify(2**62)
     assert second.result()
@@ -227,7 +229,7 @@ def test_an_interrupted_waiter_passes_its_notification_on():
             condition.notify()
         raise KeyboardInterrupt
 
-    with condition, pytest.raises(KeyboardInterrupt), alarm(notify_and_interrupt):
+    with condition, pytest.raises(KeyboardInterrupt), signalled(notify_and_interrupt):
         condition.wait()
     assert second.result()
 
@@ -248,13 +250,13 @@ def test_a_refused_semaphore_release_changes_nothing():
     assert (bounded._value, huge._value) == (1, 2**63 - 1)
 
 
-def test_a_pulse_between_two_slices_releases_the_waiter():
+def test_a_pulse_in_a_signal_handler_releases_the_waiter():
     event, group = rlock.Event(), rlock.WaitGroup()
-    with alarm(lambda: (event.set(), event.clear())):
-        assert event.wait(PATIENCE)
+    with signalled(lambda: (event.set(), event.clear())):
+        assert event.wait(TIMEOUT)
     group.add()
-    with alarm(lambda: (group.done(), group.add())):
-        assert group.wait(PATIENCE)
+    with signalled(lambda: (group.done(), group.add())):
+        assert group.wait(TIMEOUT)
     assert not event.wait(0) and not group.wait(0)
 
 
@@ -265,7 +267,7 @@ def test_a_wait_group_waits_for_every_task():
         group.add(4)
         for _ in range(4):
             Task(lambda: (finished.append(1), group.done()))
-        assert group.wait(PATIENCE)
+        assert group.wait(TIMEOUT)
         assert len(finished) == 4 * round_
 
 
@@ -282,7 +284,7 @@ def test_a_refused_wait_group_change_changes_nothing():
 
 def test_a_barrier_numbers_each_round_once_with_more_threads_than_parties(eager_switches):
     rounds = rlock.AtomicInt()
-    barrier, left = rlock.Barrier(3, rounds.add, PATIENCE), rlock.AtomicInt(900)
+    barrier, left = rlock.Barrier(3, rounds.add, TIMEOUT), rlock.AtomicInt(900)
 
     def work():
         return [barrier.wait() for _ in iter(lambda: left.add(-1) < 0, True)]
@@ -299,7 +301,7 @@ def test_an_interrupted_barrier_wait_frees_its_number():
         until(lambda: barrier.n_waiting == 2)
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), alarm(join_and_interrupt):
+    with pytest.raises(KeyboardInterrupt), signalled(join_and_interrupt):
         barrier.wait()
     assert (barrier.broken, barrier.n_waiting) == (False, 1)
     assert sorted([*together(2, barrier.wait), tasks[0].result()]) == [0, 1, 2]
@@ -329,11 +331,9 @@ def test_a_failing_action_breaks_the_barrier():
 def test_each_release_by_another_thread_lets_one_waiter_through(make):
     lock = make()
     lock.acquire()
-    waiters = [Task(lambda: lock.acquire(timeout=PATIENCE)) for _ in range(4)]
-    time.sleep(A_WHILE)
-    released, end = 0, time.monotonic() + PATIENCE
-    while released < len(waiters) and time.monotonic() < end:
-        if lock.locked():
-            lock.release()
-            released += 1
+    waiters = [Task(lambda: lock.acquire(timeout=TIMEOUT)) for _ in range(4)]
+    assert all(waiter.is_blocked() for waiter in waiters)
+    for _ in waiters:
+        until(lock.locked)
+        lock.release()
     assert [waiter.result() for waiter in waiters] == [True] * len(waiters)

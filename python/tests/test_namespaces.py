@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 from rlock import shared
-from support import PATIENCE
+from support import TIMEOUT
 
 UNSHARE = ["unshare", "--user", "--map-current-user", "--keep-caps"]
 CONTAINER = [*UNSHARE, "--pid", "--fork", "--kill-child", "--mount"]
@@ -33,7 +33,7 @@ def container(source, name, wrapper=CONTAINER):
         try:
             yield process.stdout.readline().strip()
             process.stdin.close()
-            assert process.wait(PATIENCE) == 0
+            assert process.wait(TIMEOUT) == 0
         finally:
             process.kill()
 

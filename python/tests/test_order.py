@@ -1,4 +1,4 @@
-"""The main thread keeps its place, although it leaves a lock's queue to run signal handlers."""
+"""The main thread keeps its turn at a lock, although it must also run signal handlers."""
 
 import os
 import signal
@@ -8,7 +8,19 @@ import time
 
 import pytest
 import rlock
-from support import A_WHILE, EXCLUSIVE, PATIENCE, Task, alarm, hold_elsewhere, in_child, until
+from support import (
+    EXCLUSIVE,
+    QUEUEING,
+    TIMEOUT,
+    Task,
+    hold_elsewhere,
+    in_child,
+    interrupt,
+    is_blocked,
+    signalled,
+    until,
+    until_main_blocks,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -44,20 +56,18 @@ def compute(seconds):
 
 @pytest.mark.parametrize("kind", RIVALS)
 def test_nobody_passes_the_main_thread_while_it_waits_for_the_gil(kind, no_forced_switches):
-    (ours, theirs), held, waiting, order = RIVALS[kind](), threading.Event(), [], []
+    (ours, theirs), held, order = RIVALS[kind](), threading.Event(), []
 
     def rival():
         with theirs:
             held.set()
-            until(lambda: waiting)
-            time.sleep(A_WHILE)
+            until_main_blocks()
             compute(0.03)
         with theirs:
             order.append("rival")
 
     task = Task(rival)
-    assert held.wait(PATIENCE)
-    waiting.append(True)
+    assert held.wait(TIMEOUT)
     with ours:
         order.append("main")
     task.result()
@@ -70,12 +80,14 @@ def test_no_reader_passes_a_preferred_writer(on_main, no_forced_switches):
     let_go = hold_elsewhere(rw.read())
 
     def write():
-        waiting.append(True)
+        waiting.append(threading.current_thread())
         with rw.write():
             pass
 
     def try_to_read():
         until(lambda: waiting)
+        # The GIL changes hands only once the writer waits. Without it, that takes a look.
+        assert getattr(sys, "_is_gil_enabled", lambda: True)() or is_blocked(waiting[0])
         for pause in (0, 0.03, 0, 0.03):
             compute(pause)
             if rw.read().acquire(timeout=0):
@@ -90,32 +102,30 @@ def test_no_reader_passes_a_preferred_writer(on_main, no_forced_switches):
 
 
 def test_a_waiter_on_a_condition_does_not_pass_the_main_thread(no_forced_switches):
-    condition, held, waiting, order = rlock.Condition(), threading.Event(), [], []
+    condition, held, order = rlock.Condition(), threading.Event(), []
 
     def rival():
         with condition:
             held.set()
-            until(lambda: waiting)
-            time.sleep(A_WHILE)
+            until_main_blocks()
             compute(0.03)
             condition.wait(0)
             order.append("rival")
 
     task = Task(rival)
-    assert held.wait(PATIENCE)
-    waiting.append(True)
+    assert held.wait(TIMEOUT)
     with condition:
         order.append("main")
     task.result()
     assert order == ["main", "rival"]
 
 
-def test_a_reader_may_still_join_readers_when_the_main_thread_is_overdue():
+def test_a_reader_may_still_join_readers_when_the_main_thread_starves():
     rw = rlock.RWLock()
     let_go = hold_elsewhere(rw.read())
 
     def read():
-        time.sleep(A_WHILE)
+        until_main_blocks()
         taken = rw.read().acquire(False) and rw.read().release() is None
         let_go()
         return taken
@@ -137,19 +147,16 @@ def test_a_handler_may_read_under_the_write_that_it_interrupted_and_others_may_l
         assert Task(read).result()
         let_go()
 
-    with alarm(handler):
-        assert rw.write().acquire(timeout=PATIENCE)
+    with signalled(handler):
+        assert rw.write().acquire(timeout=TIMEOUT)
 
 
 def test_a_writer_that_gives_up_lets_readers_in():
     rw = rlock.RWLock(prefer_writers=True)
 
-    def interrupt():
-        raise KeyboardInterrupt
-
     with rw.read():
-        assert not rw.write().acquire(timeout=A_WHILE)
-        with pytest.raises(KeyboardInterrupt), alarm(interrupt, A_WHILE):
+        assert not rw.write().acquire(timeout=2 * QUEUEING)
+        with pytest.raises(KeyboardInterrupt), signalled(interrupt):
             rw.write().acquire()
         assert Task(rw.read().acquire, False).result()
 
@@ -175,13 +182,13 @@ def test_threads_of_another_process_do_not_starve_the_main_thread():
 
     if (child := os.fork()) == 0:
         [Task(hog) for _ in range(5)]
-        time.sleep(3 * PATIENCE)
+        time.sleep(3 * TIMEOUT)
         os._exit(0)
     try:
         for _ in range(3):
             turns.store(0)
             until(lambda: turns.load() >= 5)
-            assert lock.acquire(timeout=PATIENCE / 2)
+            assert lock.acquire(timeout=TIMEOUT)
             lock.release()
     finally:
         os.kill(child, signal.SIGKILL)

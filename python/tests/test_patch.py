@@ -10,7 +10,7 @@ import types
 
 import pytest
 import rlock
-from support import PATIENCE, Task, output_of, until
+from support import TIMEOUT, Task, output_of
 from test_profile import source
 
 NAMES = ["Lock", "RLock", "Condition", "Semaphore", "BoundedSemaphore", "Event"]
@@ -140,7 +140,7 @@ def test_a_cycle_through_a_library_names_its_calls_too():
 
 def test_other_waits_are_listed_apart_with_the_line_that_ended_each():
     def wait_for_a_result(future):
-        future.result(PATIENCE)
+        future.result(TIMEOUT)
 
     with rlock.patch(), rlock.profile() as report:
         items, event, barrier = queue.Queue(), threading.Event(), threading.Barrier(2)
@@ -154,15 +154,15 @@ def test_other_waits_are_listed_apart_with_the_line_that_ended_each():
         }
         for wait, wake in waits.values():
             task = Task(wait)
-            until(lambda: sys._current_frames()[task.ident].f_code.co_name != "run")  # noqa: B023
             assert task.is_blocked()
+            task.join(0.001)
             wake()
             task.result()
     for kind in waits:
         (found,) = [it for it in report.other_waits if it.kind == kind and is_a_tasks(it)]
         assert source(found.wakers[0]).startswith(f'"{kind}"')
-    assert sum(it.total_wait for it in report.other_waits if it.kind == "join") > 0.3
-    assert report.total_wait < 0.3
+    assert sum(it.waits for it in report.other_waits if it.kind == "join") >= len(waits)
+    assert not any(is_a_tasks(waiter) for lock in report.locks for waiter in lock.waiters)
 
 
 def is_a_tasks(wait):

@@ -8,7 +8,7 @@ import sys
 import textwrap
 
 import pytest
-from support import PATIENCE
+from support import TIMEOUT
 
 RLOCK = [sys.executable, "-m", "rlock"]
 
@@ -26,28 +26,28 @@ INVERSION = """
 
 # The main thread holds `hot` while another waits for it.
 CONTENTION = """
-    import threading, time
+    import support, threading
     hot = threading.Lock()
     def contend():
         with hot:  # line 5
             waiter = threading.Thread(target=lambda: hot.acquire() and hot.release())
             waiter.start()
-            waiter.join(0.2)
+            assert support.is_blocked(waiter)
         waiter.join()
 """
 
 HANG = """
-    import threading
+    import support, threading
     a, b, ready = threading.Lock(), threading.Lock(), threading.Barrier(2)
     def other():
         with b:
             ready.wait()
             with a:
                 pass
-    threading.Thread(target=other).start()
+    task = support.Task(other)
     with a:
         ready.wait()
-        threading.Timer(0.3, print, ["hung"], {"flush": True}).start()
+        support.when_main_blocks(lambda: task.is_blocked() and print("hung", flush=True))
         with b:
             pass
 """
@@ -64,7 +64,7 @@ def write(*parts, name="app.py"):
 
 
 def call(*command, **options):
-    return subprocess.run(command, capture_output=True, text=True, timeout=3 * PATIENCE, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=2 * TIMEOUT, **options)
 
 
 def diagnose(*arguments):
@@ -241,7 +241,7 @@ def test_ctrl_c_shows_who_waits_for_whom():
         try:
             assert process.stdout.readline() == "hung\n"
             process.send_signal(signal.SIGINT)
-            errors = process.communicate(timeout=PATIENCE)[1]
+            errors = process.communicate(timeout=TIMEOUT)[1]
         finally:
             process.kill()
     shown = errors.partition("Traceback")[0]

@@ -16,7 +16,16 @@ from pathlib import Path
 import pytest
 import rlock
 from rlock import shared
-from support import A_WHILE, PATIENCE, Task, in_child, output_of, run_python, until
+from support import (
+    TIMEOUT,
+    Task,
+    activity,
+    in_child,
+    output_of,
+    run_python,
+    until,
+    when_main_blocks,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -35,7 +44,7 @@ def in_workers(method, count, target, *args):
     for worker in workers:
         worker.start()
     for worker in workers:
-        worker.join(PATIENCE)
+        worker.join(TIMEOUT)
     assert [worker.exitcode for worker in workers] == [0] * count
 
 
@@ -52,7 +61,7 @@ def other_process(source, *args):
             process.kill()
 
 
-HOLD = "lock = rlock.shared.Lock(sys.argv[1]); print(lock.acquire(), flush=True); time.sleep(60)"
+HOLD = "lock = rlock.shared.Lock(sys.argv[1]); print(lock.acquire(), flush=True); time.sleep(600)"
 
 
 def count_up(lock, guarded, atomic, block):
@@ -60,7 +69,8 @@ def count_up(lock, guarded, atomic, block):
         for _ in range(2000):
             with lock:
                 seen = guarded.load()
-                os.sched_yield()
+                if seen % 10 == 0:
+                    time.sleep(1e-6)
                 guarded.store(seen + 1)
             atomic.add()
             array.add(0)
@@ -78,18 +88,16 @@ def test_every_kind_of_worker_gets_the_same_objects(method, name):
         block.unlink()
 
 
-def create_together(name, arrived):
+def create_together(name, barrier):
     for round_ in range(200):
-        arrived.add()
-        while arrived.load() < 3 * (round_ + 1):
-            os.sched_yield()
+        barrier.wait(TIMEOUT)
         shared.AtomicInt(100, f"{name}-{round_}").add()
 
 
 def test_processes_that_create_one_name_at_once_get_one_object(name):
     names = [f"{name}-{round_}" for round_ in range(200)]
     try:
-        in_workers("fork", 3, create_together, name, shared.AtomicInt())
+        in_workers("fork", 3, create_together, name, multiprocessing.get_context("fork").Barrier(3))
         assert {shared.AtomicInt(name=each).load() for each in names} == {103}
     finally:
         for each in names:
@@ -100,8 +108,8 @@ def test_a_waiter_takes_over_from_a_killed_holder(name):
     lock = shared.Lock(name)
     with other_process(HOLD, name) as holder:
         assert lock.locked() and not lock.acquire(timeout=0.01)
-        Task(lambda: (time.sleep(A_WHILE), holder.kill()))
-        assert lock.acquire(timeout=PATIENCE)
+        when_main_blocks(holder.kill)
+        assert lock.acquire(timeout=TIMEOUT)
     assert lock.owner_died
     assert not Task(lambda: lock.owner_died).result()
     lock.release()
@@ -121,8 +129,8 @@ def test_a_name_left_by_a_crash_is_usable_and_a_look_keeps_the_news(name):
 def test_a_killed_waiter_holds_nobody_up(name):
     lock = shared.Lock(name)
     with lock:
-        with other_process(f"print(flush=True); {HOLD}", name):
-            time.sleep(A_WHILE)
+        with other_process(f"print(flush=True); {HOLD}", name) as victim:
+            until(lambda: activity(victim.pid)[0])
             waiter = Task(lambda: lock.acquire() and (lock.owner_died, lock.release()))
             assert waiter.is_blocked()
     assert waiter.result() == (False, None)
@@ -151,7 +159,7 @@ def test_a_thread_is_refused_more_locks_than_its_death_would_free():
 
     def fill_up():
         # A wait counts too, and a look does not.
-        assert all(lock.acquire(timeout=PATIENCE) for lock in most) and not extra.locked()
+        assert all(lock.acquire(timeout=TIMEOUT) for lock in most) and not extra.locked()
         for call in (extra.acquire, extra.__enter__, lambda: extra.acquire(False)):
             with pytest.raises(RuntimeError, match="at most 2000"):
                 call()
@@ -166,7 +174,7 @@ def test_a_thread_is_refused_more_locks_than_its_death_would_free():
         assert holder.is_blocked()
     assert holder.result()
     for lock in locks:
-        assert lock.acquire(timeout=PATIENCE) and lock.owner_died
+        assert lock.acquire(timeout=TIMEOUT) and lock.owner_died
         lock.release()
 
 
@@ -297,7 +305,7 @@ def test_an_unnamed_object_outlives_its_creator():
     source = """
 import pickle
 print(pickle.dumps(rlock.shared.AtomicInt(3)).hex(), flush=True)
-time.sleep(60)
+time.sleep(600)
 """
     with other_process(source) as creator:
         number = pickle.loads(bytes.fromhex(creator.line))

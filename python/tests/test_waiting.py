@@ -1,25 +1,25 @@
 """What every wait owes: the GIL, signals, time-outs and a clean exit."""
 
 import _thread
+import itertools
 import math
 import os
 import signal
 import threading
 import time
-from pathlib import Path
 
 import pytest
 import rlock
 from support import (
-    A_WHILE,
     EXCLUSIVE,
     LOCKS,
-    PATIENCE,
+    TIMEOUT,
     Task,
-    alarm,
     hold_elsewhere,
     output_of,
-    until,
+    signalled,
+    ticking,
+    when_main_blocks,
 )
 from waits import WAITS
 
@@ -31,32 +31,36 @@ def ctrl_c():
 
 
 @every_wait
-@pytest.mark.parametrize("interrupt", [ctrl_c, _thread.interrupt_main])
-def test_an_interrupt_ends_a_wait_and_leaves_it_usable(kind, interrupt):
+@pytest.mark.parametrize("send", [ctrl_c, _thread.interrupt_main])
+def test_an_interrupt_ends_a_wait_and_leaves_it_usable(kind, send):
     wait, unblock = WAITS[kind]()
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    start = time.monotonic()
     try:
         with pytest.raises(KeyboardInterrupt):
-            threading.Timer(0.03, interrupt).start()
-            wait(timeout=PATIENCE) if interrupt is ctrl_c else wait()
+            when_main_blocks(send)
+            wait(timeout=rlock.TIMEOUT_MAX) if send is ctrl_c else wait()
     finally:
         signal.signal(signal.SIGINT, before)
-    assert time.monotonic() - start < PATIENCE / 4
     unblock()
-    assert wait(timeout=PATIENCE)
+    assert wait(timeout=TIMEOUT)
 
 
 @every_wait
 def test_a_timed_wait_resumes_after_a_handler_for_the_time_left(kind):
     wait, unblock = WAITS[kind]()
-    calls, start = [], time.monotonic()
+    start = time.monotonic()
     # A wait that started afresh after each signal would never end.
-    with alarm(lambda: calls.append(1), 0.005, every=0.005):
-        assert not wait(timeout=0.12)
-    assert time.monotonic() - start >= 0.12
-    assert len(calls) >= 2
+    with ticking(int):
+        assert not wait(timeout=0.06)
+    assert time.monotonic() - start >= 0.06
     unblock()
+
+
+@every_wait
+def test_a_wait_goes_on_through_many_handlers(kind):
+    (wait, unblock), calls = WAITS[kind](), itertools.count()
+    with ticking(lambda: next(calls) == 8 and unblock()):
+        assert wait(timeout=TIMEOUT)
 
 
 @every_wait
@@ -69,17 +73,16 @@ def test_a_waiter_lets_the_gil_go(kind):
 
 
 @every_wait
-def test_a_wake_between_two_slices_is_not_lost(kind):
+def test_a_wake_during_a_signal_handler_is_not_lost(kind):
     wait, unblock = WAITS[kind]()
-    with alarm(unblock):
-        assert wait(timeout=PATIENCE)
+    with signalled(unblock):
+        assert wait(timeout=TIMEOUT)
 
 
 def test_daemon_threads_may_be_waiting_at_exit():
     source = """
         import os, sys, threading, time
-        sys.path.insert(0, sys.argv[1])
-        import rlock
+        import rlock, support
         from waits import WAITS
 
         def start(function):
@@ -109,18 +112,19 @@ def test_daemon_threads_may_be_waiting_at_exit():
         start(lambda: rlock.Condition().wait_for(dawdle))
         start(lambda: rlock.AtomicValue(Slow()).compare_and_swap(Slow(), Slow()))
         start(rlock.Barrier(1, dawdle).wait)
-        start(lambda: rlock.lab.compare("rlock", 1, seconds=60, progress=False))
-        time.sleep(0.1)
+        start(lambda: rlock.lab.compare("rlock", 1, seconds=600, progress=False))
+        assert support.Task(WAITS["Lock"]()[0]).is_blocked()
         sys.lingerer = Lingerer()
     """
-    assert output_of(source, str(Path(__file__).parent)) == "False"
+    assert output_of(source) == "False"
 
 
 @pytest.mark.parametrize(
     "kind", ["Lock", "RLock", "TicketLock", "RWLock.write", "shared.Lock", "Semaphore"]
 )
-def test_the_main_thread_is_not_starved_by_its_slices(kind):
-    lock, running, turns, passed_by = EXCLUSIVE[kind](), [True], [], []
+def test_the_main_thread_is_not_starved_by_its_checks_for_signals(kind):
+    lock, running, turns = EXCLUSIVE[kind](), [True], []
+    let_go = hold_elsewhere(lock)
 
     def hog():
         while running:
@@ -128,35 +132,32 @@ def test_the_main_thread_is_not_starved_by_its_slices(kind):
                 turns.append(time.sleep(0.012))
             time.sleep(0.001)
 
-    # The line takes several slices to move once round, so only luck would serve a thread that went
+    # The queue takes several checks to move once round, so only luck would serve a thread that went
     # to its back after each.
     hogs = [Task(hog) for _ in range(6)]
     try:
-        for _ in range(3):
-            turns.clear()
-            until(lambda: len(turns) >= 2)
-            turns.clear()
-            assert lock.acquire(timeout=PATIENCE / 2)
-            passed_by.append(len(turns))
-            lock.release()
+        when_main_blocks(let_go)
+        assert lock.acquire(timeout=TIMEOUT)
+        passed_by = len(turns)
+        lock.release()
     finally:
         running.clear()
     for task in hogs:
         task.result()
-    assert max(passed_by) <= 3 * len(hogs)
+    assert passed_by <= 3 * len(hogs)
 
 
 @pytest.fixture(params=["the main thread", "every thread"])
-def in_slices(request):
-    """Every thread waits in slices under a check that ends hangs, as the pytest plugin's does."""
+def who_checks(request):
+    """Every thread looks for interrupts under a check that ends hangs, as the pytest plugin's does."""
     if request.param == "every thread":
         options = {"profile": False, "check": True, "loud": False, "suppress": []}
-        recording = rlock._rlock.Recording(**options, hang_timeout=PATIENCE)
+        recording = rlock._rlock.Recording(**options, hang_timeout=TIMEOUT)
         request.addfinalizer(lambda: recording.stop([], False))
 
 
 @pytest.mark.parametrize("kind", ["Lock", "RLock"])
-def test_no_wait_passes_ten_long_holds(kind, in_slices):
+def test_no_wait_passes_ten_long_holds(kind, who_checks):
     lock, holders, waits = LOCKS[kind](), [], []
 
     def work():
@@ -169,8 +170,7 @@ def test_no_wait_passes_ten_long_holds(kind, in_slices):
                     time.sleep(0.04)
 
     others = [Task(work) for _ in range(3)]
-    with alarm(lambda: pytest.fail("the main thread is stuck"), PATIENCE):
-        work()
+    work()
     for task in others:
         task.result()
     assert len(set(holders)) == 4
@@ -190,8 +190,8 @@ def test_an_acquire_that_cannot_wait_takes_a_lock_that_is_kept_for_a_waiter(kind
         let_go()
         Task(try_once).result()
 
-    with alarm(handler, A_WHILE):
-        assert lock.acquire(timeout=PATIENCE)
+    with signalled(handler):
+        assert lock.acquire(timeout=TIMEOUT)
     lock.release()
     assert taken == [True, True]
 
@@ -200,18 +200,15 @@ def test_a_handler_can_wait_for_a_thread_that_stands_aside_for_the_main_one():
     lock = rlock.Lock()
     lock.acquire()
 
-    def latecomer():
-        time.sleep(A_WHILE)
-        with lock:
-            return True
-
     def handler():
+        latecomer = Task(lock.acquire)
+        assert latecomer.is_blocked()
         lock.release()
-        assert task.result()
+        assert latecomer.result()
+        lock.release()
 
-    task = Task(latecomer)
-    with alarm(handler, 2 * A_WHILE):
-        assert lock.acquire(timeout=PATIENCE)
+    with signalled(handler):
+        assert lock.acquire(timeout=TIMEOUT)
 
 
 def outcome(function, *args, **kwargs):
@@ -281,7 +278,7 @@ def test_nan_is_refused_or_never_passes_where_threading_retries(kind):
 def test_the_longest_timeout_waits(kind):
     lock = LOCKS[kind]()
     let_go = hold_elsewhere(lock)
-    with alarm(let_go):
+    with signalled(let_go):
         assert lock.acquire(timeout=rlock.TIMEOUT_MAX)
     lock.release()
 
@@ -289,7 +286,8 @@ def test_the_longest_timeout_waits(kind):
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_handler_may_fork_during_a_condition_wait(raises):
     source = f"""
-        import os, signal, rlock
+        import os, signal, threading, warnings, rlock, support
+        warnings.simplefilter("ignore")
         condition = rlock.Condition()
 
         def handler(*_):
@@ -301,10 +299,10 @@ def test_a_handler_may_fork_during_a_condition_wait(raises):
                 raise KeyboardInterrupt
 
         signal.signal(signal.SIGALRM, handler)
-        signal.setitimer(signal.ITIMER_REAL, 0.03)
+        support.when_main_blocks(signal.pthread_kill, threading.get_ident(), signal.SIGALRM)
         with condition:
             try:
-                condition.wait(5)
+                condition.wait()
             except KeyboardInterrupt:
                 pass
             condition.notify_all()

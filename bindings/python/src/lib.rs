@@ -2,28 +2,30 @@
 //!
 //! Every class is frozen and keeps its state in atomics or under a lock, so none needs the GIL.
 //! Doc comments on classes and methods are their Python docstrings.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `tools` | what the command, the reports, the lab and the patch call |
+//! | `shared` | the classes that work across processes |
+//! | `types` | all other classes |
+//! | `wait` | how a thread or a greenlet waits |
+//! | `hooks` | what the locks tell the profiler and the checker |
+//! | `fastcall` | uncontended calls that skip pyo3's argument parser |
+//! | the rest | support for those |
+//!
+//! A module uses only those below it in the table.
 
-mod atomics;
-mod command;
-mod condition;
-mod deadline;
-mod diagnostics;
-mod event;
 #[cfg(all(target_env = "gnu", panic = "unwind", not(Py_3_14)))]
-mod exit;
-mod green;
-mod init;
-mod lab;
-mod locks;
-mod patch;
-mod semaphore;
+mod daemon_exit;
+mod fastcall;
+mod greenlets;
+mod hooks;
+mod object;
 mod shared;
-mod shortcut;
-mod teardown;
 mod timeout;
+mod tools;
+mod types;
 mod wait;
-mod wait_group;
-mod watch;
 
 use std::sync::OnceLock;
 
@@ -31,7 +33,7 @@ use pyo3::exceptions::PyImportError;
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-/// The classes and the recordings are the process's, so a second interpreter would change the first's.
+/// The classes and the recordings are global to the process, so two interpreters cannot share them.
 fn keep_to_one_interpreter() -> PyResult<()> {
     static FIRST: OnceLock<i64> = OnceLock::new();
     // SAFETY: attached.
@@ -47,21 +49,13 @@ fn _rlock(module: &Bound<'_, PyModule>) -> PyResult<()> {
     keep_to_one_interpreter()?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     #[cfg(all(target_env = "gnu", panic = "unwind", not(Py_3_14)))]
-    exit::install(module.py())?;
+    daemon_exit::install(module.py())?;
     wait::find_main_thread(module.py())?;
     timeout::install(module.py())?;
-    green::install(module.py())?;
-    locks::register(module)?;
-    condition::register(module)?;
-    semaphore::register(module)?;
-    event::register(module)?;
-    wait_group::register(module)?;
-    atomics::register(module)?;
+    greenlets::install(module.py())?;
+    types::register(module)?;
     shared::register(module)?;
-    watch::register(module)?;
-    teardown::install(module);
-    diagnostics::register(module)?;
-    patch::register(module)?;
-    command::register(module)?;
-    lab::register(module)
+    hooks::register(module)?;
+    object::teardown::install(module);
+    tools::register(module)
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
-use rlock_core::Deadline;
+use rlock_core::{Clock, Deadline, sys};
 
-use crate::green;
+use crate::greenlets;
 
 /// `threading.TIMEOUT_MAX`: the whole seconds in 2^63 nanoseconds.
 const MAX_SECONDS: f64 = (i64::MAX / 1_000_000_000) as f64;
@@ -22,14 +22,19 @@ pub fn install(py: Python<'_>) -> PyResult<()> {
 /// Raises `ValueError` if this interpreter's waits refuse NaN, as newer ones do.
 #[cold]
 fn check_nan(py: Python<'_>) -> PyResult<()> {
-    // Under gevent it could wait for ever.
-    if !green::is_on(py) {
+    // Under gevent, a wait for NaN seconds could last for ever.
+    if !greenlets::is_on(py) {
         let lock = py.import("_thread")?.call_method0("allocate_lock")?;
         lock.call_method0("acquire")?;
         let condition = CONDITION.import(py, "threading", "Condition")?.call1((lock,))?;
         condition.call_method1("wait", (f64::NAN,))?;
     }
     Ok(())
+}
+
+/// The time until `deadline`, or zero.
+pub fn time_left(deadline: Deadline) -> Duration {
+    deadline.time.saturating_sub(sys::now(Clock::Monotonic))
 }
 
 /// An argument that counts by its truth value.

@@ -15,7 +15,7 @@ pub const TOO_MANY: &str =
 // Neither has a destructor, so a lock may be used at any stage of a thread's exit.
 thread_local! {
     static COUNT: Cell<u32> = const { Cell::new(0) };
-    /// The greenlet that holds each lock, by the lock's token; see [`crate::green::current`].
+    /// The greenlet that holds each lock, by the lock's token; see [`crate::greenlets::current`].
     static GREENLETS: RefCell<ManuallyDrop<BTreeMap<u64, Py<PyAny>>>> =
         const { RefCell::new(ManuallyDrop::new(BTreeMap::new())) };
 }

@@ -1,5 +1,7 @@
 //! `shared.Lock`: who may take the robust lock, and who owns it.
 
+use std::time::Duration;
+
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -10,12 +12,12 @@ use super::namespace::Home;
 use super::robust::RobustLock;
 use super::segment::Segment;
 use super::{holds, pickling, to_python};
-use crate::green;
-use crate::init::Init;
-use crate::locks::{Lockable, lock_methods};
+use crate::greenlets;
+use crate::hooks::{self, Hooked, LockId};
+use crate::object::Init;
 use crate::timeout::Timeout;
-use crate::wait::{self, Claims, Contested};
-use crate::watch::{self, Subject, Watched};
+use crate::types::lockable::{Lockable, lock_methods};
+use crate::wait::{Contended, POLL_PERIOD, Queue};
 
 /// A lock across processes that survives the death of its holder.
 ///
@@ -31,19 +33,19 @@ use crate::watch::{self, Subject, Watched};
 pub struct Lock {
     segment: Init<Segment<RobustLock>>,
     home: Home,
-    /// Those of this process's waiters. Other processes know nothing of them.
-    claims: Claims,
+    /// This process's waiters. Other processes know nothing of them.
+    queue: Queue,
 }
 
-impl Watched for Lock {
-    fn subject(&self) -> Subject {
-        Subject::shared(self.segment.peek().map_or(0, Segment::token), "shared.Lock")
+impl Hooked for Lock {
+    fn id(&self) -> LockId {
+        LockId::shared(self.segment.peek().map_or(0, Segment::token), "shared.Lock")
     }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        watch::forget(|| self.subject());
+        hooks::forget(|| self.id());
     }
 }
 
@@ -59,20 +61,20 @@ impl Lock {
 fn if_green() -> Option<Python<'static>> {
     // SAFETY: only Python methods ask who owns a lock. They do so attached, and keep no token.
     let py = unsafe { Python::assume_attached() };
-    green::is_on(py).then_some(py)
+    greenlets::is_on(py).then_some(py)
 }
 
 #[cold]
 fn note_greenlet(lock: &Segment<RobustLock>) {
     if let Some(py) = if_green() {
-        holds::set_greenlet(py, lock.token(), green::current(py));
+        holds::set_greenlet(py, lock.token(), greenlets::current(py));
     }
 }
 
 /// For a lock that this thread holds: whether it does so for the running greenlet.
 fn is_callers(lock: &Segment<RobustLock>) -> bool {
     if_green().is_none_or(|py| {
-        holds::greenlet(py, lock.token()).map(|holder| holder.as_ptr().addr()) == green::ident()
+        holds::greenlet(py, lock.token()).map(|holder| holder.as_ptr().addr()) == greenlets::ident()
     })
 }
 
@@ -100,25 +102,26 @@ fn free_if_greenlet_ended(lock: &Segment<RobustLock>) {
     holds::set_greenlet(py, lock.token(), None);
 }
 
-/// A wait for the lock.
-struct Wait<'a>(&'a Segment<RobustLock>, &'a Claims);
+impl Contended for Lock {
+    /// Another process cannot unpark a waiter.
+    const WAITS_IN_CORE: Option<Duration> = Some(POLL_PERIOD);
 
-impl Contested for Wait<'_> {
-    fn looks_free(&self) -> bool {
-        self.0.looks_free()
+    #[inline]
+    fn queue(&self) -> &Queue {
+        &self.queue
     }
 
+    fn looks_free(&self) -> bool {
+        self.usable().is_some_and(|lock| lock.looks_free())
+    }
+
+    #[inline]
     fn try_take(&self) -> bool {
-        free_if_greenlet_ended(self.0);
-        self.0.try_take()
+        self.usable().is_some_and(|lock| lock.try_take())
     }
 
     fn take_until(&self, deadline: Option<Deadline>) -> bool {
-        self.0.take_until(deadline)
-    }
-
-    fn claims(&self) -> &Claims {
-        self.1
+        self.usable().is_some_and(|lock| lock.take_until(deadline))
     }
 }
 
@@ -126,26 +129,32 @@ impl Lockable for Lock {
     const NOT_HELD: &str = "cannot release a shared lock that this thread does not hold";
     const PREPARES: bool = true;
 
+    #[inline]
+    fn raw(&self) -> &impl Contended {
+        self
+    }
+
     #[inline(always)]
     fn try_lock(&self, may_wait: bool) -> bool {
-        let Some(lock) = self.usable() else { return false };
-        let taken = !(may_wait && self.claims.stand()) && lock.try_take();
-        if taken && !green::is_known_to_be_off() {
-            note_greenlet(lock);
+        let taken = self.try_acquire(may_wait);
+        if taken && !greenlets::is_known_to_be_off() {
+            self.become_owner();
         }
         taken
     }
 
-    fn wait(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
-        let lock = self.segment.get()?;
-        let taken = wait::contend(py, self.line(), &Wait(lock, &self.claims), timeout)?;
-        Ok(taken.then(|| note_greenlet(lock)).is_some())
+    fn become_owner(&self) {
+        self.usable().map(note_greenlet);
+    }
+
+    fn may_unlock(&self) -> bool {
+        self.usable().is_some_and(|lock| lock.is_mine() && is_callers(lock))
     }
 
     #[inline(always)]
     fn unlock(&self) -> bool {
         let Some(lock) = self.usable() else { return false };
-        if green::is_known_to_be_off() { lock.release() } else { release_as_greenlet(lock) }
+        if greenlets::is_known_to_be_off() { lock.release() } else { release_as_greenlet(lock) }
     }
 
     fn is_locked(&self) -> bool {
@@ -158,7 +167,7 @@ impl Lockable for Lock {
         }
     }
 
-    fn prepare(&self) -> PyResult<()> {
+    fn prepare(&self, _py: Python<'_>) -> PyResult<()> {
         if self.home.is_left() {
             let message = "a shared lock cannot be used after a fork into another pid namespace";
             return Err(PyRuntimeError::new_err(message));
@@ -181,7 +190,7 @@ lock_methods! {
         fn __init__(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
             let open = || Segment::open(name, RobustLock::init);
             self.segment.set(|| open().map_err(|error| to_python(error, name)))?;
-            watch::made(py, self);
+            hooks::made(py, self);
             Ok(())
         }
 

@@ -14,9 +14,9 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
-use crate::atomics::{add_int, int_methods};
-use crate::init::Init;
-use crate::locks::{Lockable, add_lock};
+use crate::object::Init;
+use crate::types::atomics::{add_int, int_methods};
+use crate::types::lockable::{Lockable, add_lock};
 pub use lock::Lock;
 use segment::{Content, Segment};
 

@@ -8,7 +8,7 @@ use rlock_core::Mutex;
 
 use super::segment::{Content, Segment};
 use super::to_python;
-use crate::init::Init;
+use crate::object::Init;
 
 /// The name, the token, and the attributes of a subclass's instance.
 pub type State<'py> = (Option<String>, u64, Option<Bound<'py, PyDict>>);

@@ -14,12 +14,12 @@ use rlock_core::{Deadline, sys};
 
 use super::segment::Content;
 use super::{holds, namespace};
-use crate::deadline::time_left;
-use crate::wait::SLICE;
+use crate::timeout::time_left;
+use crate::wait::POLL_PERIOD;
 
 /// How often a sleeper looks by itself, in case a waiter was killed just as it was woken. Each look
 /// sends it to the back of the kernel's queue, so a longer period would starve main threads.
-const PERIOD: Duration = SLICE;
+const PERIOD: Duration = POLL_PERIOD;
 
 /// Every access to the atomics is relaxed: they are written under the mutex, and others read them
 /// as hints.

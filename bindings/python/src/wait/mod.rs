@@ -1,12 +1,13 @@
-//! Blocking without the GIL, and with an ear for signals.
+//! How a call waits: without the GIL, and so that Ctrl-C ends it.
 //!
-//! No signal ends a wait in the core, so the main thread, which alone runs Python's handlers, waits
-//! in slices and runs them in between. Other threads sleep undisturbed, unless a check must be able
-//! to end their hangs. Greenlets wait in a [`Line`].
+//! Every object that can be waited for has a [`Queue`]. A waiter joins it and parks, and a release or
+//! a notification unparks it. `parker.rs` hides whether the waiter is a thread or a greenlet.
+//! A wait for a lock or a permit has one step before that: see `acquire.rs`.
 
-mod claims;
-mod contend;
-mod courtesy;
+mod acquire;
+mod parker;
+mod queue;
+mod yield_poll;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,14 +16,13 @@ use pyo3::prelude::*;
 use rlock_core::event::{Event, Watch};
 use rlock_core::{Deadline, sys};
 
-use crate::green::{self, Line};
-use crate::timeout::Timeout;
-use crate::watch;
-pub use claims::Claims;
-pub use contend::{Contested, contend, insist};
+use crate::timeout::{Timeout, time_left};
+use crate::{greenlets, hooks};
+pub use acquire::{Contended, acquire, acquire_uninterruptibly};
+pub use queue::{Place, Queue, Role};
 
-/// The longest that a signal handler waits for its turn.
-pub const SLICE: Duration = Duration::from_millis(20);
+/// How often a waiter looks for itself, where nothing would wake it.
+pub const POLL_PERIOD: Duration = Duration::from_millis(20);
 
 /// Relaxed throughout: written once, on import.
 static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);
@@ -38,88 +38,128 @@ fn is_main_thread() -> bool {
     sys::thread_id() == sys::process_id() || sys::this_thread().addr() == MAIN_THREAD.load(Relaxed)
 }
 
-/// Whether this thread must do [`between_slices`] as it waits.
-fn waits_in_slices() -> bool {
-    is_main_thread() || watch::ends_hangs()
-}
-
-fn between_slices(py: Python<'_>) -> PyResult<()> {
-    py.check_signals()?;
-    poll_watchers()
+/// Whether an exception can end this thread's wait. Only the main thread runs signal handlers, but a
+/// check may end any thread's hang.
+fn can_be_interrupted() -> bool {
+    is_main_thread() || hooks::ends_hangs()
 }
 
 /// Raises if a check has found that this thread hangs.
-pub fn poll_watchers() -> PyResult<()> {
-    watch::poll(is_main_thread())
+pub fn check_hang() -> PyResult<()> {
+    hooks::check_hang(is_main_thread())
+}
+
+/// How long a thread that has `waited` may sleep before it looks for interrupts again.
+///
+/// A signal normally ends the sleep by itself. It does not if it came just before the sleep, went to
+/// another thread, or is `_thread.interrupt_main()`. The looks that catch those get rarer, so an idle
+/// thread wakes a dozen times in a day.
+fn time_to_next_check(waited: Duration) -> Duration {
+    if hooks::ends_hangs() { POLL_PERIOD } else { POLL_PERIOD.max(3 * waited) }
 }
 
 /// The earlier of `deadline` and the end of `period`.
-fn at_most(period: Duration, deadline: Option<Deadline>) -> Option<Deadline> {
+pub fn at_most(period: Duration, deadline: Option<Deadline>) -> Option<Deadline> {
     let end = Deadline::after(period);
     deadline.filter(|deadline| deadline.time <= end.time).or(Some(end))
 }
 
-/// Calls `wait` without the GIL until it succeeds, the time is up or a signal handler raises.
-/// `wait` must miss nothing that happens between two calls. A greenlet asks `is_ready` instead.
-pub fn block(
-    py: Python<'_>,
-    line: Line,
-    timeout: Timeout,
-    is_ready: impl Fn() -> bool,
-    mut wait: impl FnMut(Option<Deadline>) -> bool + Send,
-) -> PyResult<bool> {
-    if timeout == Timeout::NOW {
-        return green::fail_at_once(py);
-    }
-    let deadline = timeout.deadline();
-    if green::is_on(py) {
-        line.wait(py, deadline, |place| Ok(is_ready() && place.wake_next().map(|()| true)?))
-    } else if waits_in_slices() {
-        in_slices(deadline, |end| py.detach(|| wait(end)), || between_slices(py))
-    } else {
-        Ok(py.detach(|| wait(deadline)))
+fn has_passed(deadline: Option<Deadline>) -> bool {
+    deadline.is_some_and(|deadline| time_left(deadline).is_zero())
+}
+
+/// What a queued waiter waits for.
+trait Goal: Sync {
+    /// Whether [`Self::try_reach`] is likely to succeed.
+    fn looks_reachable(&self, place: &Place<'_>) -> bool;
+    fn try_reach(&self, place: &Place<'_>) -> bool;
+
+    /// Blocks a thread, which has let the GIL go, until it reaches the goal. It may return false at
+    /// any time, and must by `end`.
+    fn block(&self, place: &Place<'_>, end: Option<Deadline>) -> bool {
+        block_parked(self, place, end)
     }
 }
 
-/// [`block`], after a short poll.
-pub fn poll_then_block(
+/// The thread tries as soon as it is unparked, since getting the GIL back can take milliseconds.
+fn block_parked(goal: &(impl Goal + ?Sized), place: &Place<'_>, end: Option<Deadline>) -> bool {
+    while !goal.try_reach(place) {
+        // A signal that came while the main thread was awake would not end its next sleep.
+        if !place.park_thread(end) || is_main_thread() {
+            return goal.try_reach(place);
+        }
+    }
+    true
+}
+
+/// Parks until the goal is reached, the deadline passes, or an exception ends the wait. Unless
+/// `is_interruptible`, only a greenlet can get an exception.
+fn wait_in_queue(
     py: Python<'_>,
-    line: Line,
-    timeout: Timeout,
-    is_ready: impl Fn() -> bool + Sync,
-    wait: impl Fn(Option<Deadline>) -> bool + Sync,
-) -> PyResult<bool> {
-    let mut polls = true;
-    block(py, line, timeout, &is_ready, |deadline| {
-        std::mem::take(&mut polls) && courtesy::soon(&is_ready) || wait(deadline)
-    })
-}
-
-/// Waits until `event` has been set since `watch`. Whoever sets it wakes its [`Line`].
-pub fn for_event(py: Python<'_>, event: &Event, watch: Watch, timeout: Timeout) -> PyResult<bool> {
-    let was_set = || event.was_set_since(watch);
-    poll_then_block(py, Line::of(event), timeout, was_set, |end| event.wait_since(watch, end))
-}
-
-/// A waiter whose slices ended just as holds did would overtake every sleeper that the unlock wakes.
-/// So their length varies, by the low bits of the clock.
-fn uneven_slice() -> Duration {
-    SLICE - Duration::from_micros(sys::ticks() % 1021 * 8)
-}
-
-fn in_slices(
+    place: &Place<'_>,
+    goal: &impl Goal,
     deadline: Option<Deadline>,
-    mut slice: impl FnMut(Option<Deadline>) -> bool,
-    run_handlers: impl Fn() -> PyResult<()>,
+    is_interruptible: bool,
 ) -> PyResult<bool> {
-    loop {
-        let end = at_most(uneven_slice(), deadline);
-        if slice(end) {
+    let wait = || loop {
+        place.refresh();
+        // Waking a greenlet can raise, so it must not follow the taking of a lock.
+        if place.is_greenlet() && goal.looks_reachable(place) {
+            place.wake_next(py)?;
+        }
+        if goal.try_reach(place) {
             return Ok(true);
         }
-        if end == deadline {
+        if has_passed(deadline) {
             return Ok(false);
         }
-        run_handlers()?;
+        let mut end = deadline;
+        if is_interruptible && !place.is_greenlet() && can_be_interrupted() {
+            place.while_absent(|| py.check_signals().and_then(|()| check_hang()))?;
+            end = at_most(time_to_next_check(place.waited()), deadline);
+        }
+        if place.park(py, end, || goal.block(place, end))? {
+            return Ok(true);
+        }
+    };
+    match wait() {
+        Ok(true) => Ok(true),
+        outcome if place.is_greenlet() => place.wake_next(py).and(outcome),
+        outcome => outcome,
     }
+}
+
+/// A goal that takes nothing from other waiters.
+struct Until<F>(F);
+
+impl<F: Fn() -> bool + Sync> Goal for Until<F> {
+    fn looks_reachable(&self, _: &Place<'_>) -> bool {
+        self.0()
+    }
+
+    fn try_reach(&self, _: &Place<'_>) -> bool {
+        self.0()
+    }
+}
+
+/// Waits for [`Queue::notify`] to reach `place`.
+pub fn for_notification(py: Python<'_>, place: &Place<'_>, timeout: Timeout) -> PyResult<bool> {
+    if timeout == Timeout::NOW {
+        return greenlets::fail_at_once(py);
+    }
+    wait_in_queue(py, place, &Until(|| place.is_notified()), timeout.deadline(), true)
+}
+
+/// Waits until `event` has been set since `watch`. Whoever sets it calls [`Queue::wake_all`].
+pub fn for_event(
+    py: Python<'_>,
+    queue: &Queue,
+    (event, watch): (&Event, Watch),
+    timeout: Timeout,
+) -> PyResult<bool> {
+    if timeout == Timeout::NOW {
+        return greenlets::fail_at_once(py);
+    }
+    let (deadline, place) = (timeout.deadline(), queue.join(py, Role::Listener, Duration::ZERO)?);
+    wait_in_queue(py, &place, &Until(|| event.was_set_since(watch)), deadline, true)
 }

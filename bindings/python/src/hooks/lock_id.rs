@@ -1,0 +1,72 @@
+//! How a recording identifies a lock.
+
+use std::sync::RwLock;
+
+use pyo3::prelude::*;
+pub use rlock_record::format::Access;
+
+#[derive(Clone, Copy)]
+pub struct LockId {
+    /// Where the lock is; for one that processes share, a number that all of them know it by.
+    pub address: u64,
+    pub class: &'static str,
+    pub access: Access,
+    pub is_shared: bool,
+}
+
+impl LockId {
+    /// Whatever `lock` is must call [`super::forget`] when it is dropped.
+    pub fn new<T>(lock: &T, class: &'static str, access: Access) -> Self {
+        Self { address: address_of(lock), class, access, is_shared: false }
+    }
+
+    /// Every object that has opened the lock with this `token` has the same id.
+    pub fn shared(token: u64, class: &'static str) -> Self {
+        Self { address: token, class, access: Access::Exclusive, is_shared: true }
+    }
+}
+
+pub fn address_of<T>(object: &T) -> u64 {
+    std::ptr::from_ref(object).addr() as u64
+}
+
+/// A lock that calls the hooks.
+pub trait Hooked {
+    fn id(&self) -> LockId;
+}
+
+/// Implements [`Hooked`] for a lock that admits one thread.
+macro_rules! exclusive_lock {
+    ($class:ident) => {
+        impl $crate::hooks::Hooked for $class {
+            fn id(&self) -> $crate::hooks::LockId {
+                let access = $crate::hooks::Access::Exclusive;
+                $crate::hooks::LockId::new(self, stringify!($class), access)
+            }
+        }
+
+        impl Drop for $class {
+            fn drop(&mut self) {
+                $crate::hooks::forget(|| $crate::hooks::Hooked::id(self));
+            }
+        }
+    };
+}
+pub(crate) use exclusive_lock;
+
+/// Gives the id of an object of one class. It must run no Python code.
+type Finder = fn(&Bound<'_, PyAny>) -> Option<LockId>;
+
+/// Written only while the module is imported.
+static FINDERS: RwLock<Vec<Finder>> = RwLock::new(Vec::new());
+
+pub fn add_class(finder: Finder) {
+    if let Ok(mut finders) = FINDERS.write() {
+        finders.push(finder);
+    }
+}
+
+/// `None` unless `object` is one of our locks, or a condition over one.
+pub fn id_of(object: &Bound<'_, PyAny>) -> Option<LockId> {
+    FINDERS.read().ok()?.iter().find_map(|finder| finder(object))
+}

@@ -1,0 +1,373 @@
+//! The calls that a lock makes to the profiler and the checker, which reach `rlock-record`.
+//!
+//! [`acquiring`] opens a lock call. Its edges are [`LockCall::before_wait`], [`LockCall::acquired`]
+//! and [`releasing`]. The lock keeps its control flow, and no hook touches it. While [`is_on`], the
+//! fast calls leave their work to the ordinary methods, which call the hooks.
+//!
+//! Each recording is a `Session`: the `rlock` command's, or this process's own with its [`Reader`].
+
+mod lock_id;
+mod reader;
+mod session;
+pub mod sessions;
+mod stack;
+pub mod variables;
+
+use std::cell::OnceCell;
+
+use pyo3::exceptions::{PyKeyboardInterrupt, PyRuntimeError};
+use pyo3::prelude::*;
+pub use rlock_record::format::Kind;
+
+use crate::timeout::Timeout;
+use lock_id::address_of;
+pub(crate) use lock_id::exclusive_lock;
+pub use lock_id::{Access, Hooked, LockId, add_class, id_of};
+pub use reader::{Hangs, Reader};
+use session::Session;
+pub use sessions::ends_hangs;
+use sessions::{as_caller, with_all};
+use stack::Stack;
+
+pyo3::create_exception!(
+    rlock,
+    DeadlockError,
+    PyRuntimeError,
+    "Raised under rlock.check() by an acquire that would wait for ever."
+);
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    stack::find_folders(module.py())?;
+    sessions::install()?;
+    module.add("DeadlockError", module.py().get_type::<DeadlockError>())
+}
+
+#[inline]
+pub fn is_on() -> bool {
+    sessions::depth() != 0
+}
+
+/// For `?` in a fast call, which leaves a recorded call to the ordinary method.
+#[inline]
+pub fn off() -> Option<()> {
+    (!is_on()).then_some(())
+}
+
+fn stack(py: Python<'_>) -> Stack<'_> {
+    Stack::capture(py, sessions::depth())
+}
+
+fn in_each(mut record: impl FnMut(&mut Session)) {
+    as_caller(|sessions| sessions.all.iter_mut().for_each(&mut record));
+}
+
+/// A lock has been made. Reports will name it after this place.
+#[inline]
+pub fn made(py: Python<'_>, lock: &impl Hooked) {
+    if is_on() {
+        let stack = stack(py);
+        with_all(|it| it.all.iter_mut().for_each(|session| session.register(lock.id(), &stack)));
+        if stack.is_from_function("<module>") {
+            variables::search_later(py);
+        }
+    }
+}
+
+/// The lock has been made free without a release, as after a `fork`.
+pub fn reset(lock: &impl Hooked) {
+    if is_on() {
+        with_all(|it| it.all.iter_mut().for_each(|session| session.reset(lock.id())));
+    }
+}
+
+/// The lock is being dropped, so the next one at its address is another.
+#[inline]
+pub fn forget(id: impl FnOnce() -> LockId) {
+    if is_on() {
+        let id = id();
+        with_all(|sessions| sessions.all.iter_mut().for_each(|session| session.forget(id)));
+    }
+}
+
+/// One call of `acquire`. It does nothing if no recording was on when the call began.
+pub struct LockCall<'py>(Option<Box<RecordedCall<'py>>>);
+
+struct RecordedCall<'py> {
+    py: Python<'py>,
+    id: LockId,
+    timeout: Timeout,
+    stack: OnceCell<Stack<'py>>,
+    /// It ends a wait on a condition.
+    is_retake: bool,
+    has_waited: bool,
+}
+
+/// The thread is about to try for a lock.
+#[inline]
+pub fn acquiring<'py>(py: Python<'py>, lock: &impl Hooked, timeout: Timeout) -> LockCall<'py> {
+    LockCall(is_on().then(|| RecordedCall::open(py, lock.id(), timeout)))
+}
+
+impl LockCall<'_> {
+    /// Marks the call as the end of a wait on a condition.
+    #[inline]
+    pub fn retaking(mut self) -> Self {
+        self.0.iter_mut().for_each(|call| call.is_retake = true);
+        self
+    }
+
+    /// The first attempt has failed. Raises if a check finds that the wait could never end.
+    #[inline]
+    pub fn before_wait(&mut self) -> PyResult<()> {
+        self.0.as_mut().map_or(Ok(()), |call| call.before_wait())
+    }
+
+    #[inline]
+    pub fn acquired(self) {
+        if let Some(call) = self.0 {
+            call.acquired();
+        }
+    }
+
+    /// The wait has ended without the lock.
+    #[inline]
+    pub fn gave_up(self, outcome: &PyResult<bool>) {
+        if let Some(call) = self.0.filter(|call| call.has_waited) {
+            end_wait(call.py, call.id.address, outcome);
+        }
+    }
+}
+
+impl<'py> RecordedCall<'py> {
+    #[cold]
+    fn open(py: Python<'py>, id: LockId, timeout: Timeout) -> Box<Self> {
+        let stack = OnceCell::new();
+        let call = Box::new(Self { py, id, timeout, stack, is_retake: false, has_waited: false });
+        // Reading the stack now keeps it out of the hold. But a failed try would not need it.
+        if timeout != Timeout::NOW {
+            call.stack();
+        }
+        call
+    }
+
+    fn stack(&self) -> &Stack<'py> {
+        self.stack.get_or_init(|| stack(self.py))
+    }
+
+    /// Records under the sessions' mutex, and then names the locks that modules have made lately.
+    fn record<T>(&self, record: impl FnOnce(&mut [Session], &Stack<'py>) -> T) -> T {
+        let stack = self.stack();
+        let (outcome, modules) = as_caller(|sessions| {
+            (record(&mut sessions.all, stack), std::mem::take(&mut sessions.unsearched))
+        });
+        for variables in modules {
+            // The lock may be held by now, so a name is not worth an error.
+            _ = variables::search(variables.bind(self.py));
+        }
+        outcome
+    }
+
+    #[cold]
+    fn before_wait(&mut self) -> PyResult<()> {
+        if self.timeout == Timeout::NOW {
+            return Ok(());
+        }
+        let (id, is_retake, is_blocking) =
+            (self.id, self.is_retake, self.timeout == Timeout::Never);
+        self.record(|sessions, stack| {
+            if is_blocking && !is_retake {
+                let refusals = sessions.iter_mut().filter_map(|it| refusal(it, id, stack));
+                // Not `next`: every check must record the deadlock.
+                if let Some(message) = refusals.reduce(|first, _| first) {
+                    return Err(DeadlockError::new_err(message));
+                }
+            }
+            for session in sessions {
+                if is_retake {
+                    session.end_wait(id.address, false);
+                } else {
+                    session.note_order(id, stack, is_blocking);
+                }
+                session.before_wait(id, stack, is_blocking, is_retake);
+            }
+            Ok(())
+        })?;
+        self.has_waited = true;
+        Ok(())
+    }
+
+    #[cold]
+    fn acquired(&self) {
+        self.record(|sessions, stack| {
+            for session in sessions {
+                if self.has_waited || self.is_retake {
+                    session.end_wait(self.id.address, true);
+                } else {
+                    session.note_order(self.id, stack, self.timeout == Timeout::Never);
+                }
+                session.acquired(self.id, stack);
+            }
+        });
+    }
+}
+
+/// If a wait without a time-out could never end, and the session is to say so at once: why.
+fn refusal(session: &mut Session, id: LockId, stack: &Stack<'_>) -> Option<String> {
+    session.reader.as_ref().filter(|reader| reader.refuses_deadlocks())?;
+    let (recorder, needs) = (session.recorder, session.need(id, stack));
+    // A thread's latest wait comes first, and counts.
+    let others = session.waits.iter().rev().filter_map(|wait| Some((wait.thread, wait.needs?)));
+    let waits = [(recorder.thread(), needs)].into_iter().chain(others);
+    let waits = waits.map(|(thread, needs)| (recorder.for_thread(thread).thread_key(), needs));
+    let class = id.class;
+    Some(match session.reader.as_mut()?.deadlock(waits)? {
+        1 => format!("this thread already holds the {class} that it asks for"),
+        threads => format!("waiting for this {class} would deadlock {threads} threads"),
+    })
+}
+
+fn end_wait(py: Python<'_>, address: u64, outcome: &PyResult<bool>) {
+    if let Err(error) = outcome {
+        explain_interrupt(py, error);
+    }
+    in_each(|session| session.end_wait(address, matches!(outcome, Ok(true))));
+}
+
+/// The thread is about to release a lock. This comes first, so no two holds overlap in a recording.
+#[cold]
+pub fn releasing(py: Python<'_>, lock: &impl Hooked) {
+    let id = lock.id();
+    let needs_stack = as_caller(|sessions| {
+        let needs_stack = sessions.all.iter().any(|it| it.needs_stack_to_release(id));
+        if !needs_stack {
+            sessions.all.iter_mut().for_each(|session| session.releasing(id, None));
+        }
+        needs_stack
+    });
+    if needs_stack {
+        let stack = stack(py);
+        in_each(|session| session.releasing(id, Some(&stack)));
+    }
+}
+
+/// [`releasing`], at the start of a wait on a condition.
+///
+/// The thread cannot go on without the lock, so it counts as needing it from here. Any deadlock
+/// through it is then closed by some other thread, which can raise; this one could not.
+pub fn releasing_for_cond_wait(py: Python<'_>, lock: &impl Hooked) {
+    if is_on() {
+        let (id, stack) = (lock.id(), stack(py));
+        in_each(|session| {
+            let needs_stack = session.needs_stack_to_release(id);
+            session.releasing(id, needs_stack.then_some(&stack));
+            session.note_order(id, &stack, true);
+            session.expect_retake(id, &stack);
+        });
+    }
+}
+
+/// The wait that [`releasing_for_cond_wait`] announced will not take place.
+pub fn cancel_retake(lock: &impl Hooked) {
+    if is_on() {
+        in_each(|session| session.end_wait(lock.id().address, false));
+    }
+}
+
+/// A wait for anything but a lock. It has the object's address, unless nothing is being recorded.
+#[must_use]
+pub struct OtherWait<'py>(Python<'py>, Option<u64>);
+
+/// The thread is about to wait for `object`, which is not a lock.
+#[inline]
+pub fn before_other_wait<'py, T>(
+    py: Python<'py>,
+    kind: Kind,
+    object: &T,
+    timeout: Timeout,
+) -> OtherWait<'py> {
+    if !is_on() || timeout == Timeout::NOW {
+        return OtherWait(py, None);
+    }
+    begin_other_wait(py, (kind, address_of(object)), timeout == Timeout::Never, 0)
+}
+
+/// The thread is about to join `thread`, whose id is `native_id`, or unknown if that is 0.
+pub fn before_join<'py>(
+    thread: &Bound<'py, PyAny>,
+    native_id: u32,
+    is_blocking: bool,
+) -> OtherWait<'py> {
+    begin_other_wait(
+        thread.py(),
+        (Kind::Join, thread.as_ptr().addr() as u64),
+        is_blocking,
+        native_id,
+    )
+}
+
+#[cold]
+fn begin_other_wait(
+    py: Python<'_>,
+    (kind, address): (Kind, u64),
+    is_blocking: bool,
+    joined: u32,
+) -> OtherWait<'_> {
+    let stack = stack(py);
+    // These are written in Python, over a condition or an event.
+    let kind = match kind {
+        Kind::Cond if stack.is_from("/queue.py") => Kind::Queue,
+        Kind::Cond if stack.is_from("/threading.py") => Kind::Barrier,
+        Kind::Event if stack.is_from("/rlock/_barrier.py") => Kind::Barrier,
+        kind => kind,
+    };
+    in_each(|session| session.before_other_wait((kind, address), &stack, is_blocking, joined));
+    OtherWait(py, Some(address))
+}
+
+impl OtherWait<'_> {
+    /// Records the wait's `outcome`, which is false at a time-out, and returns it.
+    #[inline]
+    pub fn end(self, outcome: PyResult<bool>) -> PyResult<bool> {
+        if let Self(py, Some(address)) = self {
+            end_wait(py, address, &outcome);
+        }
+        outcome
+    }
+}
+
+/// Comes before a call that may wake those who wait for `object`.
+#[inline]
+pub fn will_wake<T>(py: Python<'_>, object: &T) {
+    let address = address_of(object);
+    if is_on() && with_all(|it| it.all.iter().any(|it| it.recorder.is_awaited(address))) {
+        let stack = stack(py);
+        in_each(|session| session.will_wake(address, &stack));
+    }
+}
+
+/// Raises if the caller's wait is to be given up as a hang; see [`Hangs::End`].
+pub fn check_hang(is_main_thread: bool) -> PyResult<()> {
+    if !ends_hangs() {
+        return Ok(());
+    }
+    let message = as_caller(|it| it.all.iter_mut().find_map(|it| it.hang(is_main_thread)));
+    message.map_or(Ok(()), |message| Err(DeadlockError::new_err(message)))
+}
+
+/// Prints who waits for whom. Ctrl-C ends the main thread's wait and releases its locks, so no
+/// later report could show this.
+#[cold]
+fn explain_interrupt(py: Python<'_>, error: &PyErr) {
+    if !error.is_instance_of::<PyKeyboardInterrupt>(py) {
+        return;
+    }
+    let text = with_all(|sessions| {
+        let session = sessions.all.iter().find(|session| session.explains_interrupts)?;
+        Some(session.blocked_threads())
+    });
+    if let Some(text) = text {
+        // There is nowhere left to report a failed write.
+        let _ =
+            py.import("sys").and_then(|sys| sys.getattr("stderr")?.call_method1("write", (text,)));
+    }
+}

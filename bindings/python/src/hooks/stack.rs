@@ -1,0 +1,180 @@
+//! Python stacks, and which of their frames are the user's.
+
+use std::sync::OnceLock;
+
+use pyo3::prelude::*;
+use pyo3::types::PyString;
+use pyo3::{ffi, intern};
+use rlock_report::model::Frame;
+
+/// How many frames of libraries are passed in search of the user's.
+const MAX_LIBRARY_FRAMES: usize = 24;
+const PACKAGES: [&str; 2] = ["/site-packages/", "/dist-packages/"];
+/// These only pass a call on, so a stack leaves them out.
+const WRAPPERS: [&str; 3] = ["threading", "contextlib", "rlock"];
+/// What calls a notebook's cell is not the user's program.
+const RUNS_CELLS: &str = "IPython.core.interactiveshell";
+
+/// Each ends in a slash.
+struct Folders {
+    standard_library: String,
+    /// Where installers put a package's commands.
+    scripts: String,
+    rlock: String,
+}
+
+static FOLDERS: OnceLock<Folders> = OnceLock::new();
+
+pub fn find_folders(py: Python<'_>) -> PyResult<()> {
+    let folder_of = |module: &str| {
+        let file = py.import(module).and_then(|module| module.getattr("__file__")?.extract());
+        let folder = |file: String| Some(file[..=file.rfind('/')?].to_owned());
+        // No path has a NUL.
+        file.ok().and_then(folder).unwrap_or_else(|| "\0".into())
+    };
+    let scripts = format!("{}/bin/", py.import("sys")?.getattr("prefix")?);
+    let (standard_library, rlock) = (folder_of("threading"), folder_of("rlock"));
+    FOLDERS.get_or_init(|| Folders { standard_library, scripts, rlock });
+    Ok(())
+}
+
+/// A library's file, as a path from where it is installed. `None` for a file of the user's.
+fn within_library(file: &str) -> Option<&str> {
+    let folders = FOLDERS.get()?;
+    let installed = || PACKAGES.iter().find_map(|folder| Some(file.split_once(folder)?.1));
+    (file.starts_with(&folders.rlock).then_some("rlock"))
+        .or_else(installed)
+        .or_else(|| file.strip_prefix(&folders.standard_library))
+        .or_else(|| file.strip_prefix(&folders.scripts))
+        .or_else(|| file.strip_prefix("<frozen ")?.strip_suffix('>'))
+}
+
+/// One frame.
+struct Call<'py> {
+    code: Bound<'py, PyAny>,
+    /// An offset in the code, which is much quicker to get than a line. In 3.10 it is the line.
+    position: i32,
+}
+
+impl<'py> Call<'py> {
+    fn of(frame: &Bound<'py, PyAny>) -> Self {
+        let (py, frame) = (frame.py(), frame.as_ptr().cast());
+        // SAFETY: a live frame. Its code is a new reference, and never null.
+        unsafe {
+            #[cfg(Py_3_11)]
+            let position = ffi::PyFrame_GetLasti(frame);
+            #[cfg(not(Py_3_11))]
+            let position = ffi::PyFrame_GetLineNumber(frame);
+            Self { code: Bound::from_owned_ptr(py, ffi::PyFrame_GetCode(frame).cast()), position }
+        }
+    }
+
+    fn line(&self) -> i32 {
+        if cfg!(not(Py_3_11)) {
+            return self.position;
+        }
+        // SAFETY: a live code object.
+        unsafe { ffi::PyCode_Addr2Line(self.code.as_ptr().cast(), self.position) }
+    }
+
+    /// A code object's attributes are plain fields, so this runs no Python code.
+    fn with_text<T: Default>(&self, name: &Bound<'_, PyString>, read: impl FnOnce(&str) -> T) -> T {
+        let text = self.code.getattr(name).ok().and_then(|it| it.cast_into::<PyString>().ok());
+        text.map(|text| read(&text.to_string_lossy())).unwrap_or_default()
+    }
+
+    fn with_file<T: Default>(&self, read: impl FnOnce(&str) -> T) -> T {
+        self.with_text(intern!(self.code.py(), "co_filename"), read)
+    }
+
+    fn with_function<T: Default>(&self, read: impl FnOnce(&str) -> T) -> T {
+        self.with_text(intern!(self.code.py(), "co_name"), read)
+    }
+
+    fn frame(&self) -> Frame {
+        let (file, line) = (self.with_file(str::to_owned), u32::try_from(self.line()).unwrap_or(0));
+        let dotted = |path: &str| {
+            path.trim_end_matches(".py").trim_end_matches("/__init__").replace('/', ".")
+        };
+        let library = within_library(&file).map(dotted);
+        Frame {
+            function: Some(self.with_function(str::to_owned)),
+            line: Some(line),
+            offset: line.into(),
+            library: Some(library.is_some()),
+            module: library.or_else(|| Some(file.clone())),
+            file: Some(file),
+        }
+    }
+}
+
+/// Each call's code, by its address, and position. It stands for one stack for as long as
+/// [`Stack::codes`] are kept alive.
+pub type Key = Vec<[usize; 2]>;
+
+/// The caller's innermost frames.
+pub struct Stack<'py> {
+    calls: Vec<Call<'py>>,
+    pub key: Key,
+}
+
+impl<'py> Stack<'py> {
+    /// Up to `depth` frames, counted from the first of the user's.
+    ///
+    /// This can start a garbage collection, and so run any Python code.
+    pub fn capture(py: Python<'py>, depth: usize) -> Self {
+        let mut stack = Self { calls: Vec::with_capacity(2 * depth), key: Vec::new() };
+        let (mut end, mut has_users) = (MAX_LIBRARY_FRAMES, false);
+        // SAFETY: attached. The result is borrowed, or null without an error.
+        let mut next =
+            unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) };
+        while let Some(frame) = next.take() {
+            let call = Call::of(&frame);
+            if !has_users && call.with_file(|file| within_library(file).is_none()) {
+                (end, has_users) = (stack.calls.len() + depth, true);
+            }
+            stack.calls.push(call);
+            if stack.calls.len() < end {
+                // SAFETY: a live frame of this thread. The result is a new reference, or null.
+                next = unsafe {
+                    let caller = ffi::PyFrame_GetBack(frame.as_ptr().cast());
+                    Bound::from_owned_ptr_or_opt(py, caller.cast())
+                };
+                if next.is_none() {
+                    // Out of memory, the stack is only shorter.
+                    drop(PyErr::take(py));
+                }
+            }
+        }
+        stack
+            .key
+            .extend(stack.calls.iter().map(|it| [it.code.as_ptr().addr(), it.position as usize]));
+        stack
+    }
+
+    pub fn codes(&self) -> impl Iterator<Item = Py<PyAny>> {
+        self.calls.iter().map(|call| call.code.clone().unbind())
+    }
+
+    /// Leaves out the wrappers, unless that leaves no frame.
+    pub fn frames(&self) -> Vec<Frame> {
+        let all = Vec::from_iter(self.calls.iter().map(Call::frame));
+        let is_in = |frame: &Frame, modules: &[&str]| {
+            frame.library == Some(true)
+                && frame.module.as_deref().is_some_and(|name| modules.contains(&name))
+        };
+        let in_cell = all.iter().take_while(|frame| !is_in(frame, &[RUNS_CELLS]));
+        let own = Vec::from_iter(in_cell.filter(|frame| !is_in(frame, &WRAPPERS)).cloned());
+        if own.is_empty() { all } else { own }
+    }
+
+    /// Whether the call came straight from a library's file whose path has this ending.
+    pub fn is_from(&self, ending: &str) -> bool {
+        let is_it = |file: &str| file.ends_with(ending) && within_library(file).is_some();
+        self.calls.first().is_some_and(|call| call.with_file(is_it))
+    }
+
+    pub fn is_from_function(&self, name: &str) -> bool {
+        self.calls.first().is_some_and(|call| call.with_function(|function| function == name))
+    }
+}
