@@ -149,7 +149,7 @@ def test_the_main_thread_is_not_starved_by_its_checks_for_signals(kind):
 
 @pytest.fixture(params=["the main thread", "every thread"])
 def who_checks(request):
-    """Every thread looks for interrupts under a check that ends hangs, as the pytest plugin's does."""
+    """Every thread looks for interrupts under a check that ends hangs, such as pytest's."""
     if request.param == "every thread":
         options = {"profile": False, "check": True, "loud": False, "suppress": []}
         recording = rlock._rlock.Recording(**options, hang_timeout=TIMEOUT)
