@@ -5,7 +5,7 @@ PY_HOME := build/python/$(PY_TAG)
 PY_BIN := $(PY_HOME)/env/bin
 PY_INSTALL := $(PY_BIN)/pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: python-wheel test-python lint-python
+.PHONY: python-wheel test-python test-python-build lint-python
 
 $(PY_BIN)/maturin:
 	$(PYTHON) -m venv $(PY_HOME)/env
@@ -20,11 +20,14 @@ python-wheel: $(PY_BIN)/maturin
 	$(PY_BIN)/maturin build --quiet --locked --interpreter $(PY_BIN)/python \
 		--compatibility linux --target-dir $(PY_HOME)/cargo --out $(PY_HOME)/wheels
 
-# The tests run on an installed wheel, so they see what users get. It builds while pip works.
-test-python: ## test the Python package, its stubs and its notebooks
-	$(MAKE) --no-print-directory -j2 $(PY_HOME)/ready python-wheel
+# The tests run on an installed wheel, so they see what users get.
+test-python-build: $(PY_HOME)/ready python-wheel
 	$(PY_INSTALL) --force-reinstall --no-index $(PY_HOME)/wheels/*.whl
-	$(PY_BIN)/pytest python/tests
+
+PYTHON_TESTS = $(PY_BIN)/pytest $(IN_PARALLEL) python/tests
+test-python: ## test the Python package, its stubs and its notebooks
+	$(MAKE) $(SIDE_BY_SIDE) test-python-build
+	$(PYTHON_TESTS)
 
 lint-python: $(PY_HOME)/ready
 	$(PY_BIN)/ruff format --check python
