@@ -4,11 +4,12 @@ import itertools
 import json
 import os
 import shutil
-import subprocess
 import sys
 from xml.etree import ElementTree
 
 import pytest
+from commands import run_unchecked
+from compiler import locked
 from paths import ROOT
 
 from dev.bench import (
@@ -38,10 +39,16 @@ NEAR, FAR = 45, 200
 QUICK = "--rounds 1 --max-wait 0 --seconds 0.2".split()
 
 
+@pytest.fixture(autouse=True)
+def one_at_a_time(shared_tmp):
+    """The benchmark builds its programs in one folder, and expects to be alone there."""
+    with locked(shared_tmp / "bench"):
+        yield
+
+
 def bench(*arguments, env=None):
     command = [sys.executable, "-m", "dev.bench", *map(str, arguments)]
-    env = os.environ | (env or {})
-    return subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=120)
+    return run_unchecked(command, cwd=ROOT, env=env, timeout=300)
 
 
 def samples(line_ns=None, **figures):
@@ -421,10 +428,10 @@ def test_publishing_fills_the_pages_and_saves_what_redraws_them(tmp_path):
 
 def test_measuring_needs_no_package():
     command = [sys.executable, "-S", "-m", "dev.bench", "--case", "mutex:1:0:0", "--locks", "glibc"]
-    done = subprocess.run([*command, *QUICK], cwd=ROOT, capture_output=True, timeout=120)
+    done = run_unchecked([*command, *QUICK], cwd=ROOT)
     assert done.returncode == 0, done.stderr
-    done = subprocess.run([*command, "--chart", "a.svg"], cwd=ROOT, capture_output=True, timeout=60)
-    assert done.returncode == 2 and b"need matplotlib" in done.stderr
+    done = run_unchecked([*command, "--chart", "a.svg"], cwd=ROOT)
+    assert done.returncode == 2 and "need matplotlib" in done.stderr
 
 
 def test_the_pages_have_every_block_filled_and_no_other():

@@ -1,10 +1,10 @@
 """The many-core simulator, and every lock on it. A seed fixes each run: nothing is timed."""
 
 import json
-import subprocess
 import sys
 
 import pytest
+from commands import run_unchecked
 from paths import LIB, RLOCK, ROOT
 
 from dev.bench import pages
@@ -29,7 +29,7 @@ def catalogue():
 
 
 def launch(*command):
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+    return run_unchecked(command, cwd=ROOT, timeout=300)
 
 
 def bench(*arguments):

@@ -5,13 +5,11 @@ python/tests/test_documents.py runs the Python.
 
 import os
 import re
-import shutil
-import subprocess
 import sys
 
 import pytest
-from commands import run
-from compiler import CC, LINK_SHARED, STRICT
+from commands import need, run
+from compiler import LINK_SHARED, build, need_toolchain
 from paths import INCLUDE, LIB, RLOCK, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -58,8 +56,7 @@ def test_every_block_and_command_has_a_test():
 @pytest.mark.parametrize("text", [pytest.param(text, id=page.stem) for page, text in blocks("c")])
 def test_c_snippet(tmp_path, text):
     (tmp_path / "snippet.c").write_text(text if "main(" in text else FRAGMENT % text)
-    run([*CC, *STRICT, f"-I{INCLUDE}", "snippet.c", *LINK_SHARED], cwd=tmp_path)
-    run([tmp_path / "a.out"])
+    run([build(tmp_path / "snippet", tmp_path / "snippet.c", *LINK_SHARED)])
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +65,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs")
     (folder / "locks.supp").touch()
     (folder / "program.c").write_text(next(text for _, text in blocks("c") if "main(" in text))
-    run([*CC, *STRICT, ROOT / "c-examples" / "old_code.c", "-o", folder / "program"])
+    build(folder / "program", ROOT / "c-examples/old_code.c")
     run([RLOCK, "run", "--profile", "--json", "FILE", "./program"], cwd=folder)
     return folder
 
@@ -79,18 +76,12 @@ def shell(command, folder):
     run(["sh", "-c", command], env=env | {"LIBRARY_PATH": LIB, "LD_RUN_PATH": LIB}, cwd=folder)
 
 
-def need_sanitizer(name, folder):
-    probe = f"echo 'int main(void) {{}}' | cc -fsanitize={name} -xc - -o probe && ./probe"
-    if subprocess.run(probe, shell=True, cwd=folder, capture_output=True, timeout=60).returncode:
-        pytest.skip(f"-fsanitize={name} does not work here")
-
-
 @pytest.mark.parametrize("command", commands(*RUNS_RLOCK))
 def test_rlock_command(folder, command):
     if command.startswith("rlock bench"):
         command = re.sub(r" --time \S+", "", command) + " --time 5ms"
     if "libasan" in command:
-        need_sanitizer("address", folder)
+        need_toolchain(folder, "cc", "-fsanitize=address")
     if "PID" in command:
         command = re.sub("top PID$", "top PID --seconds N", command)
         command = command.replace("PID", "$!").replace("seconds N", "seconds 0.1")
@@ -102,10 +93,10 @@ def test_rlock_command(folder, command):
 
 @pytest.mark.parametrize("command", commands("cc "))
 def test_compiler_command(folder, command):
-    if "valgrind" in command and not shutil.which("valgrind"):
-        pytest.skip("valgrind is not installed")
+    if "valgrind" in command:
+        need("valgrind")
     if "-fsanitize=thread" in command:
-        need_sanitizer("thread", folder)
+        need_toolchain(folder, "cc", "-fsanitize=thread")
     shell(command.replace("valgrind", "valgrind --error-exitcode=1"), folder)
 
 

@@ -1,5 +1,6 @@
 """How tests build a program, and share it with the tests in pytest's other worker processes."""
 
+import contextlib
 import fcntl
 import os
 import shlex
@@ -23,10 +24,17 @@ def build(output, *arguments, compiler=CC):
     return output
 
 
-def make_once(path, make):
-    """Returns `path`, after `make()` has succeeded for it in this process or in another."""
+@contextlib.contextmanager
+def locked(path):
+    """Keeps pytest's other workers from `path`. Gives the lock's file, open for appending."""
     with open(f"{path}.lock", "a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        yield lock
+
+
+def make_once(path, make):
+    """Returns `path`, after `make()` has succeeded for it in this process or in another."""
+    with locked(path) as lock:
         if os.fstat(lock.fileno()).st_size == 0:
             make()
             lock.write("made")
