@@ -3,6 +3,7 @@
 import csv
 import functools
 import io
+import itertools
 import json
 import os
 import pty
@@ -58,8 +59,13 @@ def test_default_plan_runs_every_algorithm_and_no_sound_one_loses_updates():
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="the race is rare on one CPU")
 def test_flag_loses_updates():
-    # With many threads, two run at once even where other programs want the CPUs.
-    assert rows("-a flag -t 16 --time 1s")[0]["lost_updates"] > 0
+    with running("-a flag -t 4 --time 3s --json") as process:
+        # On a busy machine the scheduler may leave all the threads on one CPU.
+        wait_until(lambda: len(workers(process)) == 4)
+        for thread, cpu in zip(workers(process), itertools.cycle(os.sched_getaffinity(0))):
+            os.sched_setaffinity(thread, [cpu])
+        [row] = json.loads(process.communicate(timeout=TIMEOUT)[0])
+    assert row["lost_updates"] > 0
 
 
 def test_only_the_naive_futex_calls_the_kernel_without_contention():
