@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         "the build of rlock in a prefix, a checkout or a build folder",
     )
     many("--env", metavar="NAME:VARIABLE=VALUE", help="for a contender, and its NAME-preload")
-    add("--rounds", type=int, help="rounds to take the median of (cases: 5, programs: 9)")
+    add("--rounds", type=int, help="rounds to take the median of (cases: 5, programs: 12)")
     add("--seconds", type=float, help="length of one run of a case (0.04 to 1, by group)")
     add("--seed", type=int, help="of the cases that are drawn at random (default: a new one)")
     add("--draws", type=int, metavar="N", help="cases to draw in each group that draws any")

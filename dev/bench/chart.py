@@ -17,7 +17,7 @@ from .scores import well_measured
 from .section import Ratio, Results
 
 BLUE, GREY, RED = "#0969da", "#afb8c1", "#c4161c"
-OUTCOMES = {programs.FASTER: BLUE, programs.LEVEL: GREY, programs.SLOWER: RED}
+OUTCOMES = {programs.FASTER: BLUE, programs.SLOWER: RED}
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,9 @@ def _programs(results: Results) -> Figure | None:
     for name in results.samples:
         rate, cpu = programs.ratios(results, name, "preload")
         if rate and cpu:
-            rates[name] = Bar(rate, OUTCOMES[programs.outcome(results, name)])
-            cpus[name] = Bar(cpu, BLUE if cpu.high < 1 else RED if cpu.low > 1 else GREY)
+            rates[name] = Bar(rate, OUTCOMES.get(programs.outcome(results, name), GREY))
+            is_clear = cpu.low < cpu.high and not cpu.low <= 1 <= cpu.high
+            cpus[name] = Bar(cpu, (BLUE if cpu.middle < 1 else RED) if is_clear else GREY)
     if not rates:
         return None
     order = sorted(rates, key=lambda name: -rates[name].ratio.middle)

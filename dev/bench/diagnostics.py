@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from . import build, live_report
-from .clients import CLIENTS, TIMEOUT, Client, memcached, scratch_folder, sqlite, sysbench_mutex
+from .clients import CLIENTS, TIMEOUT, Program, memcached, scratch_folder, sqlite, sysbench_mutex
 from .locks import Sample
 from .markdown import table
 from .process import Command, RunError
@@ -21,15 +21,15 @@ FLAGS = ("--profile", "--check")
 PROGRAMS = CLIENTS | {"memcached": memcached}
 LIVE_REPORT_ROUNDS = 5
 # Helgrind is too slow for more programs than these, for all of their work, or for a second round.
-UNDER_HELGRIND: dict[str, Callable[[Path, int], Client]] = {
+UNDER_HELGRIND: dict[str, Callable[[Path, int], Program]] = {
     "sysbench-mutex": sysbench_mutex,
     "sqlite": sqlite,
 }
 HELGRIND_SHRINK = 20
 
 
-def _sample(client: Client, prefix: Command) -> Sample:
-    return {"kops": client(lambda command: run_command([*prefix, *command], TIMEOUT)) / 1e3}
+def _sample(program: Program, prefix: Command) -> Sample:
+    return {"kops": program.rate_once(lambda it: run_command([*prefix, *it], TIMEOUT)) / 1e3}
 
 
 def _prefixes() -> dict[str, Command]:
@@ -90,13 +90,13 @@ def run(options: Options) -> Report | None:
         slow_plan, failures = {}, {}
         for name in names:
             try:
-                client = PROGRAMS[name](Path(folder))
+                program = PROGRAMS[name](Path(folder))
             except build.Missing as advice:
                 missing[name] = str(advice)
             except RunError as error:
                 failures[name, "set-up"] = str(error)
             else:
-                plan[name] = {way: partial(_sample, client, it) for way, it in prefixes.items()}
+                plan[name] = {way: partial(_sample, program, it) for way, it in prefixes.items()}
                 if valgrind and name in UNDER_HELGRIND:
                     prefix = [valgrind, "--quiet", "--tool=helgrind"]
                     small = UNDER_HELGRIND[name](Path(folder), HELGRIND_SHRINK)

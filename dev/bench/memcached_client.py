@@ -1,11 +1,12 @@
-"""Starts a memcached on a socket file of its own, loads it, and checks every answer."""
+"""Loads a memcached and checks every answer: python -m dev.bench.memcached_client SOCKET"""
 
 import os
 import pwd
 import socket
+import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .process import Command, RunError
@@ -13,18 +14,21 @@ from .process import Command, RunError
 CONNECTIONS, BATCHES, KEYS = 8, 20, 100
 # A batch is long, so that the server does the work and not this client.
 GETS_A_KEY = 9
+OPS = CONNECTIONS * BATCHES * KEYS * (1 + GETS_A_KEY)
 TIMEOUT = 30
 
 
-def _connect(path: Path, server: "Future[str]") -> socket.socket:
-    while not server.done():
-        connection = socket.socket(socket.AF_UNIX)
-        connection.settimeout(TIMEOUT)
-        if connection.connect_ex(str(path)) == 0:
-            return connection
-        connection.close()
-        time.sleep(0.005)
-    raise RunError(f"memcached ended early: {server.result()}")
+def server(memcached: str, path: Path) -> Command:
+    """The socket's path comes last."""
+    user = pwd.getpwuid(os.getuid()).pw_name
+    return [memcached, "-u", user, "-t", "4", "--enable-shutdown", "-s", path]
+
+
+def _connect(path: str) -> socket.socket:
+    connection = socket.socket(socket.AF_UNIX)
+    connection.settimeout(TIMEOUT)
+    connection.connect(path)
+    return connection
 
 
 def _load(connection: socket.socket) -> None:
@@ -41,23 +45,33 @@ def _load(connection: socket.socket) -> None:
                 raise RunError("memcached gave a wrong answer")
 
 
-def drive(launch: Callable[[Command], str], memcached: str, path: Path) -> float:
-    """Returns the keys set or got a second. Only the server goes through `launch`."""
-    user = pwd.getpwuid(os.getuid()).pw_name
-    command: Command = [memcached, "-s", path, "-u", user, "-t", "4", "--enable-shutdown"]
-    path.unlink(missing_ok=True)
-    with ThreadPoolExecutor(CONNECTIONS + 1) as pool:
-        server = pool.submit(launch, command)
-        with _connect(path, server) as control:
-            try:
-                connections = [_connect(path, server) for _ in range(CONNECTIONS)]
-                start = time.perf_counter()
-                list(pool.map(_load, connections))
-                took = time.perf_counter() - start
-            except OSError as error:
-                raise RunError(f"memcached did not answer: {error}") from None
-            finally:
-                if not server.done():
-                    control.sendall(b"shutdown\r\n")
-            server.result()
-    return CONNECTIONS * BATCHES * KEYS * (1 + GETS_A_KEY) / took
+def _report(path: str) -> str:
+    connections = [_connect(path) for _ in range(CONNECTIONS)]
+    with ThreadPoolExecutor(CONNECTIONS) as pool:
+        start = time.perf_counter()
+        list(pool.map(_load, connections))
+        return f"ops {OPS}\nseconds {time.perf_counter() - start:.6f}"
+
+
+def drive(launch: Callable[[Command], str], command: Command) -> str:
+    """Launches a `server`, loads it and shuts it down. Returns what this module would print."""
+    path = str(command[-1])
+    with ThreadPoolExecutor(1) as pool, socket.socket(socket.AF_UNIX) as control:
+        running = pool.submit(launch, command)
+        while control.connect_ex(path) != 0:
+            if running.done():
+                raise RunError(f"memcached ended early: {running.result()}")
+            time.sleep(0.005)
+        try:
+            report = _report(path)
+        except OSError as error:
+            raise RunError(f"memcached did not answer: {error}") from None
+        finally:
+            if not running.done():
+                control.sendall(b"shutdown\r\n")
+        running.result()
+    return report
+
+
+if __name__ == "__main__":
+    print(_report(sys.argv[1]))

@@ -12,14 +12,16 @@ class RunError(Exception):
     """A command failed, hung, or gave a wrong result."""
 
 
-def run(command: Command, timeout: float, env: Mapping[str, str] | None = None) -> str:
+def run(
+    command: Command, timeout: float, env: Mapping[str, str] | None = None, stdin: str = ""
+) -> str:
     """Returns the command's standard output. An inherited LD_PRELOAD is dropped."""
     inherited = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
     try:
         done = subprocess.run(
             command,
             env={**inherited, **(env or {})},
-            stdin=subprocess.DEVNULL,
+            input=stdin,
             capture_output=True,
             text=True,
             errors="replace",

@@ -39,7 +39,7 @@ def _steps(plan: Plan, rounds: int) -> deque[_Step]:
 def _take(step: _Step, plan: Plan, guard: StealGuard, results: Results) -> Sample | None:
     if (step.row, step.contender) in results.failures:
         return None
-    _progress(f"round {step.turn + 1}: {step.row}")
+    show_progress(f"round {step.turn + 1}: {step.row}")
     if step.begins_round:
         guard.wait_for_quiet()
     try:
@@ -48,7 +48,7 @@ def _take(step: _Step, plan: Plan, guard: StealGuard, results: Results) -> Sampl
         results.failures[step.row, step.contender] = str(error)
         return None
     finally:
-        _progress("")
+        show_progress("")
 
 
 def _keep(step: _Step, sample: Sample, results: Results) -> None:
@@ -101,6 +101,6 @@ def take_rounds_by_distance(
     return results
 
 
-def _progress(text: str) -> None:
+def show_progress(text: str) -> None:
     if sys.stderr.isatty():
         print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)

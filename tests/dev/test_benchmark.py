@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import shutil
 import sys
 from xml.etree import ElementTree
@@ -17,6 +18,7 @@ from dev.bench import (
     calibration,
     cases,
     chart,
+    clients,
     groups,
     host,
     locks,
@@ -276,46 +278,40 @@ def test_a_small_loss_is_marked_where_its_interval_excludes_one(last, shown):
     assert shown in main and "99.0 (1.5)" in main
 
 
-@pytest.mark.parametrize(
-    ("rates", "outcome"),
-    [([90] * 8 + [101] * 3, programs.LEVEL), ([99] * 10 + [200], programs.SLOWER)],
-)
-def test_a_program_is_slower_by_its_interval_and_not_its_median(rates, outcome):
-    plain = [{"kops": 100, "cpu_ms": 100}] * 11
-    ours = [{"kops": it, "cpu_ms": 124} for it in rates]
-    results = Results({"sqlite": {"plain": plain, "plain again": plain, "preload": ours}})
-    assert programs.outcome(results, "sqlite") == outcome
-    assert "1.24 (1.24-1.24)" in programs.tables(results)[0]
-
-
-def test_a_programs_cpu_leaves_out_its_sleep_and_its_checks():
-    def busy_for(seconds):
-        loop = f"import time\nwhile time.process_time() < {seconds}: pass\ntime.sleep(0.3)"
-        return [sys.executable, "-c", loop]
-
-    def client(launch):
-        launch(busy_for(0.2))
-        process.run(busy_for(0.3), 30)
-        return 1
-
-    assert 190 < programs._sample(client, programs._plain)["cpu_ms"] < 450
+def printing(glibc, rlock, **fields):
+    script = f'[ "$RLOCK_DISABLE" ] && echo {glibc} || echo {rlock}'
+    return clients.Program(["sh", "-c", script], r"(\d+)", **fields)
 
 
 @pytest.mark.parametrize(
-    ("ours", "again", "kind"),
+    ("program", "rounds", "row"),
     [
-        ([120, 130], [95, 105], programs.FASTER),
-        ([120, 130], [70, 140], programs.LEVEL),
-        ([99, 160], [95, 105], programs.LEVEL),
-        ([101, 102], [100, 100], programs.LEVEL),
-        ([80, 90], [95, 105], programs.SLOWER),
-        ([98, 99], [70, 140], programs.SLOWER),
+        (printing(4000, 5000), 6, r"4\.00 .* 1\.25 .* faster"),
+        (printing(4, 5, ops=8000), 6, r"2\.00 .* 0\.80 .* slower"),
+        (printing(4000, 4040), 6, r"4\.00 .* 1\.01 .* same"),
+        (printing(4000, 5000), 1, r"4\.00 .* 1\.25 .* no clear change"),
     ],
 )
-def test_a_program_is_level_unless_it_is_beyond_the_noise(ours, again, kind):
-    rates = {"plain": [100, 100], "plain again": again, "preload": ours}
-    results = Results({"sqlite": {who: [{"kops": it} for it in rates[who]] for who in rates}})
-    assert programs.outcome(results, "sqlite") == kind
+def test_a_programs_row_has_the_verdict_of_rlock_compare(program, rounds, row):
+    results = Results({"it": {"preload": programs.compare(program, locks.OURS["preload"], rounds)}})
+    assert re.search(row, programs.tables(results)[0])
+
+
+def test_a_program_with_a_wrong_result_gives_no_figure():
+    program = printing(4, 5, verify="grep 4")
+    with pytest.raises(process.RunError, match="on rlock failed: --verify"):
+        programs.compare(program, locks.OURS["preload"], 1)
+    assert program.rate_once(lambda command: "4") == 4
+    with pytest.raises(process.RunError, match="status 1"):
+        program.rate_once(lambda command: "5")
+
+
+@pytest.mark.parametrize("name", ["memcached", "sqlite"])
+def test_a_real_program_is_compared(name):
+    done = bench("programs", "--only", name, *QUICK)
+    if "**MISSING**" in done.stdout:
+        pytest.skip(f"{name} is not installed")
+    assert done.returncode == 0 and re.search(rf"{name} +\| +\d.* preload", done.stdout)
 
 
 def test_the_calibration_gives_the_model_the_measured_costs_and_marks_its_misses():
@@ -390,8 +386,8 @@ def whole_run():
 
     figures = samples(FAR, glibc=7, nsync=7, rlock=77, preload=77)
     sections = {name: report({it.name: figures for it in GROUPS[name].cases}) for name in GROUPS}
-    rates = {"plain": 4, "plain again": 4, "preload": 3, "off": 4, "--check": 1}
-    program = {who: [{"kops": it, "cpu_ms": 12 / it}] for who, it in rates.items()}
+    summary = {"speed_ratio": 0.75, "cpu_ratio": 1.33, "slower": 1}
+    program = {"preload": [summary], "off": [{"kops": 4}], "--check": [{"kops": 1}]}
     rows = dict.fromkeys(publish.HEADLINE_PROGRAMS, program)
     sections |= {name: report(rows) for name in publish.SECTIONS[len(GROUPS) :]}
     return saved.Run("a machine", "", sections)

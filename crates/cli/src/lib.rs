@@ -1,6 +1,7 @@
 //! The parts of the `rlock` command. `python -m rlock` uses them too.
 
 pub mod bench;
+pub mod compare;
 pub mod diagnose;
 mod interrupt;
 mod live;

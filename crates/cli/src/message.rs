@@ -21,6 +21,11 @@ impl Failure {
         Self::own(format!("cannot write to standard output: {error}"))
     }
 
+    /// A run that was to be measured went wrong.
+    pub fn of_run(text: String) -> Self {
+        Self { status: 1, text }
+    }
+
     /// The program exists, but cannot run on rlock.
     pub fn cannot_run(text: String) -> Self {
         Self { status: 126, text }

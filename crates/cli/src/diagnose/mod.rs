@@ -1,7 +1,7 @@
 //! `rlock run --profile` and `--check`: runs the program as a child, and reports on its recording.
 
 mod check;
-mod child;
+pub(crate) mod child;
 mod recording;
 
 use std::ffi::{OsStr, c_int};

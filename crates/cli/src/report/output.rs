@@ -45,6 +45,7 @@ fn json(report: &Report, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out)
 }
 
+#[derive(Default)]
 pub struct Outputs {
     files: Vec<(Output, Writer)>,
     /// The files that the command reads or writes, by paths with no link in them.
@@ -71,7 +72,7 @@ impl Outputs {
                 it.timeline.iter().try_for_each(|it| trace::write(it, out))
             }),
         ];
-        let mut this = Self { files: Vec::new(), taken: Vec::new() };
+        let mut this = Self::default();
         this.protect(input)?;
         for (path, readers, writer) in writers {
             let output = path.as_ref().map(|path| this.open_another(path, readers)).transpose()?;

@@ -1,7 +1,7 @@
 //! Works out the variables that make the loader preload the library.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::{env, fs};
@@ -52,18 +52,30 @@ pub fn preloading(library: &Path) -> Result<Vec<(&'static str, OsString)>, Failu
 ///
 /// Last, because AddressSanitizer's runtime stops the program unless it comes first.
 fn preload_list(entry: &OsStr, library: &Path) -> OsString {
-    let old = env::var_os("LD_PRELOAD").unwrap_or_default();
-    let mut entries: Vec<&[u8]> = (old.as_bytes().split(|byte| SEPARATORS.contains(byte)))
-        .filter(|other| !other.is_empty())
-        .collect();
-    let is_rlock = |other: &&[u8]| {
-        let path = Path::new(OsStr::from_bytes(other));
-        path == entry || path.ends_with(FILE_NAME) || other.contains(&b'/') && same(path, library)
-    };
+    let mut entries = inherited_preloads();
+    let is_rlock = |other: &OsString| other == entry || is_rlock(other, library);
     let place = entries.iter().position(is_rlock).unwrap_or(entries.len());
     entries.retain(|other| !is_rlock(other));
-    entries.insert(place, entry.as_bytes());
-    OsString::from_vec(entries.join(&b':'))
+    entries.insert(place, entry.into());
+    entries.join(OsStr::new(":"))
+}
+
+/// LD_PRELOAD with no rlock in it, unless that is empty.
+pub fn other_preloads(library: &Path) -> Option<OsString> {
+    let mut entries = inherited_preloads();
+    entries.retain(|entry| !is_rlock(entry, library));
+    (!entries.is_empty()).then(|| entries.join(OsStr::new(":")))
+}
+
+fn inherited_preloads() -> Vec<OsString> {
+    let list = env::var_os("LD_PRELOAD").unwrap_or_default();
+    let entries = list.as_bytes().split(|byte| SEPARATORS.contains(byte));
+    entries.filter(|it| !it.is_empty()).map(|it| OsStr::from_bytes(it).into()).collect()
+}
+
+fn is_rlock(entry: &OsStr, library: &Path) -> bool {
+    let path = Path::new(entry);
+    path.ends_with(FILE_NAME) || entry.as_bytes().contains(&b'/') && same(path, library)
 }
 
 /// LD_LIBRARY_PATH with `folder` first, so that no other copy of the library wins.

@@ -7,6 +7,7 @@ mod library;
 mod preloadable;
 mod privilege;
 mod search;
+mod subject;
 
 use std::ffi::{CString, OsStr, OsString, c_int};
 use std::os::unix::ffi::OsStrExt;
@@ -17,8 +18,9 @@ use crate::diagnose;
 use crate::message::{Failure, quote};
 use format::Format;
 use library::Library;
+pub(crate) use subject::Subject;
 
-const SHELL: &str = "/bin/sh";
+pub(crate) const SHELL: &str = "/bin/sh";
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -41,11 +43,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     let program = search::find(words[0])?;
     let library = Library::find()?;
     let variables = environment::preloading(&library.path)?;
-    let check = |file: &Path| {
-        preloadable::check(file, library.target).map_err(|cause| {
-            Failure::cannot_run(format!("cannot run {} on rlock: {cause}", quote(&program)))
-        })
-    };
+    let check = |file: &Path| check(&program, file, &library);
     let is_diagnosed = args.diagnostics.any();
     // A static program needs nothing preloaded if it has rlock inside.
     let is_preloaded = match check(&program) {
@@ -77,6 +75,13 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     } else {
         Err(start())
     }
+}
+
+/// Refuses `program` unless `file`, which is the program or its shell, can be preloaded.
+fn check(program: &Path, file: &Path, library: &Library) -> Result<(), Failure> {
+    preloadable::check(file, library.target).map_err(|cause| {
+        Failure::cannot_run(format!("cannot run {} on rlock: {cause}", quote(program)))
+    })
 }
 
 /// `execv`. The standard library's `Command::exec` would reset SIGPIPE.
