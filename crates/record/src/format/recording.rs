@@ -30,14 +30,14 @@ pub struct Recording {
     pub lease: Word,
     /// Copies of the library that have mapped the file.
     pub attached: Word,
-    /// By [`Kind`], for mutexes and rwlocks: set if some process left those to libc, with no hooks.
+    /// By `Kind`, for mutexes and rwlocks: set if some process left those to libc, with no hooks.
     pub unseen: [Word; 2],
     /// Set if Python's locks are recorded.
     pub sees_python: Word,
     /// Set if some threads are greenlets, whose ids are not the kernel's.
     pub has_virtual_threads: Word,
     pub dropped: Dropped,
-    /// Stacks, as an image and then return addresses; texts, as [`TEXT`] and then padded bytes.
+    /// Stacks, as an image and then return addresses; texts, as `TEXT` and then padded bytes.
     pub labels: Store<LABELS, { 1 << 20 }>,
     pub mappings_used: Word,
     pub mappings: [Mapping; MAPPINGS],
