@@ -24,6 +24,8 @@ LIBRARIES := $(addprefix $(BUILD)/lib/,librlock.so librlock.a \
 # Bound at load time: a lock taken inside the loader or an allocator must not resolve symbols.
 LINK := $(CC) $(LDFLAGS) -shared -pthread \
 	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
+# glibc before 2.34 has dlsym there.
+LIBDL := -Wl,--as-needed -ldl
 VENV := .venv/bin
 
 .PHONY: all libraries manual demo tuning bare simulator header dist clean help FORCE
@@ -37,9 +39,9 @@ help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' $(MAKEFILE_LIST) | \
 		awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
 
-# Cargo makes static libraries, and the C linker the rest: cargo cannot set symbol versions.
-$(RELEASE)/librlock_capi.a $(RELEASE)/librlock_preload.a: $(RELEASE)/librlock_%.a: FORCE
-	$(CARGO) rustc $(RUST) -p rlock-$* --crate-type staticlib
+# Cargo makes one static library, and the C linker the rest: cargo cannot set symbol versions.
+$(RELEASE)/librlock_capi.a: FORCE
+	$(CARGO) rustc $(RUST) -p rlock-capi --crate-type staticlib
 
 $(RELEASE)/rlock: FORCE
 	$(CARGO) build $(RUST) -p rlock-cli
@@ -48,51 +50,57 @@ $(BUILD)/bin/rlock: $(RELEASE)/rlock
 	install -D $< $@
 
 # One object with only what the public functions need, and no other name that could clash.
-# Only the preload library has libc's names.
-PUBLIC = $$5 ~ /GLOBAL|WEAK/ && $$7 != "UND" && $$8 ~ /^(rlock_|sem_|mtx_|cnd_|call_once$$|pthread_join$$)/
-$(BUILD)/obj/%.o: $(RELEASE)/librlock_%.a
+PUBLIC = $$5 ~ /GLOBAL|WEAK/ && $$7 != "UND" && $$8 ~ /^rlock_/
+$(BUILD)/obj/capi.o: $(RELEASE)/librlock_capi.a
 	@mkdir -p $(@D) $(BUILD)/lib
 	$(LD) -r --gc-sections -o $@ $< $$(readelf -sW $< | awk '$(PUBLIC) {print "-u", $$8}')
 	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
-		-G 'rlock_*' -G 'sem_*' -G 'mtx_*' -G 'cnd_*' -G call_once -G pthread_join -G 'DW.ref.*' $@
+		-G 'rlock_*' -G 'DW.ref.*' $@
 
-$(BUILD)/obj/short_names.o: crates/capi/c/short_names.c include/rlock.h
-$(BUILD)/obj/old_cond.o: crates/preload/c/old_cond.c include/rlock.h
-$(BUILD)/obj/linked.o: crates/preload/c/linked.c $(wildcard crates/capi/c/*.h)
-$(BUILD)/obj/survey.o: crates/capi/c/survey.c $(wildcard crates/capi/c/*.h)
-$(addprefix $(BUILD)/obj/,short_names.o old_cond.o linked.o survey.o):
+INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h)
+# The entries must be tail calls, whatever CFLAGS says.
+$(BUILD)/obj/%.o: crates/interpose/link/%.c include/rlock.h $(INTERPOSE)
 	@mkdir -p $(@D) $(BUILD)/lib
-	$(CC) $(CFLAGS) $(STRICT) -fPIC -fexceptions -Iinclude -Icrates/capi/c -c $< -o $@
+	$(CC) $(CFLAGS) -O2 $(STRICT) -fPIC -fasynchronous-unwind-tables -Iinclude -c $< -o $@
+
+$(BUILD)/obj/shared_short_names.o: crates/interpose/link/short_names.c $(INTERPOSE)
+	@mkdir -p $(@D)
+	$(CC) $(CFLAGS) -O2 $(STRICT) -fPIC -fasynchronous-unwind-tables -DSHARED -c $< -o $@
+
+# So that a child process on musl can start; see crates/interpose/link/other_libc.c.
+$(BUILD)/obj/preload.o: $(BUILD)/obj/capi.o
+	$(OBJCOPY) --wildcard -W 'pthread_*_np' -W 'pthread_*prioceiling' -W 'pthread_*_clock*' -W dlvsym $< $@
+
+$(BUILD)/obj/preload.ld $(BUILD)/obj/filter.ld: crates/interpose/link/names.ld.h $(INTERPOSE)
+	@mkdir -p $(@D)
+	$(CC) -E -P $(if $(findstring filter,$(@F)),-DFILTER) $< -o $@
 
 $(BUILD)/lib/librlock.a: $(BUILD)/obj/capi.o $(BUILD)/obj/short_names.o
 	rm -f $@ && $(AR) rcs $@ $^
 
 # The loader puts an auxiliary filter just ahead of its library, and does without one that is missing.
 WITH_FILTER := -Wl,--auxiliary,$(FILTER),--enable-new-dtags,-rpath,'$$ORIGIN'
-$(BUILD)/lib/$(SONAME): $(BUILD)/obj/capi.o $(BUILD)/obj/short_names.o \
+$(BUILD)/lib/$(SONAME): $(BUILD)/obj/capi.o $(BUILD)/obj/shared_short_names.o \
+		$(if $(ON_MUSL),,$(BUILD)/obj/unwinder.o) crates/interpose/link/librlock.ld \
 		| $(if $(ON_MUSL),,$(BUILD)/lib/$(FILTER))
-	$(LINK) -Wl,-soname,$(SONAME) $(if $(ON_MUSL),,$(WITH_FILTER)) $^ -o $@
+	$(LINK) -Wl,-soname,$(SONAME) $(if $(ON_MUSL),,$(WITH_FILTER)) $^ $(LIBDL) -o $@
 
 $(BUILD)/lib/librlock.so: $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
-# What the two libraries with pthread's names have in common.
-OLD_NAMES := $(BUILD)/obj/old_cond.o crates/preload/old_names.ld \
-	$(wildcard crates/preload/$(ARCH).map)
-VERSIONED = $(addprefix -Xlinker --version-script=,$(filter %.map,$^)) $(filter-out %.map,$^)
-
-$(BUILD)/lib/librlock_preload.so: $(BUILD)/obj/preload.o crates/preload/aliases.ld $(OLD_NAMES)
-	$(LINK) $(VERSIONED) -o $@
+$(BUILD)/lib/librlock_preload.so: $(addprefix $(BUILD)/obj/,\
+		preload.o old_cond.o other_libc.o unwinder.o preload.ld)
+	$(LINK) -Wl,-soname,$(@F) $^ $(LIBDL) -o $@
 
 # Only librlock.so loads it, and supplies its rlock_ names.
-$(BUILD)/lib/$(FILTER): $(BUILD)/obj/linked.o $(BUILD)/obj/survey.o $(OLD_NAMES)
-	$(LINK) -Wl,-soname,$(FILTER),-z,undefs $(VERSIONED) -o $@
+$(BUILD)/lib/$(FILTER): $(addprefix $(BUILD)/obj/,filter.o old_cond.o filter.ld)
+	$(LINK) -Wl,-soname,$(FILTER),-z,undefs $^ -o $@
 
 build/examples/%: c-examples/%.c build/lib/librlock.so $(HEADERS)
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(STRICT) -Iinclude $< -Lbuild/lib -lrlock -Wl,-rpath,'$$ORIGIN/../lib' -pthread -o $@
 
-header: ## regenerate include/rlock.h
+header: ## regenerate the headers in include/
 	RLOCK_UPDATE_HEADER=1 $(CARGO) test --quiet -p rlock-capi --test header
 
 demo: all build/examples/queue ## run a C example, then compare with glibc

@@ -115,32 +115,6 @@ typedef rlock_spinlock_t rlock_spin_lock_t;
  */
 typedef struct rlock_any_t rlock_any_t;
 
-typedef struct rlock_mutexattr_t {
-    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
-} rlock_mutexattr_t;
-
-typedef struct rlock_condattr_t {
-    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
-} rlock_condattr_t;
-
-typedef struct rlock_barrierattr_t {
-    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
-} rlock_barrierattr_t;
-
-/*
- The twin of pthread_barrier_t.
- */
-typedef struct rlock_barrier_t {
-    uint64_t private_words[4];
-} rlock_barrier_t;
-
-/*
- The twin of pthread_cond_t.
- */
-typedef struct rlock_cond_t {
-    uint64_t private_words[6];
-} rlock_cond_t;
-
 /*
  The tuned mutex alone, with no attributes, for the threads of one process.
  */
@@ -184,8 +158,34 @@ typedef struct rlock_small_spin_t {
 typedef struct rlock_ticket_lock_t {
     uint32_t private_state;
     uint32_t private_moved;
-    uint64_t private_line;
+    uint64_t private_queue;
 } rlock_ticket_lock_t;
+
+typedef struct rlock_mutexattr_t {
+    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
+} rlock_mutexattr_t;
+
+typedef struct rlock_condattr_t {
+    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
+} rlock_condattr_t;
+
+typedef struct rlock_barrierattr_t {
+    int private_words[RLOCK_PRIVATE_ATTR_WORDS];
+} rlock_barrierattr_t;
+
+/*
+ The twin of pthread_barrier_t.
+ */
+typedef struct rlock_barrier_t {
+    uint64_t private_words[4];
+} rlock_barrier_t;
+
+/*
+ The twin of pthread_cond_t.
+ */
+typedef struct rlock_cond_t {
+    uint64_t private_words[6];
+} rlock_cond_t;
 
 /*
  The twin of pthread_once_t.
@@ -286,6 +286,37 @@ int rlock_any_unlock(struct rlock_any_t *lock);
  it may be freed only after every call on it has returned, other threads' unlocks included.
  */
 int rlock_any_free(struct rlock_any_t *lock);
+
+/*
+ Names a mutex in the reports of `rlock run --profile` and `--check`, and otherwise does nothing.
+ Call it after any init and before use. The first 120 bytes are copied. EINVAL if it is empty.
+ */
+int rlock_mutex_setname(struct rlock_mutex_t *mutex, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_rwlock_setname(struct rlock_rwlock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_spin_setname(rlock_spinlock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_small_spin_setname(struct rlock_small_spin_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_ticket_setname(struct rlock_ticket_lock_t *lock, const char *name);
+
+/*
+ See rlock_mutex_setname.
+ */
+int rlock_futex_mutex_setname(struct rlock_futex_mutex_t *mutex, const char *name);
 
 int rlock_mutexattr_init(struct rlock_mutexattr_t *attr);
 
@@ -432,43 +463,18 @@ extern int rlock_cond_clockwait(struct rlock_cond_t *cond,
                                 clockid_t clock,
                                 const struct timespec *deadline);
 
-int rlock_futex_mutex_lock(struct rlock_futex_mutex_t *mutex);
-
 /*
- What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
+ Returns 0 once `function(argument)` has run with the mutex held, perhaps on another thread
+ that is inside this call, so that the guarded data stays in one cache. The function must
+ return, must not use this mutex, and must not depend on its thread: thread-locals, or
+ locks that the caller holds. It does get and set the caller's errno. On an error, as from
+ rlock_mutex_lock, it has not run; after EOWNERDEAD the caller holds the mutex.
  */
-int rlock_futex_mutex_lock_slow(struct rlock_futex_mutex_t *mutex);
+extern int rlock_mutex_call(struct rlock_mutex_t *mutex,
+                            void (*function)(void *argument),
+                            void *argument);
 
-/*
- EBUSY if the mutex is held.
- */
-int rlock_futex_mutex_trylock(struct rlock_futex_mutex_t *mutex);
-
-/*
- ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free mutex is taken whatever the deadline.
- */
-int rlock_futex_mutex_timedlock(struct rlock_futex_mutex_t *mutex, const struct timespec *deadline);
-
-/*
- rlock_futex_mutex_timedlock on CLOCK_REALTIME or CLOCK_MONOTONIC.
- */
-int rlock_futex_mutex_clocklock(struct rlock_futex_mutex_t *mutex,
-                                clockid_t clock,
-                                const struct timespec *deadline);
-
-int rlock_futex_mutex_unlock(struct rlock_futex_mutex_t *mutex);
-
-/*
- Locks `count` mutexes, in whatever order they are listed, without deadlock. One that is listed
- twice is locked once. After EOWNERDEAD all are held; after any other error none is.
- A dead owner's mutex cannot be put back, so the call then waits for the rest while holding it.
- */
-int rlock_mutex_lock_all(struct rlock_mutex_t *const *mutexes, size_t count);
-
-/*
- Unlocks what rlock_mutex_lock_all locked. Goes on after an error, and returns the first.
- */
-int rlock_mutex_unlock_all(struct rlock_mutex_t *const *mutexes, size_t count);
+extern void rlock_private_run_function(void *function, void *argument);
 
 /*
  Initialises a mutex. `attributes` may be NULL. Zeroed memory needs no call.
@@ -535,48 +541,16 @@ int rlock_mutex_getprioceiling(const struct rlock_mutex_t *mutex, int *ceiling);
 int rlock_mutex_setprioceiling(struct rlock_mutex_t *mutex, int ceiling, int *previous);
 
 /*
- Returns 0 once `function(argument)` has run with the mutex held, perhaps on another thread
- that is inside this call, so that the guarded data stays in one cache. The function must
- return, must not use this mutex, and must not depend on its thread: thread-locals, or
- locks that the caller holds. It does get and set the caller's errno. On an error, as from
- rlock_mutex_lock, it has not run; after EOWNERDEAD the caller holds the mutex.
+ Locks `count` mutexes, in whatever order they are listed, without deadlock. One that is listed
+ twice is locked once. After EOWNERDEAD all are held; after any other error none is.
+ A dead owner's mutex cannot be put back, so the call then waits for the rest while holding it.
  */
-extern int rlock_mutex_call(struct rlock_mutex_t *mutex,
-                            void (*function)(void *argument),
-                            void *argument);
-
-extern void rlock_private_run_function(void *function, void *argument);
+int rlock_mutex_lock_all(struct rlock_mutex_t *const *mutexes, size_t count);
 
 /*
- Names a mutex in the reports of `rlock run --profile` and `--check`, and otherwise does nothing.
- Call it after any init and before use. The first 120 bytes are copied. EINVAL if it is empty.
+ Unlocks what rlock_mutex_lock_all locked. Goes on after an error, and returns the first.
  */
-int rlock_mutex_setname(struct rlock_mutex_t *mutex, const char *name);
-
-/*
- See rlock_mutex_setname.
- */
-int rlock_rwlock_setname(struct rlock_rwlock_t *lock, const char *name);
-
-/*
- See rlock_mutex_setname.
- */
-int rlock_spin_setname(rlock_spinlock_t *lock, const char *name);
-
-/*
- See rlock_mutex_setname.
- */
-int rlock_small_spin_setname(struct rlock_small_spin_t *lock, const char *name);
-
-/*
- See rlock_mutex_setname.
- */
-int rlock_ticket_setname(struct rlock_ticket_lock_t *lock, const char *name);
-
-/*
- See rlock_mutex_setname.
- */
-int rlock_futex_mutex_setname(struct rlock_futex_mutex_t *mutex, const char *name);
+int rlock_mutex_unlock_all(struct rlock_mutex_t *const *mutexes, size_t count);
 
 /*
  Runs `routine` unless it has completed before. If it throws or is cancelled, the next
@@ -660,16 +634,31 @@ int rlock_spin_trylock(rlock_spinlock_t *lock);
 
 int rlock_spin_unlock(rlock_spinlock_t *lock);
 
-/*
- What pthread_spin_lock becomes, preloaded or rebuilt. It is never inline, so the diagnostics see
- its holds.
- */
-int rlock_spin_lock_compat(rlock_spinlock_t *lock);
+int rlock_futex_mutex_lock(struct rlock_futex_mutex_t *mutex);
 
 /*
- What pthread_spin_trylock becomes; see rlock_spin_lock_compat.
+ What the inline rlock_futex_mutex_lock calls when it cannot finish. Use that instead.
  */
-int rlock_spin_trylock_compat(rlock_spinlock_t *lock);
+int rlock_futex_mutex_lock_slow(struct rlock_futex_mutex_t *mutex);
+
+/*
+ EBUSY if the mutex is held.
+ */
+int rlock_futex_mutex_trylock(struct rlock_futex_mutex_t *mutex);
+
+/*
+ ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free mutex is taken whatever the deadline.
+ */
+int rlock_futex_mutex_timedlock(struct rlock_futex_mutex_t *mutex, const struct timespec *deadline);
+
+/*
+ rlock_futex_mutex_timedlock on CLOCK_REALTIME or CLOCK_MONOTONIC.
+ */
+int rlock_futex_mutex_clocklock(struct rlock_futex_mutex_t *mutex,
+                                clockid_t clock,
+                                const struct timespec *deadline);
+
+int rlock_futex_mutex_unlock(struct rlock_futex_mutex_t *mutex);
 
 /*
  spin_lock. Backs off and yields while the lock is held. It never sleeps, and does not bound the wait.
@@ -689,7 +678,7 @@ int rlock_small_spin_unlock(struct rlock_small_spin_t *lock);
 int rlock_ticket_lock(struct rlock_ticket_lock_t *lock);
 
 /*
- EBUSY if the lock is held, or is due to a waiter. A failure takes no place in the line.
+ EBUSY if the lock is held, or is due to a waiter. A failure takes no place in the queue.
  */
 int rlock_ticket_trylock(struct rlock_ticket_lock_t *lock);
 
@@ -1035,7 +1024,7 @@ static inline bool rlock_private_is_plain(const rlock_mutex_t *mutex) {
             mutex->private_kind == RLOCK_MUTEX_ADAPTIVE_NP);
 }
 
-/* Keeps glibc's books. Relaxed: only the holder writes them. */
+/* Writes glibc's __owner and __nusers. Relaxed: only the holder writes them. */
 static inline void rlock_private_set_owner(rlock_mutex_t *mutex, uint32_t owner, uint32_t users) {
     users += __atomic_load_n(&mutex->private_users, __ATOMIC_RELAXED);
     __atomic_store_n(&mutex->private_owner, owner, __ATOMIC_RELAXED);
@@ -1128,7 +1117,7 @@ RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *loc
                           (void)"a spin_lock_t needs spin_lock", (lock))
 #endif
 
-/* The same for the ticket lock, while nobody is in line. It mirrors crates/core/src/ticket.rs. */
+/* The same for the ticket lock, while its queue is empty. It mirrors crates/core/src/ticket.rs. */
 #define RLOCK_PRIVATE_TICKET_HELD 1
 #define RLOCK_PRIVATE_TICKET_SLEEPERS 2
 #define RLOCK_PRIVATE_TICKET_OPEN 4
@@ -1137,9 +1126,9 @@ RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *loc
 
 /* The state, or 0 if the library must see this call. Relaxed: they guard no data. */
 RLOCK_PRIVATE_INLINE uint32_t rlock_private_ticket_state(rlock_ticket_lock_t *lock) {
-    uint64_t line = lock ? __atomic_load_n(&lock->private_line, __ATOMIC_RELAXED) : 1;
-    bool has_line = (line ^ line >> RLOCK_PRIVATE_TICKET_BITS) << (64 - RLOCK_PRIVATE_TICKET_BITS);
-    return has_line ? 0 : __atomic_load_n(&lock->private_state, __ATOMIC_RELAXED);
+    uint64_t queue = lock ? __atomic_load_n(&lock->private_queue, __ATOMIC_RELAXED) : 1;
+    bool has_queue = (queue ^ queue >> RLOCK_PRIVATE_TICKET_BITS) << (64 - RLOCK_PRIVATE_TICKET_BITS);
+    return has_queue ? 0 : __atomic_load_n(&lock->private_state, __ATOMIC_RELAXED);
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_ticket_lock(rlock_ticket_lock_t *lock) {
@@ -1199,22 +1188,30 @@ typedef rlock_ticket_lock_t ticket_lock_t;
 #ifdef __cplusplus
 extern "C" {
 #endif
-int futex_mutex_lock(futex_mutex_t *mutex);
-int futex_mutex_trylock(futex_mutex_t *mutex);
-int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline);
-int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline);
-int futex_mutex_unlock(futex_mutex_t *mutex);
+/* Each stands for a prefixed symbol, so that another library may have a function by the same name. */
+int futex_mutex_lock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_lock");
+int futex_mutex_trylock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_trylock");
+int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline)
+    __asm__("rlock_futex_mutex_timedlock");
+int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline)
+    __asm__("rlock_futex_mutex_clocklock");
+int futex_mutex_unlock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_unlock");
+int spin_lock(spin_lock_t *lock) __asm__("rlock_short_spin_lock");
+int spin_trylock(spin_lock_t *lock) __asm__("rlock_small_spin_trylock");
+int spin_unlock(spin_lock_t *lock) __asm__("rlock_short_spin_unlock");
+int ticket_lock(ticket_lock_t *lock) __asm__("rlock_short_ticket_lock");
+int ticket_trylock(ticket_lock_t *lock) __asm__("rlock_ticket_trylock");
+int ticket_unlock(ticket_lock_t *lock) __asm__("rlock_short_ticket_unlock");
+
 RLOCK_PRIVATE_INLINE int spin_lock(spin_lock_t *lock) {
     return rlock_small_spin_lock(lock);
 }
-int spin_trylock(spin_lock_t *lock);
 RLOCK_PRIVATE_INLINE int spin_unlock(spin_lock_t *lock) {
     return rlock_small_spin_unlock(lock);
 }
 RLOCK_PRIVATE_INLINE int ticket_lock(ticket_lock_t *lock) {
     return rlock_ticket_lock(lock);
 }
-int ticket_trylock(ticket_lock_t *lock);
 RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
     return rlock_ticket_unlock(lock);
 }
@@ -1224,6 +1221,12 @@ RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
 
 #define futex_mutex_lock(mutex) rlock_futex_mutex_lock(mutex)
 #define futex_mutex_unlock(mutex) rlock_futex_mutex_unlock(mutex)
+#endif
+
+/* Tells librlock.a that one object may get calls by both names, so pthread's must stay rlock's. */
+#ifdef RLOCK_PTHREAD_H
+extern char rlock_private_both_headers __attribute__((__weak__, __visibility__("hidden")));
+char rlock_private_both_headers = 1;
 #endif
 
 /* Static initialisers of the other primitives. */
@@ -1604,62 +1607,6 @@ bool rlock_atomic_bool_compare_exchange(bool *p, bool expected, bool desired) {
 
 #ifdef __cplusplus
 }
-#endif
-
-/* What rlock_pthread.h turns pthread's calls into. Each is its namesake above, or libc's function
- * in a process where rlock could not have the object to itself. Do not call them by name. */
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-int rlock_mutex_init_compat(struct rlock_mutex_t *mutex,
-                            const struct rlock_mutexattr_t *attributes);
-int rlock_mutex_destroy_compat(struct rlock_mutex_t *mutex);
-int rlock_mutex_lock_compat(struct rlock_mutex_t *mutex);
-int rlock_mutex_trylock_compat(struct rlock_mutex_t *mutex);
-int rlock_mutex_timedlock_compat(struct rlock_mutex_t *mutex, const struct timespec *deadline);
-int rlock_mutex_clocklock_compat(struct rlock_mutex_t *mutex, clockid_t clock,
-                                 const struct timespec *deadline);
-int rlock_mutex_unlock_compat(struct rlock_mutex_t *mutex);
-int rlock_mutex_consistent_compat(struct rlock_mutex_t *mutex);
-int rlock_mutex_getprioceiling_compat(const struct rlock_mutex_t *mutex, int *ceiling);
-int rlock_mutex_setprioceiling_compat(struct rlock_mutex_t *mutex, int ceiling, int *previous);
-int rlock_cond_init_compat(struct rlock_cond_t *cond, const struct rlock_condattr_t *attributes);
-int rlock_cond_destroy_compat(struct rlock_cond_t *cond);
-int rlock_cond_signal_compat(struct rlock_cond_t *cond);
-int rlock_cond_broadcast_compat(struct rlock_cond_t *cond);
-int rlock_cond_wait_compat(struct rlock_cond_t *cond, struct rlock_mutex_t *mutex);
-int rlock_cond_timedwait_compat(struct rlock_cond_t *cond, struct rlock_mutex_t *mutex,
-                                const struct timespec *deadline);
-int rlock_cond_clockwait_compat(struct rlock_cond_t *cond, struct rlock_mutex_t *mutex,
-                                clockid_t clock, const struct timespec *deadline);
-int rlock_rwlock_init_compat(struct rlock_rwlock_t *lock, const rlock_rwlockattr_t *attributes);
-int rlock_rwlock_destroy_compat(struct rlock_rwlock_t *lock);
-int rlock_rwlock_rdlock_compat(struct rlock_rwlock_t *lock);
-int rlock_rwlock_tryrdlock_compat(struct rlock_rwlock_t *lock);
-int rlock_rwlock_timedrdlock_compat(struct rlock_rwlock_t *lock, const struct timespec *deadline);
-int rlock_rwlock_clockrdlock_compat(struct rlock_rwlock_t *lock, clockid_t clock,
-                                    const struct timespec *deadline);
-int rlock_rwlock_wrlock_compat(struct rlock_rwlock_t *lock);
-int rlock_rwlock_trywrlock_compat(struct rlock_rwlock_t *lock);
-int rlock_rwlock_timedwrlock_compat(struct rlock_rwlock_t *lock, const struct timespec *deadline);
-int rlock_rwlock_clockwrlock_compat(struct rlock_rwlock_t *lock, clockid_t clock,
-                                    const struct timespec *deadline);
-int rlock_rwlock_unlock_compat(struct rlock_rwlock_t *lock);
-int rlock_barrier_init_compat(struct rlock_barrier_t *barrier,
-                              const struct rlock_barrierattr_t *attributes, unsigned int count);
-int rlock_barrier_destroy_compat(struct rlock_barrier_t *barrier);
-int rlock_barrier_wait_compat(struct rlock_barrier_t *barrier);
-int rlock_once_compat(rlock_once_t *once, void (*routine)(void));
-#ifdef __cplusplus
-}
-#endif
-
-/* Tells librlock.a that one object may get calls by both names, so pthread's must stay rlock's. */
-#ifdef RLOCK_PTHREAD_H
-extern char rlock_private_both_headers
-    __attribute__((__weak__, __visibility__("hidden")));
-char rlock_private_both_headers = 1;
 #endif
 
 #endif

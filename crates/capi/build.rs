@@ -3,24 +3,20 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=c");
-    let mut build = cc::Build::new();
-    if std::env::var_os("CARGO_FEATURE_INTERPOSED").is_some() {
-        build.define("RLOCK_INTERPOSED", None).file("c/join.c");
-    }
+    println!("cargo::rerun-if-changed=../interpose/calls.def");
     let names = [
         "c11",
         "caller",
+        "clock_calls",
         "cond_wait",
+        "join",
         "musl",
         "mutex_call",
-        "old_release",
         "once",
-        "route",
         "sem_t",
-        "survey",
         "tsan",
     ];
-    build
+    cc::Build::new()
         .files(names.map(|name| format!("c/{name}.c")))
         // Without the PLT, so that the survey does not take these files' calls for a program's.
         .flags(["-fexceptions", "-fasynchronous-unwind-tables", "-fno-plt", "-Wall", "-Wextra"])

@@ -14,13 +14,13 @@ SOAK_RUSTFLAGS := --cfg soak -Cpasses=sancov-module -Cllvm-args=-sanitizer-cover
 .PHONY: soak soak-build soak-mutants
 
 $(SOAK)/injected.a: FORCE
-	RUSTFLAGS='$(SOAK_RUSTFLAGS)' $(CARGO) rustc --quiet --locked --release -p rlock-preload \
+	RUSTFLAGS='$(SOAK_RUSTFLAGS)' $(CARGO) rustc --quiet --locked --release -p rlock-capi \
 		--crate-type staticlib --target $(SOAK_HOST) --target-dir $(SOAK)/target
-	cp -pu $(SOAK)/target/$(SOAK_HOST)/release/librlock_preload.a $@
+	cp -pu $(SOAK)/target/$(SOAK_HOST)/release/librlock_capi.a $@
 
 # The preload library has rlock's names as well as pthread's, so one copy serves for both.
-$(SOAK)/injected.so: $(SOAK)/injected.a crates/preload/aliases.ld
-	$(LINK) -Wl,-z,undefs,--whole-archive $^ -Wl,--no-whole-archive -o $@
+$(SOAK)/injected.so: $(SOAK)/injected.a $(BUILD)/obj/preload.ld
+	$(LINK) -Wl,-soname,librlock_preload.so,-z,undefs,--whole-archive $^ -Wl,--no-whole-archive -o $@
 
 $(SOAK)/soak: $(SOAK_SOURCES) dev/soak/soak.h include/rlock.h | build/lib/librlock.so
 	@mkdir -p $(@D)

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "caller.h"
+#include "cleanup.h"
 #include "sleep.h"
 
 /* Room for Rust's `Wait`, which checks that it fits. */
@@ -54,20 +55,6 @@ __attribute__((naked, noinline, used)) static long frameless_syscall(
 #else
 #define REALIGNED
 #define ERROR_OF(result) errno
-#endif
-
-#ifdef __GLIBC__
-/* The kind of clean-up that glibc's own wait has: it also runs when a signal handler leaves by
- * longjmp. glibc still exports these, though pthread.h no longer declares them. */
-void _pthread_cleanup_push(struct _pthread_cleanup_buffer *, void (*)(void *), void *);
-void _pthread_cleanup_pop(struct _pthread_cleanup_buffer *, int runs);
-#define PUSH_CLEANUP(routine, argument)                                                            \
-    struct _pthread_cleanup_buffer cleanup;                                                        \
-    _pthread_cleanup_push(&cleanup, routine, argument)
-#define POP_CLEANUP(runs) _pthread_cleanup_pop(&cleanup, runs)
-#else
-#define PUSH_CLEANUP pthread_cleanup_push
-#define POP_CLEANUP pthread_cleanup_pop
 #endif
 
 REALIGNED static void abandon(void *wait) {
@@ -156,7 +143,7 @@ int rlock_cond_clockwait(void *cond, void *mutex, clockid_t clock,
     return wait_on(cond, mutex, CLOCKED, clock, deadline, CALLER);
 }
 
-/* For c11.h. */
+/* For c11.c. */
 int rlock_private_cond_wait_from(void *cond, void *mutex, struct caller caller) {
     return wait_on(cond, mutex, UNTIMED, 0, NULL, caller);
 }

@@ -6,7 +6,6 @@
 
 bool rlock_private_once_begin(int *once);
 void rlock_private_once_end(int *once, bool completed);
-int rlock_private_route_once(void *once, void (*routine)(void));
 extern bool rlock_private_has_no_detector __attribute__((visibility("hidden")));
 
 static void abandon(void *once) {
@@ -37,12 +36,4 @@ int rlock_once(int *once, void (*routine)(void)) {
         return EINVAL;
     }
     return is_over(once) ? 0 : run_once(once, routine);
-}
-
-/* libc marks a finished run with the same value. */
-int rlock_once_compat(int *once, void (*routine)(void)) {
-    if (once == NULL || routine == NULL) {
-        return EINVAL;
-    }
-    return is_over(once) ? 0 : rlock_private_route_once(once, routine);
 }

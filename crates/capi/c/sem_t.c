@@ -3,17 +3,18 @@
  *
  * Our word is glibc's, so either side may make any call. A semaphore that is named or shared between
  * processes goes to libc. */
-#include "route.h"
-
-#ifdef RLOCK_INTERPOSED
 #include <errno.h>
 #include <pthread.h>
+#include <stdbool.h>
 
+#include "../../interpose/c/call_ids.h"
 #include "caller.h"
+#include "cleanup.h"
 #include "sleep.h"
 
+#ifdef __GLIBC__
 /* Inlined, so that CALLER is the program. */
-#define OURS __attribute__((always_inline)) static inline int
+#define INLINED __attribute__((always_inline)) static inline int
 
 /* Room for Rust's `Wait`, which checks that it fits. */
 struct wait {
@@ -54,13 +55,13 @@ __attribute__((noinline)) static int wait_slowly(void *sem, clockid_t clock, con
     struct system_call sleep;
     int error = 0;
     rlock_private_sem_t_begin(&wait, sem, clock, deadline, caller);
-    pthread_cleanup_push(rlock_private_sem_t_give_up, &wait);
+    PUSH_CLEANUP(rlock_private_sem_t_give_up, &wait);
     while (error == 0 && rlock_private_sem_t_next_sleep(&wait, &sleep)) {
         /* The kernel applies SA_RESTART, as it does to glibc's sleep. */
         int result = rlock_private_sleep_cancellably(&sleep);
         error = result == ETIMEDOUT || result == EINTR ? result : 0;
     }
-    pthread_cleanup_pop(0);
+    POP_CLEANUP(0);
     rlock_private_sem_t_end(&wait, error);
     return error;
 }
@@ -83,52 +84,50 @@ static inline bool take_at_once(unsigned long *word) {
                                                        __ATOMIC_ACQUIRE, __ATOMIC_RELAXED);
 }
 
-OURS take(void *sem, clockid_t clock, const void *deadline) {
+INLINED take(void *sem, clockid_t clock, const void *deadline) {
     /* POSIX asks for this even if there is a permit. */
     pthread_testcancel();
     return __builtin_expect(take_at_once(sem), true) ? 0 : take_slowly(sem, clock, deadline, CALLER);
 }
 
-OURS take_by(void *sem, clockid_t clock, const void *deadline) {
+INLINED take_by(void *sem, clockid_t clock, const void *deadline) {
     int error = rlock_private_sem_t_check(clock, deadline);
     return error != 0 ? fail(error) : take(sem, clock, deadline);
 }
 
-OURS our_sem_init(void *sem, int shared, unsigned value) {
+int rlock_private_sem_init(void *sem, int shared, unsigned value) {
     return shared == 0 || sem == NULL ? to_errno(rlock_sem_init(sem, 0, value))
-                                      : BENEATH(sem_init)(sem, shared, value);
+                                      : NEXT(sem_init)(sem, shared, value);
 }
 
-OURS our_sem_destroy(void *sem) {
-    return is_ours(sem) ? to_errno(rlock_sem_destroy(sem)) : BENEATH(sem_destroy)(sem);
+int rlock_private_sem_destroy(void *sem) {
+    return is_ours(sem) ? to_errno(rlock_sem_destroy(sem)) : NEXT(sem_destroy)(sem);
 }
 
-OURS our_sem_wait(void *sem) {
-    return is_ours(sem) ? take(sem, CLOCK_REALTIME, NULL) : BENEATH(sem_wait)(sem);
+int rlock_private_sem_wait(void *sem) {
+    return is_ours(sem) ? take(sem, CLOCK_REALTIME, NULL) : NEXT(sem_wait)(sem);
 }
 
-OURS our_sem_trywait(void *sem) {
-    return is_ours(sem) ? to_errno(rlock_sem_trywait(sem)) : BENEATH(sem_trywait)(sem);
+int rlock_private_sem_trywait(void *sem) {
+    return is_ours(sem) ? to_errno(rlock_sem_trywait(sem)) : NEXT(sem_trywait)(sem);
 }
 
-OURS our_sem_timedwait(void *sem, const void *deadline) {
+int rlock_private_sem_timedwait(void *sem, const void *deadline) {
     return is_ours(sem) ? take_by(sem, CLOCK_REALTIME, deadline)
-                        : BENEATH(sem_timedwait)(sem, deadline);
+                        : NEXT(sem_timedwait)(sem, deadline);
 }
 
-OURS our_sem_clockwait(void *sem, clockid_t clock, const void *deadline) {
+int rlock_private_sem_clockwait(void *sem, clockid_t clock, const void *deadline) {
     return is_ours(sem) ? take_by(sem, clock, deadline)
-                        : BENEATH(sem_clockwait)(sem, clock, deadline);
+                        : NEXT(sem_clockwait)(sem, clock, deadline);
 }
 
-OURS our_sem_post(void *sem) {
-    return is_ours(sem) ? rlock_private_sem_t_post(sem, CALLER) : BENEATH(sem_post)(sem);
+int rlock_private_sem_post(void *sem) {
+    return is_ours(sem) ? rlock_private_sem_t_post(sem, CALLER) : NEXT(sem_post)(sem);
 }
 
-OURS our_sem_getvalue(void *sem, int *value) {
+int rlock_private_sem_getvalue(void *sem, int *value) {
     return is_ours(sem) ? to_errno(rlock_sem_getvalue(sem, value))
-                        : BENEATH(sem_getvalue)(sem, value);
+                        : NEXT(sem_getvalue)(sem, value);
 }
-
-SEM_CALLS(DEFINE_EXPORT)
 #endif

@@ -125,7 +125,7 @@ static inline bool rlock_private_is_plain(const rlock_mutex_t *mutex) {
             mutex->private_kind == RLOCK_MUTEX_ADAPTIVE_NP);
 }
 
-/* Keeps glibc's books. Relaxed: only the holder writes them. */
+/* Writes glibc's __owner and __nusers. Relaxed: only the holder writes them. */
 static inline void rlock_private_set_owner(rlock_mutex_t *mutex, uint32_t owner, uint32_t users) {
     users += __atomic_load_n(&mutex->private_users, __ATOMIC_RELAXED);
     __atomic_store_n(&mutex->private_owner, owner, __ATOMIC_RELAXED);
@@ -218,7 +218,7 @@ RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *loc
                           (void)"a spin_lock_t needs spin_lock", (lock))
 #endif
 
-/* The same for the ticket lock, while nobody is in line. It mirrors crates/core/src/ticket.rs. */
+/* The same for the ticket lock, while its queue is empty. It mirrors crates/core/src/ticket.rs. */
 #define RLOCK_PRIVATE_TICKET_HELD 1
 #define RLOCK_PRIVATE_TICKET_SLEEPERS 2
 #define RLOCK_PRIVATE_TICKET_OPEN 4
@@ -227,9 +227,9 @@ RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *loc
 
 /* The state, or 0 if the library must see this call. Relaxed: they guard no data. */
 RLOCK_PRIVATE_INLINE uint32_t rlock_private_ticket_state(rlock_ticket_lock_t *lock) {
-    uint64_t line = lock ? __atomic_load_n(&lock->private_line, __ATOMIC_RELAXED) : 1;
-    bool has_line = (line ^ line >> RLOCK_PRIVATE_TICKET_BITS) << (64 - RLOCK_PRIVATE_TICKET_BITS);
-    return has_line ? 0 : __atomic_load_n(&lock->private_state, __ATOMIC_RELAXED);
+    uint64_t queue = lock ? __atomic_load_n(&lock->private_queue, __ATOMIC_RELAXED) : 1;
+    bool has_queue = (queue ^ queue >> RLOCK_PRIVATE_TICKET_BITS) << (64 - RLOCK_PRIVATE_TICKET_BITS);
+    return has_queue ? 0 : __atomic_load_n(&lock->private_state, __ATOMIC_RELAXED);
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_ticket_lock(rlock_ticket_lock_t *lock) {
@@ -289,22 +289,30 @@ typedef rlock_ticket_lock_t ticket_lock_t;
 #ifdef __cplusplus
 extern "C" {
 #endif
-int futex_mutex_lock(futex_mutex_t *mutex);
-int futex_mutex_trylock(futex_mutex_t *mutex);
-int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline);
-int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline);
-int futex_mutex_unlock(futex_mutex_t *mutex);
+/* Each stands for a prefixed symbol, so that another library may have a function by the same name. */
+int futex_mutex_lock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_lock");
+int futex_mutex_trylock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_trylock");
+int futex_mutex_timedlock(futex_mutex_t *mutex, const struct timespec *deadline)
+    __asm__("rlock_futex_mutex_timedlock");
+int futex_mutex_clocklock(futex_mutex_t *mutex, clockid_t clock, const struct timespec *deadline)
+    __asm__("rlock_futex_mutex_clocklock");
+int futex_mutex_unlock(futex_mutex_t *mutex) __asm__("rlock_futex_mutex_unlock");
+int spin_lock(spin_lock_t *lock) __asm__("rlock_short_spin_lock");
+int spin_trylock(spin_lock_t *lock) __asm__("rlock_small_spin_trylock");
+int spin_unlock(spin_lock_t *lock) __asm__("rlock_short_spin_unlock");
+int ticket_lock(ticket_lock_t *lock) __asm__("rlock_short_ticket_lock");
+int ticket_trylock(ticket_lock_t *lock) __asm__("rlock_ticket_trylock");
+int ticket_unlock(ticket_lock_t *lock) __asm__("rlock_short_ticket_unlock");
+
 RLOCK_PRIVATE_INLINE int spin_lock(spin_lock_t *lock) {
     return rlock_small_spin_lock(lock);
 }
-int spin_trylock(spin_lock_t *lock);
 RLOCK_PRIVATE_INLINE int spin_unlock(spin_lock_t *lock) {
     return rlock_small_spin_unlock(lock);
 }
 RLOCK_PRIVATE_INLINE int ticket_lock(ticket_lock_t *lock) {
     return rlock_ticket_lock(lock);
 }
-int ticket_trylock(ticket_lock_t *lock);
 RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
     return rlock_ticket_unlock(lock);
 }
@@ -314,4 +322,10 @@ RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
 
 #define futex_mutex_lock(mutex) rlock_futex_mutex_lock(mutex)
 #define futex_mutex_unlock(mutex) rlock_futex_mutex_unlock(mutex)
+#endif
+
+/* Tells librlock.a that one object may get calls by both names, so pthread's must stay rlock's. */
+#ifdef RLOCK_PTHREAD_H
+extern char rlock_private_both_headers __attribute__((__weak__, __visibility__("hidden")));
+char rlock_private_both_headers = 1;
 #endif

@@ -37,6 +37,28 @@ macro_rules! fits {
     };
 }
 
+/// How long a call waits for a lock.
+/// cbindgen:ignore
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Timeout {
+    /// Not at all, as in `trylock`.
+    Try,
+    Never,
+    /// The clock is valid, and the deadline null or valid.
+    Until(clockid_t, *const timespec),
+}
+
+impl Timeout {
+    /// `EINVAL` for a deadline that is null or out of range.
+    #[inline]
+    pub fn deadline(self) -> Result<Option<Deadline>, c_int> {
+        let Self::Until(id, time) = self else { return Ok(None) };
+        // SAFETY: as `Until` promises.
+        unsafe { deadline(clock(id)?, time) }.map(Some)
+    }
+}
+
 /// 0 on success, else `error`.
 #[inline]
 pub fn code(succeeded: bool, error: c_int) -> c_int {

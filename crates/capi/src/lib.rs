@@ -1,6 +1,7 @@
 //! The C interface: argument checks and error codes around the core.
 //!
-//! The Makefile builds this crate as a static library, and links `librlock.so` from that.
+//! The Makefile builds this crate as a static library, and links `librlock.so` and
+//! `librlock_preload.so` from that.
 //! `include/rlock.h` is generated from it, doc comments included.
 //!
 //! # Safety
@@ -13,39 +14,17 @@
 
 #[macro_use]
 mod args;
-#[macro_use]
-mod libc_calls;
 
+mod catalogue;
 /// cbindgen:ignore
-mod annotate;
-mod any;
-mod attributes;
-mod barrier;
+mod hooks;
 /// cbindgen:ignore
-#[cfg(feature = "interposed")]
-mod c11;
-/// cbindgen:ignore
-mod compat;
-mod cond;
-mod cond_wait;
-mod futex_mutex;
-/// cbindgen:ignore
-#[cfg(feature = "interposed")]
-mod join;
-mod lock_all;
-mod mutex;
-mod mutex_call;
+mod lock;
 mod names;
+mod pthread;
+mod small;
 /// cbindgen:ignore
-mod observe;
-mod once;
-mod rwlock;
-/// cbindgen:ignore
-#[cfg(feature = "interposed")]
-mod sem_t;
-mod shared_cond;
-mod spin;
-mod ticket;
+mod start;
 mod toolkit;
 pub mod types;
 

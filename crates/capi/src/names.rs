@@ -4,18 +4,18 @@ use core::ffi::{CStr, c_char};
 
 use libc::{EINVAL, c_int};
 
-use crate::observe::{self, Observed};
-use crate::spin::{Small, Spin};
+use crate::hooks::{self, Subject};
+use crate::pthread::{mutex::Mutex, rwlock::RwLock, spin::Spin};
+use crate::small::{futex_mutex::FutexMutex, spin::Small, ticket::Ticket};
 use crate::types::*;
-use crate::{futex_mutex::FutexMutex, mutex::Mutex, rwlock::RwLock, ticket::Ticket};
 
 /// # Safety
 /// `name` is null or a C string.
-unsafe fn set_name(lock: &impl Observed, name: *const c_char) -> c_int {
+unsafe fn set_name(lock: &impl Subject, name: *const c_char) -> c_int {
     // SAFETY: the caller's promise.
     match (!name.is_null()).then(|| unsafe { CStr::from_ptr(name) }.to_bytes()) {
         None | Some([]) => return EINVAL,
-        Some(name) => observe::name(lock, name),
+        Some(name) => hooks::named(lock, name),
     }
     0
 }

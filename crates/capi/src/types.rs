@@ -60,7 +60,7 @@ pub struct rlock_small_spin_t {
 pub struct rlock_ticket_lock_t {
     private_state: u32,
     private_moved: u32,
-    private_line: u64,
+    private_queue: u64,
 }
 
 /// The twin of pthread_once_t.

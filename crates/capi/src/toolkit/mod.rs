@@ -12,8 +12,8 @@ mod waitgroup;
 use libc::{EINVAL, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::Deadline;
 
-use crate::annotate::{self, Order};
 use crate::args::{self, code};
+use crate::hooks::sanitizers::{self, Order};
 
 /// Writes `value` to `place`, or returns `EINVAL` for a null pointer.
 ///
@@ -33,7 +33,7 @@ unsafe fn put<T>(place: *mut T, value: T) -> c_int {
 /// # Safety
 /// `deadline` is null or valid.
 unsafe fn wait_by(
-    object: impl Into<annotate::Object>,
+    object: impl Into<sanitizers::Object>,
     clock: clockid_t,
     deadline: *const timespec,
     wait: impl FnOnce(Option<Deadline>) -> bool,
@@ -41,5 +41,5 @@ unsafe fn wait_by(
     let clock = check!(args::clock(clock));
     // SAFETY: the caller's promise.
     let deadline = check!(unsafe { args::deadline(clock, deadline) });
-    annotate::call(object, Order::Acquire, move || code(wait(Some(deadline)), ETIMEDOUT))
+    sanitizers::call(object, Order::Acquire, move || code(wait(Some(deadline)), ETIMEDOUT))
 }

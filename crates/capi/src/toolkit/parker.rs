@@ -4,7 +4,7 @@ use libc::{c_int, clockid_t, timespec};
 use rlock_core::toolkit::Parker;
 
 use super::{put, wait_by};
-use crate::annotate::{self, Order};
+use crate::hooks::sanitizers::{self, Order};
 
 /// Where a thread sleeps until another of its process calls it. Zero bytes are a new one.
 #[repr(C)]
@@ -24,7 +24,7 @@ pub unsafe extern "C" fn rlock_parker_init(parker: *mut rlock_parker_t) -> c_int
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_parker_park(parker: *mut rlock_parker_t) -> c_int {
     let parker = object!(parker, Parker);
-    annotate::call(parker, Order::Acquire, move || {
+    sanitizers::call(parker, Order::Acquire, move || {
         parker.park();
         0
     })
@@ -56,7 +56,7 @@ pub unsafe extern "C" fn rlock_parker_clockpark(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_parker_unpark(parker: *mut rlock_parker_t) -> c_int {
     let parker = object!(parker, Parker);
-    annotate::call(parker, Order::Release, move || {
+    sanitizers::call(parker, Order::Release, move || {
         parker.unpark();
         0
     })

@@ -6,9 +6,9 @@ use rlock_core::toolkit::Semaphore;
 use rlock_record::format::Kind;
 
 use super::{put, wait_by};
-use crate::annotate::{self, Order};
 use crate::args::code;
-use crate::observe::waits::{self, Posted};
+use crate::hooks::sanitizers::{self, Order};
+use crate::hooks::waits::{self, Posted};
 
 /// The most permits that a semaphore or a spin semaphore holds.
 pub const RLOCK_SEM_VALUE_MAX: c_int = 2147483647;
@@ -32,7 +32,7 @@ fn acquire(sem: &Semaphore, deadline: Option<Deadline>) -> bool {
 impl Posted for Semaphore {
     #[inline]
     fn post(&self) -> c_int {
-        annotate::call(self, Order::Release, move || {
+        sanitizers::call(self, Order::Release, move || {
             code(self.release_bounded(1, RLOCK_SEM_VALUE_MAX as u64).is_ok(), EOVERFLOW)
         })
     }
@@ -63,20 +63,20 @@ pub unsafe extern "C" fn rlock_sem_destroy(sem: *mut rlock_sem_t) -> c_int {
 pub unsafe extern "C" fn rlock_sem_wait(sem: *mut rlock_sem_t) -> c_int {
     #[inline(never)]
     fn wait_slowly(sem: &Semaphore) -> c_int {
-        annotate::call(sem, Order::Acquire, move || {
+        sanitizers::call(sem, Order::Acquire, move || {
             acquire(sem, None);
             0
         })
     }
     let sem = object!(sem, Semaphore).upgraded();
-    if !annotate::may_be_on() && sem.acquire_fast() { 0 } else { wait_slowly(sem) }
+    if !sanitizers::may_be_on() && sem.acquire_fast() { 0 } else { wait_slowly(sem) }
 }
 
 /// EAGAIN if there is no permit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_sem_trywait(sem: *mut rlock_sem_t) -> c_int {
     let sem = object!(sem, Semaphore).upgraded();
-    annotate::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
+    sanitizers::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.

@@ -5,8 +5,8 @@ use rlock_core::toolkit::SpinSemaphore;
 
 use super::sem::RLOCK_SEM_VALUE_MAX;
 use super::{put, wait_by};
-use crate::annotate::{self, Order};
 use crate::args::code;
+use crate::hooks::sanitizers::{self, Order};
 
 /// A semaphore whose waiters never sleep. Zero bytes are one with no permits.
 #[repr(C)]
@@ -40,7 +40,7 @@ pub unsafe extern "C" fn rlock_spinsem_destroy(sem: *mut rlock_spinsem_t) -> c_i
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_wait(sem: *mut rlock_spinsem_t) -> c_int {
     let sem = object!(sem, SpinSemaphore);
-    annotate::call(sem, Order::Acquire, move || {
+    sanitizers::call(sem, Order::Acquire, move || {
         sem.acquire();
         0
     })
@@ -50,7 +50,7 @@ pub unsafe extern "C" fn rlock_spinsem_wait(sem: *mut rlock_spinsem_t) -> c_int 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_trywait(sem: *mut rlock_spinsem_t) -> c_int {
     let sem = object!(sem, SpinSemaphore);
-    annotate::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
+    sanitizers::call(sem, Order::Acquire, move || code(sem.try_acquire(), EAGAIN))
 }
 
 /// ETIMEDOUT once CLOCK_REALTIME reaches `deadline`. A free permit is taken even after that.
@@ -79,7 +79,7 @@ pub unsafe extern "C" fn rlock_spinsem_clockwait(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_spinsem_post(sem: *mut rlock_spinsem_t) -> c_int {
     let sem = object!(sem, SpinSemaphore);
-    annotate::call(sem, Order::Release, move || {
+    sanitizers::call(sem, Order::Release, move || {
         code(sem.release_bounded(1, RLOCK_SEM_VALUE_MAX as u32).is_ok(), EOVERFLOW)
     })
 }

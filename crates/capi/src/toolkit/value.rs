@@ -6,8 +6,8 @@ use libc::{EAGAIN, EINVAL, ENODATA, ENOMEM, c_int, c_void};
 use rlock_core::toolkit::{AtomicBytes, BytesError};
 
 use super::put;
-use crate::annotate::{self, Order};
 use crate::args::code;
+use crate::hooks::sanitizers::{self, Order};
 
 /// Holds a whole struct, for the threads of one process. Zero bytes are an empty one. The first
 /// store fixes the size; any other `size`, or 0, gives EINVAL. An error changes nothing.
@@ -62,7 +62,7 @@ pub unsafe extern "C" fn rlock_value_load(
     if out.is_null() {
         return EINVAL;
     }
-    annotate::always(value, Order::Acquire, move || {
+    sanitizers::always(value, Order::Acquire, move || {
         // SAFETY: the crate's rule for pointers.
         unsafe { value.load_raw(out.cast(), size) }.map_or_else(error, |()| 0)
     })
@@ -78,7 +78,9 @@ pub unsafe extern "C" fn rlock_value_store(
     let value = object!(value, AtomicBytes);
     // SAFETY: the crate's rule for pointers.
     let Some(desired) = (unsafe { bytes(desired, size) }) else { return EINVAL };
-    annotate::always(value, Order::Release, move || value.store(desired).map_or_else(error, |()| 0))
+    sanitizers::always(value, Order::Release, move || {
+        value.store(desired).map_or_else(error, |()| 0)
+    })
 }
 
 /// Stores `desired`, and copies the value before it to `old`, which may be the same buffer.
@@ -94,7 +96,7 @@ pub unsafe extern "C" fn rlock_value_swap(
     if desired.is_null() || old.is_null() {
         return EINVAL;
     }
-    annotate::always(value, Order::Both, move || {
+    sanitizers::always(value, Order::Both, move || {
         // SAFETY: the crate's rule for pointers.
         unsafe { value.swap_raw(desired.cast(), old.cast(), size) }.map_or_else(error, |()| 0)
     })
@@ -113,7 +115,7 @@ pub unsafe extern "C" fn rlock_value_cas(
     // SAFETY: the crate's rule for pointers.
     let (expected, desired) = unsafe { (bytes(expected, size), bytes(desired, size)) };
     let Some(desired) = desired else { return EINVAL };
-    annotate::always(value, Order::Both, move || {
+    sanitizers::always(value, Order::Both, move || {
         value.cas(expected, desired).map_or_else(error, |stored| code(stored, EAGAIN))
     })
 }

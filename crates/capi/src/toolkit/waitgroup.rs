@@ -6,9 +6,9 @@ use rlock_core::toolkit::{CountError, WaitGroup};
 use rlock_record::format::Kind;
 
 use super::{put, wait_by};
-use crate::annotate::{self, Order};
 use crate::args::code;
-use crate::observe::waits;
+use crate::hooks::sanitizers::{self, Order};
+use crate::hooks::waits;
 
 /// A count of unfinished tasks, for the threads of one process. Zero bytes are a count of 0.
 #[repr(C)]
@@ -39,7 +39,7 @@ pub unsafe extern "C" fn rlock_waitgroup_add(group: *mut rlock_waitgroup_t, delt
     if delta < 0 {
         waits::will_wake(group);
     }
-    annotate::call(group, Order::Release, move || match group.add(delta.into()) {
+    sanitizers::call(group, Order::Release, move || match group.add(delta.into()) {
         Ok(()) => 0,
         Err(CountError::Negative) => EINVAL,
         Err(CountError::Overflow) => EOVERFLOW,
@@ -57,7 +57,7 @@ pub unsafe extern "C" fn rlock_waitgroup_done(group: *mut rlock_waitgroup_t) -> 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_waitgroup_wait(group: *mut rlock_waitgroup_t) -> c_int {
     let group = object!(group, WaitGroup);
-    annotate::call(group, Order::Acquire, move || {
+    sanitizers::call(group, Order::Acquire, move || {
         wait(group, None);
         0
     })

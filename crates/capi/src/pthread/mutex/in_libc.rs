@@ -1,0 +1,91 @@
+//! The robust, priority and process-shared mutexes, which libc serves.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use libc::{EBUSY, ETIMEDOUT, c_int, clockid_t, timespec};
+use rlock_core::sys::thread_id;
+
+use super::{INHERITS, Mutex, ROBUST};
+use crate::args::Timeout;
+use crate::hooks::{Hooks, Mode};
+use crate::lock;
+use crate::pthread::libc_calls::GLIBC;
+use crate::types::rlock_mutex_t;
+
+/// glibc's owner for a robust mutex between `EOWNERDEAD` and its repair.
+const INCONSISTENT: u32 = i32::MAX as u32;
+
+impl Mutex {
+    #[inline(never)]
+    pub(super) fn acquire_in_libc<const ON: bool>(
+        &self,
+        mode: Mode,
+        timeout: Timeout,
+        hooks: Hooks<ON>,
+    ) -> c_int {
+        let call = &mut hooks.acquiring(self, mode, timeout);
+        lock::try_then_wait(call, timeout, || self.probe_in_libc(), || self.lock_in_libc(timeout))
+    }
+
+    fn pointer(&self) -> *mut rlock_mutex_t {
+        core::ptr::from_ref(self).cast_mut().cast()
+    }
+
+    fn lock_in_libc(&self, timeout: Timeout) -> c_int {
+        let mutex = self.pointer();
+        match timeout {
+            Timeout::Try => in_libc!(pthread_mutex_trylock(mutex: *mut rlock_mutex_t)),
+            Timeout::Never => in_libc!(pthread_mutex_lock(mutex: *mut rlock_mutex_t)),
+            Timeout::Until(clock, deadline) => self.time_in_libc(clock, deadline),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn time_in_libc(&self, clock: clockid_t, deadline: *const timespec) -> c_int {
+        // glibc would read through a null deadline, and refuses this one if it has to wait.
+        let invalid = timespec { tv_sec: 0, tv_nsec: -1 };
+        let deadline = if deadline.is_null() { &raw const invalid } else { deadline };
+        let mutex = self.pointer();
+        // Older race detectors know only this one of the two calls.
+        if clock == libc::CLOCK_REALTIME {
+            return in_libc!(pthread_mutex_timedlock(
+                mutex: *mut rlock_mutex_t, deadline: *const timespec
+            ));
+        }
+        in_libc!(pthread_mutex_clocklock(
+            mutex: *mut rlock_mutex_t, clock: clockid_t, deadline: *const timespec
+        ))
+    }
+
+    /// Unlike a trylock, a time-out in the past leaves an unrecoverable mutex as it was.
+    #[cold]
+    fn probe_in_libc(&self) -> c_int {
+        let past = timespec { tv_sec: 0, tv_nsec: 0 };
+        match self.time_in_libc(libc::CLOCK_REALTIME, &past) {
+            ETIMEDOUT => EBUSY,
+            result => result,
+        }
+    }
+
+    /// Whether glibc will answer this thread's unlock with `EPERM`.
+    #[cold]
+    fn is_refused_by_libc(&self) -> bool {
+        let owner = self.owner.load(Relaxed);
+        GLIBC
+            && (self.knows_its_owner() || self.kind.load(Relaxed) & (ROBUST | INHERITS) != 0)
+            && owner != thread_id()
+            && owner != INCONSISTENT
+    }
+
+    #[cold]
+    pub(super) fn release_in_libc<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        let mutex = self.pointer();
+        let call = (ON && !self.is_refused_by_libc()).then(|| hooks.releasing(self));
+        let result = in_libc!(pthread_mutex_unlock(mutex: *mut rlock_mutex_t));
+        if let Some(call) = call {
+            call.released();
+        }
+        result
+    }
+}

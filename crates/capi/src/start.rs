@@ -1,0 +1,33 @@
+//! What the library does as it loads.
+
+use rlock_interpose::Family;
+use rlock_record::format::Kind;
+use rlock_record::{Recorder, switch};
+
+use crate::hooks::sanitizers;
+use crate::pthread::entries;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = at_start;
+
+extern "C" fn at_start() {
+    // Now, because the list of loaded modules may change once the program has threads.
+    let verdict = rlock_interpose::verdict();
+    entries::open(verdict);
+    switch::publish_verdict(verdict.0);
+    sanitizers::settle();
+    switch::settle(sanitizers::is_present(), Recorder::get().is_some());
+    // A report must not pass locks that it could not see.
+    for (family, kind) in [(Family::Mutex, Kind::Mutex), (Family::RwLock, Kind::RwLock)] {
+        if let Some(recorder) = Recorder::get().filter(|_| verdict.reason(family).hides_calls()) {
+            recorder.cannot_see(kind);
+        }
+    }
+}
+
+/// For the decider. A tool that heard of only some of a mutex's calls would report false errors.
+#[unsafe(no_mangle)]
+extern "C" fn rlock_private_has_tool() -> bool {
+    sanitizers::is_present() || Recorder::get().is_some()
+}
