@@ -1225,8 +1225,8 @@ RLOCK_PRIVATE_INLINE int ticket_unlock(ticket_lock_t *lock) {
 
 /* Tells librlock.a that one object may get calls by both names, so pthread's must stay rlock's. */
 #ifdef RLOCK_PTHREAD_H
-extern char rlock_private_both_headers __attribute__((__weak__, __visibility__("hidden")));
-char rlock_private_both_headers = 1;
+extern char rlock_private_both_headers[] __attribute__((__weak__, __visibility__("hidden")));
+char rlock_private_both_headers[] = "built with rlock.h too"; /* for `rlock status` */
 #endif
 
 /* Static initialisers of the other primitives. */

@@ -102,9 +102,9 @@ __attribute__((__constructor__)) static void rlock_private_at_start(void) {
     rlock_pthread_h_needs_lrlock();
 }
 
-/* Tells librlock.a that code beside it was rebuilt. */
-extern char rlock_private_is_rebuilt __attribute__((__weak__, __visibility__("hidden")));
-char rlock_private_is_rebuilt = 1;
+/* Tells librlock.a that code beside it was rebuilt. `rlock status` looks for the text. */
+extern char rlock_private_is_rebuilt[] __attribute__((__weak__, __visibility__("hidden")));
+char rlock_private_is_rebuilt[] = "built with rlock_pthread.h";
 
 #endif
 #endif

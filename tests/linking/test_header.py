@@ -66,4 +66,4 @@ def test_both_headers_go_together_and_leave_gnu_source_to_the_program(tmp_path):
         int main(void) { return pthread_mutex_lock(&theirs) + rlock_mutex_trylock(&ours); }
     """)
     build(tmp_path / "user.o", "-O0", *REBUILT, "-c", source)
-    assert "pthread_" not in run(["nm", "-u", tmp_path / "user.o"])
+    assert " pthread_" not in run(["nm", "-u", tmp_path / "user.o"])

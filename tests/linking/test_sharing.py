@@ -1,4 +1,4 @@
-"""rlock and libc never both work on one object, whatever is rebuilt and whoever wraps the calls."""
+"""rlock and libc share no object but a mutex, whatever is rebuilt and whoever wraps the calls."""
 
 import json
 import shutil
@@ -6,58 +6,9 @@ from pathlib import Path
 
 import pytest
 from commands import need, run, run_unchecked
-from compiler import CC, CXX, LINK_SHARED, LINK_STATIC, REBUILT, build, need_toolchain
-from paths import LIB, PRELOAD, RLOCK, TESTS
-
-SOURCES = TESTS / "linking/programs"
-LINKINGS = {"shared": LINK_SHARED, "archive": LINK_STATIC, "static": [*LINK_STATIC, "-static"]}
-ALL = {"mutex", "cond", "rwlock", "barrier"}
-Words = list[str | Path]
-
-
-def library(output: Path, *arguments: str | Path) -> Path:
-    return build(output, "-shared", "-fPIC", *arguments)
-
-
-def side(folder: Path, name: str, form: str) -> Path:
-    """`form` is "rebuilt", "plain" or "c11", then "object" or "library"; or else "c++ object"."""
-    how, what = form.split()
-    flags: Words = [*(REBUILT if how == "rebuilt" else []), f"-DSIDE={name}", SOURCES / "side.c"]
-    flags += ["-DC11"] if how == "c11" else []
-    if what == "library":
-        return library(folder / f"{name}.so", *flags, *(LINK_SHARED if how == "rebuilt" else []))
-    compiler = [*CXX, "-xc++"] if how == "c++" else CC
-    return build(folder / f"{name}.o", "-c", *flags, compiler=compiler)
-
-
-def program(folder: Path, first: str, second: str, linking: Words) -> Path:
-    """A second side that is a "plug-in" is a library that the program opens."""
-    inputs: Words = [side(folder, "first_side", first)]
-    other = side(folder, "second_side", second.replace("plug-in", "library"))
-    inputs += [f'-DPLUG_IN="{other}"', "-ldl"] if "plug-in" in second else [other]
-    inputs += ["-lstdc++"] if "c++" in second else []
-    return build(folder / "share", SOURCES / "share.c", *inputs, *linking)
-
-
-def rlocks(program: Path, *preloads: Path) -> set[str]:
-    """The families that rlock served, and "wrapped" if the wrapper was called."""
-    return set(run([program], env={"LD_PRELOAD": ":".join(map(str, preloads))}).split())
-
-
-def wrapper(folder: Path, call: str, *flags: str) -> Path:
-    source = SOURCES / "wrapper.c"
-    name = call if call.startswith(("mtx_", "cnd_", "sem_", "call_")) else f"pthread_{call}"
-    return library(folder / "wrapper.so", f"-DCALL={name}", *flags, source, "-ldl")
-
-
-def caller_of(folder: Path, library: Path) -> Path:
-    """A program that is not rebuilt. It uses an rwlock itself, and then calls `entry`."""
-    (folder / "user.c").write_text("""#include <pthread.h>
-        int entry(void);
-        pthread_rwlock_t own;
-        int main(void) { return pthread_rwlock_rdlock(&own) || entry(); }
-    """)
-    return build(folder / "a.out", folder / "user.c", library)
+from compiler import LINK_SHARED, LINK_STATIC, REBUILT, build, need_toolchain
+from paths import LIB, PRELOAD, RLOCK
+from sides import ALL, LINKINGS, SOURCES, caller_of, library, program, rlocks, side, wrapper
 
 
 @pytest.mark.parametrize(
@@ -68,9 +19,11 @@ def test_rebuilt_program_takes_the_rest_with_it(tmp_path: Path, other: str) -> N
 
 
 @pytest.mark.parametrize("form", ["rebuilt library", "rebuilt plug-in"])
-def test_library_rebuilt_alone_stays_with_libc_unless_preloaded(tmp_path: Path, form: str) -> None:
+def test_library_rebuilt_alone_gets_only_mutexes_unless_preloaded(
+    tmp_path: Path, form: str
+) -> None:
     built = program(tmp_path, "plain object", form, [])
-    assert rlocks(built) == set()
+    assert rlocks(built) == {"mixed-mutex"}
     assert rlocks(built, PRELOAD) == ALL
 
 
@@ -84,8 +37,10 @@ def test_program_that_is_wholly_rebuilt_is_on_rlock(tmp_path: Path, linking: str
     [("archive", other) for other in ("plain object", "plain library", "plain plug-in")]
     + [("archive", "c++ object"), ("static", "c++ object"), ("archive", "c11 object")],
 )
-def test_half_rebuilt_static_link_stays_with_libc(tmp_path: Path, linking: str, other: str) -> None:
-    assert rlocks(program(tmp_path, "rebuilt object", other, LINKINGS[linking])) == set()
+def test_half_rebuilt_static_link_gets_only_mutexes(
+    tmp_path: Path, linking: str, other: str
+) -> None:
+    assert rlocks(program(tmp_path, "rebuilt object", other, LINKINGS[linking])) == {"mixed-mutex"}
 
 
 def test_half_rebuilt_program_with_a_sanitizer_inside_stays_with_libc(tmp_path: Path) -> None:
@@ -107,7 +62,7 @@ def test_linking_without_the_header_leaves_pthread_to_libc(tmp_path: Path) -> No
 def test_librlock_copied_without_its_filter_is_still_safe(tmp_path: Path) -> None:
     copy = shutil.copy(LIB / "librlock.so.1", tmp_path)
     linking = [copy, f"-Wl,-rpath,{tmp_path}"]
-    assert rlocks(program(tmp_path, "rebuilt object", "plain library", linking)) == set()
+    assert rlocks(program(tmp_path, "rebuilt object", "plain library", linking)) == {"mixed-mutex"}
 
 
 @pytest.mark.parametrize("linking", ["shared", "archive"])
@@ -162,7 +117,7 @@ def test_library_keeps_its_own_functions_by_these_names(tmp_path: Path) -> None:
 def test_wrapper_sees_a_rebuilt_program(tmp_path: Path, hash_style: str) -> None:
     built = program(tmp_path, "rebuilt object", "plain library", LINK_SHARED)
     wrapping = wrapper(tmp_path, "cond_timedwait", f"-Wl,--hash-style={hash_style}")
-    assert rlocks(built, wrapping) == {"rwlock", "barrier", "wrapped"}
+    assert rlocks(built, wrapping) == {"mutex", "rwlock", "barrier", "wrapped"}
 
 
 @pytest.mark.parametrize(
@@ -176,7 +131,10 @@ def test_report_names_what_a_wrapper_hid(tmp_path: Path, call: str, unseen: list
     command = [RLOCK, "run", "--check", "--profile", "--json", saved, "--", "env", preloads, built]
     done = run_unchecked(command)
     assert done.returncode == 0
-    assert json.loads(saved.read_text())["unseen"] == unseen
+    report = json.loads(saved.read_text())
+    assert report["unseen"] == unseen
+    assert report["left_to_libc"][0]["family"] == call.split("_")[0]
+    assert "left to libc" in done.stderr
     assert ("incomplete" in done.stderr) == bool(unseen)
 
 

@@ -1,11 +1,11 @@
-"""Rebuilt code that refers to pthread weakly keeps its locks, or refuses to start."""
+"""Rebuilt code that refers to pthread weakly keeps its locks, or does not link."""
 
 from pathlib import Path
 
 import pytest
 from commands import need, run, run_unchecked
 from compiler import LINK_SHARED, LINK_STATIC, REBUILT, build
-from paths import TESTS
+from paths import INCLUDE, TESTS
 
 WEAK = TESTS / "linking/programs/weak.c"
 LINKINGS = {"shared": LINK_SHARED, "archive": LINK_STATIC, "static": [*LINK_STATIC, "-static"]}
@@ -20,21 +20,12 @@ def cc(request: pytest.FixtureRequest) -> list[str]:
     return [compiler, f"-fuse-ld={linker}", *REBUILT]
 
 
-def as_needed(cc: list[str]) -> list[str]:
-    """Many distributions make this GNU ld's default."""
-    return ["-Wl,--as-needed"] if "-fuse-ld=bfd" in cc else []
-
-
-def link_user(cc: list[str], folder: Path) -> Path:
+def link_user(cc: list[str], folder: Path, *flags: str) -> Path:
     """A program that is not rebuilt, and calls libweak.so."""
     (folder / "user.c").write_text("int entry(void); int main(void) { return entry(); }\n")
-    return build(folder / "a.out", folder / "user.c", folder / "libweak.so", compiler=cc[:1])
-
-
-def assert_refuses(program: Path) -> None:
-    done = run_unchecked([program])
-    assert done.returncode == 127
-    assert "librlock is not loaded" in done.stderr
+    return build(
+        folder / "a.out", folder / "user.c", folder / "libweak.so", *flags, compiler=cc[:1]
+    )
 
 
 @pytest.mark.parametrize("linking", LINKINGS)
@@ -44,7 +35,7 @@ def test_program_locks(cc: list[str], tmp_path: Path, model: str, linking: str) 
     build(
         tmp_path / "a.out",
         *flags,
-        *as_needed(cc),
+        "-Wl,--as-needed",
         "-DENTRY=main",
         WEAK,
         *LINKINGS[linking],
@@ -58,7 +49,7 @@ def test_library_locks(cc: list[str], tmp_path: Path, linking: str) -> None:
     build(
         tmp_path / "libweak.so",
         *LIBRARY,
-        *as_needed(cc),
+        "-Wl,--as-needed",
         "-DENTRY=entry",
         WEAK,
         *LINKINGS[linking],
@@ -67,26 +58,33 @@ def test_library_locks(cc: list[str], tmp_path: Path, linking: str) -> None:
     run([link_user(cc, tmp_path)])
 
 
-def test_program_without_rlock_refuses(cc: list[str], tmp_path: Path) -> None:
-    build(tmp_path / "a.out", *CODE_MODELS["pie"], "-DENTRY=main", WEAK, compiler=cc)
-    assert_refuses(tmp_path / "a.out")
-
-
-def test_library_without_rlock_refuses(cc: list[str], tmp_path: Path) -> None:
-    build(tmp_path / "libweak.so", *LIBRARY, "-DENTRY=entry", WEAK, compiler=cc)
-    assert_refuses(link_user(cc, tmp_path))
-
-
-@pytest.mark.parametrize("flags", [*CODE_MODELS.values(), ["-static"]], ids=" ".join)
-def test_probe_without_locks_needs_no_rlock(
-    cc: list[str], tmp_path: Path, flags: list[str]
-) -> None:
+@pytest.mark.parametrize(
+    "flags", [*CODE_MODELS.values(), ["-static"], [*LIBRARY, "-Wl,-z,defs"]], ids=" ".join
+)
+@pytest.mark.parametrize("takes_locks", [True, False])
+def test_nothing_links_without_rlock(cc, tmp_path, flags, takes_locks):
+    """A file with no lock must fail too, so that a build system stops before its probes do."""
     (tmp_path / "probe.c").write_text("static int write; int main(void) { return write; }\n")
-    build(tmp_path / "a.out", *flags, "-std=c89", "-pedantic", tmp_path / "probe.c", compiler=cc)
-    run([tmp_path / "a.out"])
+    source = (
+        ["-DENTRY=main", WEAK] if takes_locks else ["-std=c89", "-pedantic", tmp_path / "probe.c"]
+    )
+    command = [
+        *cc,
+        *flags,
+        f"-I{INCLUDE}",
+        "-O2",
+        "-ffunction-sections",
+        "-Wl,--gc-sections",
+        *source,
+    ]
+    done = run_unchecked(command, cwd=tmp_path)
+    assert done.returncode != 0
+    assert "rlock_pthread_h_needs_lrlock" in done.stderr
+    run([*command, *(LINK_STATIC if "-static" in flags else LINK_SHARED)], cwd=tmp_path)
 
 
-def test_library_without_locks_needs_no_rlock(cc: list[str], tmp_path: Path) -> None:
-    (tmp_path / "free.c").write_text("int entry(void) { return 0; }\n")
-    build(tmp_path / "libweak.so", *LIBRARY, "-Wl,-z,defs", tmp_path / "free.c", compiler=cc)
-    run([link_user(cc, tmp_path)])
+def test_library_without_rlock_does_not_load(cc: list[str], tmp_path: Path) -> None:
+    build(tmp_path / "libweak.so", *LIBRARY, "-DENTRY=entry", WEAK, compiler=cc)
+    done = run_unchecked([link_user(cc, tmp_path, "-Wl,--allow-shlib-undefined")])
+    assert done.returncode == 127
+    assert "rlock_pthread_h_needs_lrlock" in done.stderr

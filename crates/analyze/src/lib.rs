@@ -17,6 +17,7 @@ pub mod clock;
 pub mod process;
 pub mod profile;
 mod report;
+pub mod routing;
 pub mod symbols;
 pub mod threads;
 

@@ -35,7 +35,7 @@ impl<'a> Reading<'a> {
             End::Status(status) if !matches!(status, 124 | 129..=192) => Vec::new(),
             _ => blocked::build(file, threads, span, names),
         };
-        Report {
+        let mut report = Report {
             format: FORMAT.into(),
             version: VERSION,
             command,
@@ -48,14 +48,14 @@ impl<'a> Reading<'a> {
             }),
             check: None,
             dropped: Dropped { waits, wait_ns, other_waits, stacks, orders, acquires },
-            unseen: (["mutex", "rwlock"].into_iter().zip(&file.unseen))
-                .filter(|(_, flag)| flag.get() != 0)
-                .map(|(kind, _)| kind.into())
-                .collect(),
+            unseen: Vec::new(),
+            left_to_libc: Vec::new(),
             another_release: false,
             python: python_coverage(file),
             blocked,
             timeline: None,
-        }
+        };
+        crate::routing::note_recorded(&mut report, file);
+        report
     }
 }

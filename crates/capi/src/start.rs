@@ -1,7 +1,5 @@
 //! What the library does as it loads.
 
-use rlock_interpose::Family;
-use rlock_record::format::Kind;
 use rlock_record::{Recorder, switch};
 
 use crate::hooks::sanitizers;
@@ -14,15 +12,16 @@ static CONSTRUCTOR: extern "C" fn() = at_start;
 extern "C" fn at_start() {
     // Now, because the list of loaded modules may change once the program has threads.
     let verdict = rlock_interpose::verdict();
+    rlock_interpose::aim_all();
     entries::open(verdict);
     switch::publish_verdict(verdict.0);
     sanitizers::settle();
     switch::settle(sanitizers::is_present(), Recorder::get().is_some());
     // A report must not pass locks that it could not see.
-    for (family, kind) in [(Family::Mutex, Kind::Mutex), (Family::RwLock, Kind::RwLock)] {
-        if let Some(recorder) = Recorder::get().filter(|_| verdict.reason(family).hides_calls()) {
-            recorder.cannot_see(kind);
-        }
+    if let Some(recorder) = Recorder::get() {
+        verdict
+            .left_to_libc()
+            .for_each(|family| recorder.note_left_to_libc(family as usize, verdict.0));
     }
 }
 

@@ -9,4 +9,5 @@ pub mod manual;
 pub mod message;
 pub mod report;
 pub mod run;
+pub mod status;
 pub mod top;

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use rlock_cli::message::print_usage;
-use rlock_cli::{bench, compare, manual, report, run, top};
+use rlock_cli::{bench, compare, manual, report, run, status, top};
 
 /// Fast locks for Linux, in place of pthread's
 #[derive(Parser)]
@@ -25,6 +25,8 @@ enum Command {
     Run(run::Args),
     /// Run a program on glibc's locks and on rlock's, and say which is faster
     Compare(compare::Args),
+    /// Say whether rlock or libc serves the locks of a process or a program
+    Status(status::Args),
     /// Report on a running process, or show a saved report
     Report(report::Args),
     /// Show a running process's locks as a live table
@@ -48,6 +50,7 @@ unsafe extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
         Ok(cli) => match cli.command {
             Command::Run(args) => run::run(&args),
             Command::Compare(args) => compare::run(&args),
+            Command::Status(args) => status::run(&args),
             Command::Report(args) => report::run(&args),
             Command::Top(args) => top::run(&args),
             Command::Bench(args) => bench::run(&args),

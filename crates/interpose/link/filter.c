@@ -23,3 +23,10 @@ function *rlock_pthread_target(const char *name);
 #define C11(name, ...) FORWARD(name)
 #define PRELOAD(...)
 #include "../calls.def"
+
+/* Before the program has threads, since a race detector would report a later write. */
+__attribute__((constructor)) static void aim_all(void) {
+#undef FORWARD
+#define FORWARD(symbol) aim_##symbol();
+#include "../calls.def"
+}

@@ -26,6 +26,22 @@ impl Family {
         [Mutex, Cond, RwLock, Barrier, Spin, Once, Semaphore, C11Mutex, C11Once, Join]
     };
 
+    /// The families that users are told of. C11's calls go with these.
+    pub const LOCKS: [Self; 7] = *Self::ALL.first_chunk().unwrap();
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Mutex | Self::C11Mutex => "mutex",
+            Self::Cond => "cond",
+            Self::RwLock => "rwlock",
+            Self::Barrier => "barrier",
+            Self::Spin => "spin",
+            Self::Once | Self::C11Once => "once",
+            Self::Semaphore => "semaphore",
+            Self::Join => "join",
+        }
+    }
+
     /// The families of the pthread objects that these calls work on.
     pub(crate) fn objects(self) -> Families {
         match self {

@@ -18,6 +18,13 @@ pub struct Circumstances {
     pub has_tsan: bool,
 }
 
+impl Circumstances {
+    /// Whether `RLOCK_DISABLE` counts as set with this value.
+    pub fn disables(value: &[u8]) -> bool {
+        !matches!(value, [] | [b'0'])
+    }
+}
+
 const GLIBC: bool = cfg!(target_env = "gnu");
 
 /// `callers` is slow, and the preload library seldom needs it.
@@ -54,14 +61,15 @@ pub fn decide(
         let mixes = family == Spin || (family == Mutex && mixes_mutexes);
         let is_renamed = has(callers.renamed, family);
         let is_ours = callers.is_rebuilt || is_renamed;
-        // Where every call comes here, a cond of libc's is lent a mutex; see capi's libc_cond.rs.
-        let is_wrapped = if serves_all { wrapped.has(family) } else { has(wrapped, family) };
+        // The preload library passes a wrapper's conds on, with a proxy mutex; see capi's libc_cond.rs.
+        let is_in_front = is_preload && serves_all;
+        let is_wrapped = if is_in_front { wrapped.has(family) } else { has(wrapped, family) };
         let is_wrapped = is_wrapped || (family == Cond && wrapped.has(Mutex));
         let reason = match family {
             _ if given.is_disabled => Reason::Disabled,
-            Cond if is_wrapped && serves_all && !wrapped.has(Mutex) => Reason::WrappedConds,
+            Cond if is_wrapped && is_in_front && !wrapped.has(Mutex) => Reason::WrappedConds,
             _ if is_wrapped => Reason::Wrapped,
-            _ if serves_all && is_preload => Reason::Preloaded,
+            _ if is_in_front => Reason::Preloaded,
             _ if serves_all => Reason::Rebuilt,
             _ if !has(callers.untouched, family) => {
                 // Calls to librlock.a leave no imports.

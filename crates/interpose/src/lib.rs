@@ -27,6 +27,6 @@ mod verdict;
 pub use calls::{CallId, Families, Family};
 pub use decide::{Circumstances, decide};
 #[cfg(feature = "library")]
-pub use routing::{claims_conds, is_preload, next, target, verdict};
+pub use routing::{aim_all, claims_conds, is_preload, next, target, verdict};
 pub use survey::{Callers, Definers, Import, Module, Role};
 pub use verdict::{Reason, Verdict};

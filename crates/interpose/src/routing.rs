@@ -116,6 +116,11 @@ unsafe extern "C" fn rlock_entry_find_next(name: *const u8) -> Function {
     with_exposed_provenance_mut(others.find_map(|module| module.definition(name)).unwrap_or(0))
 }
 
+/// Points every entry at its target, as the library loads. A race detector would report a later write.
+pub fn aim_all() {
+    CallId::ALL.iter().for_each(|&call| _ = aim(call));
+}
+
 /// Points an entry at its target, and returns that.
 #[unsafe(export_name = "rlock_private_aim")]
 extern "C" fn aim(call: CallId) -> Function {
@@ -159,5 +164,5 @@ fn is_disabled(environment: *const *const u8) -> bool {
         (!text.is_null()).then(|| c_string(text))
     };
     let value = (0..).map_while(variable).find_map(|text| after(text, "RLOCK_DISABLE="));
-    value.is_some_and(|value| !value.is_empty() && !equal(value, "0"))
+    value.is_some_and(Circumstances::disables)
 }

@@ -17,7 +17,7 @@ pub trait Module {
     fn for_each_import(&self, visit: &mut dyn FnMut(&[u8], Import));
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Import {
     /// Through the PLT.
     Call,

@@ -2,7 +2,7 @@
 
 use crate::calls::Family;
 
-/// Why a family is rlock's or libc's. `rlock status` reads these numbers from a running process.
+/// Why a family is rlock's or libc's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Reason {
@@ -71,10 +71,24 @@ impl Reason {
         self as u8 <= Self::WrappedConds as u8
     }
 
-    /// Whether some of the program's calls reach libc with no copy of rlock seeing them.
-    pub fn hides_calls(self) -> bool {
-        self == Self::Mixed
-            || !(self.enters_rlock() || matches!(self, Self::Unused | Self::Forwarded))
+    /// The reason, as a clause for users.
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Preloaded => "librlock_preload.so is ahead of libc",
+            Self::Rebuilt => "the program was rebuilt with rlock_pthread.h",
+            Self::Unshared => "only rebuilt or renamed code makes these calls",
+            Self::OwnNames => "some code calls rlock by its own names; any other code uses libc",
+            Self::Mixed => "rebuilt or renamed code uses rlock, and the other code uses libc",
+            Self::Disabled => "RLOCK_DISABLE is set",
+            Self::Wrapped | Self::WrappedConds => "another library defines these calls",
+            Self::Sanitizer => "a sanitizer must see these calls itself",
+            Self::Shared => "code that was not rebuilt could use the same objects",
+            Self::NotRebuilt => "the code that makes these calls was not rebuilt",
+            Self::Unused => "no code makes these calls",
+            Self::NotPreloaded => "only librlock_preload.so serves these calls, ahead of libc",
+            Self::OtherLibc => "the program does not run on glibc",
+            Self::Forwarded => "librlock_preload.so takes these calls",
+        }
     }
 }
 
@@ -101,6 +115,15 @@ impl Verdict {
     pub fn reason(self, family: Family) -> Reason {
         let number = (self.0 >> (4 * family as u32)) as usize & 15;
         Reason::ALL[number.saturating_sub(1)]
+    }
+
+    /// The families of which some or all calls go to libc, where this copy might have served them.
+    pub fn left_to_libc(self) -> impl Iterator<Item = Family> {
+        use Reason::*;
+        Family::LOCKS.into_iter().filter(move |&family| match self.reason(family) {
+            Unused | NotPreloaded | Forwarded => false,
+            reason => reason == Mixed || !reason.is_rlocks(),
+        })
     }
 
     pub fn serves_all(self) -> bool {

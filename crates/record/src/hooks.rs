@@ -10,10 +10,9 @@
 
 use core::sync::atomic::Ordering::{Acquire, Release};
 
-use rlock_core::mutex::Parts;
 use rlock_core::sys::ticks;
 
-use crate::format::{Access, BRIEF_FRAMES, Kind, Limit, NAME_BYTES};
+use crate::format::{Access, BRIEF_FRAMES, Limit, NAME_BYTES};
 use crate::lock::{Identity, Lock};
 use crate::profile::{Charge, Spin, WaitStart};
 use crate::recorder::Recorder;
@@ -80,18 +79,6 @@ impl Recorder {
         let Spin { since, is_retake, skipped, .. } = *spin;
         let start = WaitStart { since, skipped: skipped.unwrap_or(0), has_time_out, is_retake };
         self.begin_wait(lock, Access::Exclusive, start, caller)
-    }
-
-    /// Takes `mutex`, which is `lock`, exactly as its own slow path would.
-    pub fn wait_for_mutex(self, mutex: Parts<'_>, lock: Lock<'_>, is_retake: bool, caller: Caller) {
-        let spin = self.before_spin(lock, is_retake);
-        let begin = || self.before_wait_after(&spin, lock, false, caller);
-        let mut begun = spin.is_recorded_in_full().then(begin);
-        mutex.wait(None, &mut || _ = begun.get_or_insert_with(begin));
-        match begun {
-            Some(wait) => self.after_wait(wait, true, true),
-            None => spin.end(),
-        }
     }
 
     /// The wait is over. `waited` is false if the call failed without waiting.
@@ -165,10 +152,8 @@ impl Recorder {
         identity
     }
 
-    /// Notes that pthread's locks of this kind do not come to the recorder in this process.
-    pub fn cannot_see(self, kind: Kind) {
-        if let Some(flag) = self.file.unseen.get(kind as usize) {
-            flag.set(1);
-        }
+    /// Notes that this process leaves a family of locks to libc; see [`Recording::left_to_libc`].
+    pub fn note_left_to_libc(self, family: usize, verdict: u64) {
+        self.file.left_to_libc[family].set(verdict);
     }
 }

@@ -136,7 +136,7 @@ CASE_IN(RENAMED, child_finds_the_ticket_locks_line_empty) {
 CASE_IN(RENAMED, ticket_lock_keeps_its_order_while_the_numbers_wrap_around) {
     const uint64_t late = (1 << RLOCK_PRIVATE_TICKET_BITS) - 3;
     init_lock(&lock, TICKET);
-    lock.ticket.private_line = late << RLOCK_PRIVATE_TICKET_BITS | late;
+    lock.ticket.private_queue = late << RLOCK_PRIVATE_TICKET_BITS | late;
     check_order_of_arrival();
     OK(try_visit(&lock));
 }

@@ -2,6 +2,9 @@
 #include "common.h"
 #include "rlock.h"
 
+/* What pthread_spin_lock becomes in a rebuilt file. */
+int rlock_spin_lock_compat(rlock_spinlock_t *);
+
 static futex_mutex_t futex;
 static rlock_spinlock_t spin;
 static spin_lock_t small;

@@ -80,19 +80,28 @@ static void share(const struct side *one, const struct side *other) {
 }
 
 /* rlock refuses a null object, where libc crashes. */
-#define PRINT_IF_REFUSED(family, call)                                                             \
-    do {                                                                                           \
+#define IS_REFUSED(call)                                                                           \
+    ({                                                                                             \
         int status;                                                                                \
         if (fork() == 0) {                                                                         \
             signal(SIGSEGV, _exit);                                                                \
-            _exit(a->call == EINVAL ? 0 : 1);                                                      \
+            _exit(call == EINVAL ? 0 : 1);                                                         \
         }                                                                                          \
         CHECK(wait(&status) > 0);                                                                  \
-        fputs(status == 0 ? family "\n" : "", stdout);                                             \
+        status == 0;                                                                               \
+    })
+
+/* The family if both sides get it from rlock, and "mixed-FAMILY" if only one does. */
+#define PRINT_IF_REFUSED(family, call)                                                             \
+    do {                                                                                           \
+        int sides = IS_REFUSED(a->call) + IS_REFUSED(b->call);                                     \
+        fputs(sides == 2 ? family "\n" : sides == 1 ? "mixed-" family "\n" : "", stdout);          \
         fflush(stdout);                                                                            \
     } while (0)
 
-int main(void) {
+/* With an argument, it prints "done" and stays until its input ends. */
+int main(int count, char **words) {
+    (void)words;
 #ifdef PLUG_IN
     const struct side *(*second_side)(void) = dlsym(dlopen(PLUG_IN, RTLD_NOW), "second_side");
     CHECK(second_side != NULL);
@@ -105,5 +114,10 @@ int main(void) {
     /* libc's new cond is all zero, and rlock's has a tag. */
     CHECK(a->cond_init(&it.cond, NULL) == 0);
     fputs(memcmp(&it.cond, &(pthread_cond_t){0}, sizeof it.cond) != 0 ? "cond\n" : "", stdout);
+    if (count > 1) {
+        puts("done");
+        fflush(stdout);
+        getchar();
+    }
     return 0;
 }

@@ -178,10 +178,7 @@ impl Checker {
         let reached = |limit: Limit| self.file.checker.reached[limit as usize].get() > 0;
         let limits = [
             (self.file.attached.get() == 0, "no process loaded the library".into()),
-            (
-                self.file.unseen.iter().any(|it| it.get() != 0),
-                "a process left locks to libc".into(),
-            ),
+            (crate::routing::hid_locks(self.file), "a process left locks to libc".into()),
             (python_coverage(self.file) == Some(false), "Python's own locks were not seen".into()),
             (
                 self.past_hangs.len() == MAX_PAST_HANGS,

@@ -26,12 +26,14 @@ pub use subject::*;
 
 /// One call's hooks. With `ON`, a tool may be listening.
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub struct Hooks<const ON: bool = true>(pub Caller);
 
 pub const NO_HOOKS: Hooks<false> = Hooks(Caller { address: 0, stack: 0 });
 
 /// What a lock call asks for.
 #[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
 pub enum Mode {
     Exclusive,
     Shared,
@@ -40,6 +42,7 @@ pub enum Mode {
 }
 
 /// A lock call under way.
+#[derive(Default)]
 #[must_use]
 pub struct Acquire<'a, const ON: bool> {
     detected: Option<sanitizers::Acquire>,

@@ -66,7 +66,7 @@ fn claim_if_zero(words: &[AtomicU64; 6]) -> bool {
     if tag != OURS && tag >> 32 == OURS >> 32 {
         sys::abort(
             "rlock: libc has waited on one of rlock's condition variables, and neither can wake \
-             the other's waiters. See docs/guide/migration.md.\n",
+             the other's waiters. See docs/reference/glibc.md.\n",
         );
     }
     tag == OURS

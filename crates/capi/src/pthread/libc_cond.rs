@@ -1,7 +1,8 @@
 //! Waits on a process-shared condition variable, which is libc's.
 //!
-//! libc releases the wait's mutex by an internal call, which would wreck one of ours. So it gets a
-//! proxy: the waiter locks the proxy before it releases its own mutex, and libc releases the proxy
+//! libc releases the wait's mutex by an internal call. The hooks would not see that, and musl's would
+//! wreck one of ours. So libc gets a proxy:
+//! the waiter locks the proxy before it releases its own mutex, and libc releases the proxy
 //! once the waiter is registered. A signaller passes through the proxy first, so it cannot slip in
 //! between.
 

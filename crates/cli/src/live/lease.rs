@@ -6,23 +6,27 @@ use std::fs::File;
 use std::io;
 use std::mem::offset_of;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rlock_analyze::process::{Mapping, Task};
+use rlock_analyze::process::Task;
 use rlock_core::sys::ticks;
+use rlock_interpose::Verdict;
 use rlock_record::format::{LEASE, MAGIC, Recording};
-use rlock_record::switch::{MARK, RECORDER, Switch};
+use rlock_record::switch::{RECORDER, Switch};
 
 use super::process::Process;
+use super::switches::{self, is_switch, read};
 use crate::message::Failure;
 
 const RENEWAL: Duration = Duration::from_millis(100);
-const CHUNK: usize = 1 << 16;
 
 pub struct Lease {
+    /// What each copy of the library left to libc.
+    pub verdicts: Vec<Verdict>,
     switches: Arc<Switches>,
     /// Dropping the sender ends the thread.
     renewer: Option<(Sender<()>, JoinHandle<()>)>,
@@ -35,54 +39,16 @@ struct Switches {
     addresses: Vec<u64>,
 }
 
-fn read(memory: &File, address: u64, offset: usize) -> Option<u64> {
-    let mut word = [0; 8];
-    memory.read_exact_at(&mut word, address.checked_add(offset as u64)?).ok()?;
-    Some(u64::from_ne_bytes(word))
-}
-
-/// Whether a [`Switch`] is at this address. It is checked before every write too, since a library
-/// can be unloaded.
-fn is_switch(memory: &File, address: u64) -> bool {
-    read(memory, address, offset_of!(Switch, mark)) == Some(MARK)
-        && read(memory, address, offset_of!(Switch, address)) == Some(address)
-}
-
-/// Scans a mapping of static data for switches.
-fn switches_in(memory: &File, data: &Mapping) -> Vec<u64> {
-    let (mut chunk, mut found) = (vec![0; CHUNK], Vec::new());
-    for start in data.addresses.clone().step_by(CHUNK) {
-        let wanted = CHUNK.min((data.addresses.end - start) as usize);
-        let length = memory.read_at(&mut chunk[..wanted], start).unwrap_or(0);
-        let places = (start..)
-            .step_by(align_of::<Switch>())
-            .zip(chunk[..length].chunks(align_of::<Switch>()));
-        found.extend(
-            places.filter(|(_, bytes)| bytes.starts_with(&MARK.to_ne_bytes())).map(|it| it.0),
-        );
-    }
-    found.retain(|&address| is_switch(memory, address));
-    found
-}
-
 impl Lease {
     pub fn find(process: &Process) -> Result<Self, Failure> {
         let (mappings, memory) = (process.mappings()?, process.memory()?);
-        let has_code = |data: &&Mapping| {
-            mappings.iter().any(|it| it.inode == data.inode && it.is_executable())
-        };
-        let data = mappings.iter().filter(|it| it.is_static_data()).filter(has_code);
         let program =
             std::fs::read_link(Task::any_alive(process.id).path("exe")).unwrap_or_default();
-        let mut found = Vec::new();
-        for data in data {
-            let stays =
-                data.path == program || data.path.to_string_lossy().contains("librlock_preload");
-            let is_ours = |&at: &u64| read(&memory, at, offset_of!(Switch, magic)) == Some(MAGIC);
-            found.extend(
-                switches_in(&memory, data).into_iter().map(|at| (!is_ours(&at), !stays, at)),
-            );
-        }
+        let copies = switches::find(&memory, &mappings);
+        let stays =
+            |path: &Path| path == program || path.to_string_lossy().contains("librlock_preload");
+        let mut found: Vec<_> =
+            copies.iter().map(|it| (!it.is_this_release, !stays(&it.path), it.address)).collect();
         found.sort_unstable();
         let has_library = mappings.iter().any(|it| it.path.to_string_lossy().contains("/librlock"));
         match found[..] {
@@ -107,7 +73,8 @@ impl Lease {
             ));
         }
         let addresses = found.into_iter().map(|(.., address)| address).collect();
-        Ok(Self { switches: Arc::new(Switches { memory, addresses }), renewer: None })
+        let verdicts = copies.iter().filter_map(|it| it.verdict).collect();
+        Ok(Self { verdicts, switches: Arc::new(Switches { memory, addresses }), renewer: None })
     }
 
     /// Starts the recording. A separate thread renews the lease, because looking up symbols can

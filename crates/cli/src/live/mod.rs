@@ -2,6 +2,7 @@
 
 mod lease;
 mod process;
+pub(crate) mod switches;
 mod view;
 
 use std::time::{Duration, Instant};
@@ -19,8 +20,7 @@ use rlock_report::model::{End, Report};
 use crate::interrupt;
 use crate::message::Failure;
 use lease::Lease;
-use process::Process;
-pub use process::survivors;
+pub use process::{Process, survivors};
 use view::View;
 
 /// Before a report of everything so far, the threads are polled this many times, at this interval.
@@ -163,7 +163,8 @@ impl Observer {
         let (file, id, names) = (self.view.file, self.process.id, &mut self.names);
         let reading = Reading { file, threads: &self.threads, totals, span };
         let mut report = reading.report(self.process.command.clone(), End::Running(id), names);
-        if self.lease.is_some() {
+        if let Some(lease) = &self.lease {
+            lease.verdicts.iter().for_each(|&it| rlock_analyze::routing::note(&mut report, it));
             let earlier = blocked::unrecorded(file, id, self.stopwatch.stop(), names);
             report.blocked.extend(earlier);
             report.blocked.sort_by_key(|blocked| blocked.lock.is_none());

@@ -136,7 +136,7 @@ impl View {
         let file = self.file;
         let counts =
             [&file.modes, &file.started, &file.lease, &file.attached, &file.hold_times_used];
-        counts.into_iter().chain(&file.unseen).for_each(|word| self.copy(word));
+        counts.into_iter().chain(&file.left_to_libc).for_each(|word| self.copy(word));
         self.copy(&file.dropped);
         self.refresh_threads();
         self.copy(&file.row_index);

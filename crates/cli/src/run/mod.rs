@@ -5,8 +5,8 @@ mod environment;
 mod format;
 mod library;
 mod preloadable;
-mod privilege;
-mod search;
+pub(crate) mod privilege;
+pub(crate) mod search;
 mod subject;
 
 use std::ffi::{CString, OsStr, OsString, c_int};

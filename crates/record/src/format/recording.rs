@@ -30,8 +30,8 @@ pub struct Recording {
     pub lease: Word,
     /// Copies of the library that have mapped the file.
     pub attached: Word,
-    /// By `Kind`, for mutexes and rwlocks: set if some process left those to libc, with no hooks.
-    pub unseen: [Word; 2],
+    /// For each of `rlock_interpose::Family::LOCKS`: the verdict of a process that left it to libc, or 0.
+    pub left_to_libc: [Word; 7],
     /// Set if Python's locks are recorded.
     pub sees_python: Word,
     /// Set if some threads are greenlets, whose ids are not the kernel's.

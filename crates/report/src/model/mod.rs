@@ -31,7 +31,10 @@ pub struct Report {
     pub profile: Option<Profile>,
     pub check: Option<Check>,
     pub dropped: Dropped,
-    /// The kinds of lock that some process left to libc, where they are not observed.
+    /// The families of locks that some process left to libc, wholly or in part.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub left_to_libc: Vec<LeftToLibc>,
+    /// Those of them that make the report incomplete: mutexes and rwlocks.
     #[serde(default)]
     pub unseen: Vec<String>,
     /// The program holds a `librlock.a` whose locks this release cannot record.
@@ -47,6 +50,12 @@ pub struct Report {
     /// Not part of the JSON: `--trace` writes it to a file of its own.
     #[serde(skip)]
     pub timeline: Option<Timeline>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LeftToLibc {
+    pub family: String,
+    pub reason: String,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -16,8 +16,9 @@ use crate::types::rlock_mutex_t;
 const INCONSISTENT: u32 = i32::MAX as u32;
 
 impl Mutex {
+    /// Takes its arguments in registers, so that its callers can make tail calls.
     #[inline(never)]
-    pub(super) fn acquire_in_libc<const ON: bool>(
+    pub(super) extern "C" fn acquire_in_libc<const ON: bool>(
         &self,
         mode: Mode,
         timeout: Timeout,

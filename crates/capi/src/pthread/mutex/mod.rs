@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 
 use libc::{EAGAIN, EBUSY, EDEADLK, EPERM, ETIMEDOUT, c_int};
 use rlock_core::combining::Requests;
-use rlock_core::mutex::Parts;
+use rlock_core::mutex::{Parts, Waiters};
 use rlock_core::sys::{prefetch_for_write, thread_id};
 use rlock_record::format::{Kind, Serial};
 use rlock_record::{Caller, Identity, Recorder, Site};
@@ -285,8 +285,17 @@ pub fn lock_word<const ON: bool>(
     match timeout {
         Timeout::Try => code(raw.try_lock(), EBUSY),
         _ if raw.lock_if_unreserved() => 0,
-        _ => wait_for_word(raw, timeout, call),
+        _ if ON => wait_for_word(raw, timeout, call),
+        _ => wait_without_hooks(raw.word, raw.waiters, timeout),
     }
+}
+
+/// Takes its arguments in registers. One on the caller's stack would prevent the tail calls that
+/// `lock.rs` needs.
+/// cbindgen:ignore
+#[inline(never)]
+extern "C" fn wait_without_hooks(word: &AtomicU32, waiters: &Waiters, timeout: Timeout) -> c_int {
+    wait_for_word(Parts { word, waiters }, timeout, &mut Acquire::<false>::default())
 }
 
 #[inline(never)]

@@ -71,10 +71,17 @@ pub fn render(report: &Report, all: bool) -> String {
         page.check(check, report.blocked.len());
     }
     page.dropped(&report.dropped);
+    let mut reasons: Vec<_> = report.left_to_libc.iter().map(|it| &it.reason).collect();
+    reasons.sort();
+    reasons.dedup();
+    for reason in reasons {
+        let alike = report.left_to_libc.iter().filter(|it| &it.reason == reason);
+        let families: Vec<_> = alike.map(|it| it.family.as_str()).collect();
+        page.line(format!("rlock: left to libc: {}: {reason}", families.join(", ")));
+    }
     for kind in &report.unseen {
         page.line(format!(
-            "rlock: incomplete: a process left every pthread {kind} to libc, unseen, because \
-             other code wraps or may share those calls"
+            "rlock: incomplete: a process's pthread {kind} calls went to libc, unseen"
         ));
     }
     if report.another_release {
