@@ -61,12 +61,6 @@ impl Recorder {
         unsafe { file.as_ref() }.map(|file| Self { file, modes: state & MODES })
     }
 
-    /// The recorder, if it is attached and neither the checker nor a race detector needs the hooks.
-    #[inline]
-    pub fn profiler_alone() -> Option<Self> {
-        Self::attached().filter(|it| !it.checks() && !switch::may_have_detector())
-    }
-
     pub fn file(self) -> &'static Recording {
         self.file
     }

@@ -40,14 +40,6 @@ struct Caused {
 }
 
 impl Recorder {
-    /// Whether an unlock of this exclusive lock would have anything to record.
-    #[inline]
-    pub fn is_owed(self, lock: Lock<'_>) -> bool {
-        self.entry(lock.identity).is_some_and(|entry| {
-            self.may_have_open_hold(lock.address) || entry.lock.due().is_some()
-        })
-    }
-
     /// Ends the hold, and takes the lock's uncharged time if this unlock is to be charged.
     #[inline(always)]
     pub(crate) fn take_charge(self, lock: Lock<'_>) -> Option<Charge> {

@@ -72,7 +72,7 @@ impl Recorder {
 
     /// The thread has just taken the lock.
     #[inline(always)]
-    pub fn begin_hold(self, lock: Lock<'_>, access: Access, caller: Caller) {
+    pub(crate) fn begin_hold(self, lock: Lock<'_>, access: Access, caller: Caller) {
         let (site, is_shared) = (caller.address as u64, access != Access::Exclusive);
         lock.site.set(site);
         if self.is_leased() && self.thread_slot().draw(LEASE_SHIFT) {
@@ -108,11 +108,6 @@ impl Recorder {
         hold.weight.set(weight);
         hold.since.set(if is_timed { ticks() } else { 0 });
         slot.addresses[at].set(address);
-    }
-
-    #[inline]
-    pub(super) fn may_have_open_hold(self, address: u64) -> bool {
-        self.thread_slot().holds_of(address).next().is_some()
     }
 
     #[inline(always)]
