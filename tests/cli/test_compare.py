@@ -11,7 +11,7 @@ from subprocess import PIPE
 
 import pytest
 from commands import TIMEOUT, run_unchecked, started, wait_until
-from compiler import CC, need_toolchain
+from compiler import CC, LINK_SHARED, LINK_STATIC, REBUILT, build, need_toolchain
 from paths import PRELOAD, RLOCK
 from probed import build_probe, write_program
 
@@ -231,6 +231,26 @@ def test_each_side_has_its_own_locks_whatever_is_inherited(other):
     compare(*ONCE, *program, env={"LD_PRELOAD": f"{other} {PRELOAD}", "RLOCK_DISABLE": "1"})
     assert lines("glibc") == [f"0 1 {other or 'unset'}"]
     assert lines("rlock") == [f"1 unset {other}{':' * bool(other)}{PRELOAD}"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [[], [*REBUILT, *LINK_SHARED], [*REBUILT, *LINK_STATIC], [*REBUILT, *LINK_STATIC, "-static"]],
+    ids=["plain", "shared", "archive", "static"],
+)
+def test_a_rebuilt_program_is_on_glibc_on_one_side_too(tmp_path, flags):
+    if "-static" in flags:
+        need_toolchain(tmp_path, *CC, "-static")
+    Path("it.c").write_text("""#include <pthread.h>
+        #include <stdio.h>
+        #include <string.h>
+        int main(void) {
+            static pthread_cond_t cond, zeros; /* only glibc's new cond is all zeros */
+            pthread_cond_init(&cond, NULL);
+            puts(memcmp(&cond, &zeros, sizeof cond) ? "rate 2" : "rate 1");
+        }""")
+    _, saved = compare(*RATE, *ONCE, build(tmp_path / "it", "it.c", *flags))
+    assert (saved["metric"]["glibc"], saved["metric"]["rlock"]) == (1, 2)
 
 
 def test_a_program_that_cannot_be_preloaded_is_refused(tmp_path):
