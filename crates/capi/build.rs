@@ -20,5 +20,7 @@ fn main() {
         .files(names.map(|name| format!("c/{name}.c")))
         // Without the PLT, so that the survey does not take these files' calls for a program's.
         .flags(["-fexceptions", "-fasynchronous-unwind-tables", "-fno-plt", "-Wall", "-Wextra"])
+        // A fast path's alignment can change its time by a tenth.
+        .flag("-falign-functions=64")
         .compile("rlock_frames");
 }

@@ -42,7 +42,7 @@ fn explore<T: Default + 'static>(preemptions: usize, threads: &[fn(&T)], check: 
 fn hold(shared: &Shared) {
     let lock = &shared.lock;
     // SAFETY: the lock is on the heap.
-    assert!(lock.read_fast() || unsafe { lock.read_in_company() } || lock.read_slow(None).is_ok());
+    assert!(lock.read_fast() || unsafe { lock.read_contended() } || lock.read_slow(None).is_ok());
 }
 
 fn unlock(shared: &Shared) {

@@ -14,12 +14,12 @@ fn take(semaphore: &Semaphore) {
 }
 
 fn sleep_on(semaphore: &Semaphore) {
-    sys::wait(semaphore.place_to_sleep(), 0, sys::ANY_CHANNEL, SOMETIME);
+    sys::wait(semaphore.futex_word(), 0, sys::ANY_CHANNEL, SOMETIME);
 }
 
 /// No permit is left, and no waiter counted.
 fn is_drained(semaphore: &Semaphore) {
-    assert_eq!(semaphore.place_to_sleep().load(Relaxed), 0);
+    assert_eq!(semaphore.futex_word().load(Relaxed), 0);
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn a_release_too_big_for_the_low_half_wakes_every_sleeper() {
 fn glibcs_calls_work_beside_ours() {
     /// glibc counts a waiter before it looks for a permit.
     fn glibcs_wait(semaphore: &Semaphore) {
-        let word = semaphore.place_to_sleep();
+        let word = semaphore.futex_word();
         word.fetch_add(1 << 32, Relaxed);
         let take = |old| (old as u32 != 0).then(|| old - 1 - (1 << 32));
         while word.fetch_update(Acquire, Relaxed, take).is_err() {
@@ -147,15 +147,15 @@ fn glibcs_calls_work_beside_ours() {
         semaphore.release(1).unwrap();
     }
     fn glibcs_post(semaphore: &Semaphore) {
-        if semaphore.place_to_sleep().fetch_add(1, Release) >> 32 != 0 {
-            sys::wake(semaphore.place_to_sleep().address(), 1, sys::ANY_CHANNEL);
+        if semaphore.futex_word().fetch_add(1, Release) >> 32 != 0 {
+            sys::wake(semaphore.futex_word().address(), 1, sys::ANY_CHANNEL);
         }
     }
     fn ours(semaphore: &Semaphore) {
         semaphore.acquire();
         glibcs_post(semaphore);
     }
-    let check = |semaphore: &Semaphore| assert_eq!(semaphore.place_to_sleep().load(Relaxed), 1);
+    let check = |semaphore: &Semaphore| assert_eq!(semaphore.futex_word().load(Relaxed), 1);
     explore(2, FROZEN, &[glibcs_wait, ours, glibcs_post], check);
 }
 

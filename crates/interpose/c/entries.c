@@ -13,6 +13,13 @@ extern HIDDEN function *rlock_private_targets[];
 /* Relaxed: every value is right, and is code that is loaded. */
 #define TARGET(call) __atomic_load_n(&rlock_private_targets[call], __ATOMIC_RELAXED)
 
+/* The test lets the usual jump be a direct one, which is a little faster. */
+#define ENTRY(name, call, ours)                                                                    \
+    long name(long a, long b, long c, long d, long e, long f) {                                    \
+        return __builtin_expect(TARGET(call) == ours, true) ? ours(a, b, c, d, e, f)               \
+                                                            : TARGET(call)(a, b, c, d, e, f);      \
+    }
+
 /* A call's first target is a function that finds the real one. The names that rlock does not define
  * on musl have none. */
 #define DEFINE(symbol, ours)                                                                       \
@@ -29,9 +36,9 @@ extern HIDDEN function *rlock_private_targets[];
     DEFINE(pthread_##name, ours)
 #define PTHREAD(name, family, since, ours)                                                         \
     INLINE(name, family, since, ours)                                                              \
-    JUMP(rlock_##name##_compat, TARGET(CALL_pthread_##name))
+    ENTRY(rlock_##name##_compat, CALL_pthread_##name, ours)
 #define C11(name, family, since, ours)                                                             \
-    ON_GLIBC(DEFINE(name, ours) JUMP(rlock_entry_##name, TARGET(CALL_##name)))
+    ON_GLIBC(DEFINE(name, ours) ENTRY(rlock_entry_##name, CALL_##name, ours))
 #define PRELOAD C11
 #include "../calls.def"
 #undef PTHREAD

@@ -113,7 +113,7 @@ impl RwLock {
             Timeout::Try if read => read_code(unsafe { self.raw.try_read() }, EBUSY),
             Timeout::Try => self.try_write(),
             Timeout::Never if read && self.raw.read_fast() => 0,
-            Timeout::Never if read => self.read_in_company(),
+            Timeout::Never if read => self.read_contended(),
             Timeout::Never if self.raw.write_fast() => self.become_writer(),
             Timeout::Never => self.wait_forever(false),
             Timeout::Until(clock, time) => self.wait_until(read, clock, time),
@@ -149,9 +149,9 @@ impl RwLock {
     }
 
     #[inline(never)]
-    fn read_in_company(&self) -> c_int {
+    fn read_contended(&self) -> c_int {
         // SAFETY: a C lock stays where it is while it is held.
-        if unsafe { self.raw.read_in_company() } { 0 } else { self.wait_forever(true) }
+        if unsafe { self.raw.read_contended() } { 0 } else { self.wait_forever(true) }
     }
 
     #[inline(never)]
@@ -164,8 +164,8 @@ impl RwLock {
         // SAFETY: as `Timeout` promises.
         let deadline = check!(unsafe { checked(clock, time) });
         // Not `try_read` or `try_write`, which would overtake a starving waiter.
-        // SAFETY: as in `read_in_company`.
-        if read && (self.raw.read_fast() || unsafe { self.raw.read_in_company() }) {
+        // SAFETY: as in `read_contended`.
+        if read && (self.raw.read_fast() || unsafe { self.raw.read_contended() }) {
             return 0;
         }
         if !read && self.raw.write_fast() {

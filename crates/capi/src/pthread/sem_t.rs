@@ -77,8 +77,8 @@ extern "C" fn rlock_private_sem_t_next_sleep(
     // SeqCst, here and below: as a fence for the compiler, since only this thread reads it.
     let (sem, is_counted) = (wait.sem, wait.is_counted.swap(false, SeqCst));
     let timeout = wait.deadline.as_ref().map(|(clock, time)| (*clock, time));
-    call.write(Call::futex_wait(sem.place_to_sleep().address(), 0, ANY_CHANNEL, timeout));
-    let take = move || !is_counted && sem.acquire_briefly() || sem.acquire_or_join(is_counted);
+    call.write(Call::futex_wait(sem.futex_word().address(), 0, ANY_CHANNEL, timeout));
+    let take = move || !is_counted && sem.spin_acquire() || sem.acquire_or_join(is_counted);
     let sleeps = sanitizers::call(sem, Order::Acquire, move || code(take(), EAGAIN)) != 0;
     wait.is_counted.store(sleeps, SeqCst);
     sleeps

@@ -79,22 +79,22 @@ impl<T> SlottedRwLock<T> {
     /// # Safety
     /// The lock must not move until this hold is released.
     #[inline]
-    pub unsafe fn read_in_company(&self) -> bool {
+    pub unsafe fn read_contended(&self) -> bool {
         // Acquire: whoever sees `SLOTTED` sees `origin`.
         let state = self.raw.state.load(Acquire);
         (is_open(state) && self.claim()) || self.read_in_count(state)
     }
 
     /// # Safety
-    /// As for [`Self::read_in_company`].
+    /// As for [`Self::read_contended`].
     #[inline]
     pub unsafe fn try_read(&self) -> Result<(), ReadError> {
         // SAFETY: the caller's promise.
-        let is_inside = self.read_fast() || unsafe { self.read_in_company() };
+        let is_inside = self.read_fast() || unsafe { self.read_contended() };
         if is_inside { Ok(()) } else { self.raw.try_read() }
     }
 
-    /// The slow path, after [`Self::read_in_company`] has failed. The same promise not to move
+    /// The slow path, after [`Self::read_contended`] has failed. The same promise not to move
     /// applies.
     #[cold]
     pub fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), ReadError> {
@@ -142,7 +142,7 @@ impl<T> SlottedRwLock<T> {
     /// That holder must be done with the data that the lock protects.
     #[inline]
     pub unsafe fn unlock(&self, if_writer: impl FnOnce()) -> bool {
-        // Acquire: as in `read_in_company`.
+        // Acquire: as in `read_contended`.
         let state = self.raw.state.load(Acquire);
         if has_writer(state) {
             if_writer();
@@ -202,7 +202,7 @@ impl<T> SlottedRwLock<T> {
     #[inline(never)]
     fn leave_count(&self) -> bool {
         loop {
-            // Acquire: as in `read_in_company`.
+            // Acquire: as in `read_contended`.
             let state = self.raw.state.load(Acquire);
             // If the count has no token, it is in another CPU's slot, or the lock is free: close
             // the slots to find out. Taking it from `MARGIN` is safe only during a close, since an
@@ -218,7 +218,7 @@ impl<T> SlottedRwLock<T> {
         }
     }
 
-    /// The rest of [`Self::read_in_company`], which found the word in `state`.
+    /// The rest of [`Self::read_contended`], which found the word in `state`.
     #[inline(never)]
     fn read_in_count(&self, state: u64) -> bool {
         let hints = &self.raw.hints;
@@ -268,7 +268,7 @@ impl<T> SlottedRwLock<T> {
     /// Closes the slots if they are open. Returns whether this thread did.
     #[inline(never)]
     fn close(&self) -> bool {
-        // Acquire: as in `read_in_company`.
+        // Acquire: as in `read_contended`.
         let is_slotted = || self.raw.state.load(Acquire) & SLOTTED != 0;
         if !is_slotted() {
             return false;

@@ -51,12 +51,12 @@ impl super::Semaphore for SemT {
     }
 
     fn wait(&self) {
-        if self.0.try_acquire() || self.0.acquire_briefly() {
+        if self.0.try_acquire() || self.0.spin_acquire() {
             return;
         }
         let mut is_counted = false;
         while !self.0.acquire_or_join(std::mem::replace(&mut is_counted, true)) {
-            sys::wait(self.0.place_to_sleep(), 0, sys::ANY_CHANNEL, None);
+            sys::wait(self.0.futex_word(), 0, sys::ANY_CHANNEL, None);
         }
     }
 
@@ -139,7 +139,7 @@ impl super::RwLock for RwLock {
 
     fn read(&self, section: impl FnOnce()) {
         // SAFETY: the lock never moves.
-        let is_inside = self.raw.read_fast() || unsafe { self.raw.read_in_company() };
+        let is_inside = self.raw.read_fast() || unsafe { self.raw.read_contended() };
         assert!(is_inside || self.raw.read_slow(None).is_ok());
         section();
         self.unlock();

@@ -16,7 +16,7 @@ use rlock_record::format::{Kind, Serial};
 use rlock_record::{Caller, Identity, Recorder, Site};
 
 use crate::args::{Timeout, code};
-use crate::hooks::{self, Acquire, Hooks, Mode, Subject};
+use crate::hooks::{self, Acquire, Hooks, Mode, NO_HOOKS, Subject};
 use crate::lock::{self, Lock};
 use crate::types::*;
 pub use exports::rlock_mutex_init;
@@ -130,8 +130,24 @@ impl Mutex {
         self.lock_slow()
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn lock_slow(&self) -> c_int {
+        if self.needs_no_hooks() { self.lock_without_hooks() } else { self.lock_any() }
+    }
+
+    /// Every call on a recursive mutex comes this way, so it has short functions of its own.
+    #[inline(always)]
+    fn needs_no_hooks(&self) -> bool {
+        self.kind.load(Relaxed) & !TYPE == 0 && !hooks::is_on()
+    }
+
+    #[inline(never)]
+    fn lock_without_hooks(&self) -> c_int {
+        self.acquire_ours(self.kind.load(Relaxed), Mode::Exclusive, Timeout::Never, NO_HOOKS)
+    }
+
+    #[inline(never)]
+    fn lock_any(&self) -> c_int {
         if !hooks::is_on() && self.is_hooked() {
             // The recording has ended, so the fast paths work again.
             self.kind.fetch_and(!HOOKED, Relaxed);
@@ -144,11 +160,20 @@ impl Mutex {
     #[inline(always)]
     pub fn unlock(&self) -> c_int {
         prefetch_for_write(self);
-        if is_plain(self.kind.load(Relaxed)) { self.unlock_word() } else { self.unlock_slow() }
+        match is_plain(self.kind.load(Relaxed)) {
+            true => self.unlock_word(),
+            false if self.needs_no_hooks() => self.unlock_without_hooks(),
+            false => self.unlock_any(),
+        }
     }
 
     #[inline(never)]
-    fn unlock_slow(&self) -> c_int {
+    fn unlock_without_hooks(&self) -> c_int {
+        self.release_ours(NO_HOOKS)
+    }
+
+    #[inline(never)]
+    fn unlock_any(&self) -> c_int {
         lock::unlock(self)
     }
 
@@ -219,15 +244,15 @@ impl Mutex {
     fn knows_its_owner(&self) -> bool {
         matches!(self.kind.load(Relaxed) & TYPE, RLOCK_MUTEX_RECURSIVE | RLOCK_MUTEX_ERRORCHECK)
     }
-}
 
-impl Lock for Mutex {
     #[inline(always)]
-    fn acquire<const ON: bool>(&self, mode: Mode, timeout: Timeout, hooks: Hooks<ON>) -> c_int {
-        let kind = self.kind.load(Relaxed);
-        if kind & LIBC_KINDS != 0 {
-            return self.acquire_in_libc(mode, timeout, hooks);
-        }
+    fn acquire_ours<const ON: bool>(
+        &self,
+        kind: c_int,
+        mode: Mode,
+        timeout: Timeout,
+        hooks: Hooks<ON>,
+    ) -> c_int {
         let is_recursive = kind & TYPE == RLOCK_MUTEX_RECURSIVE;
         if is_recursive && self.is_mine() {
             let Some(count) = self.count.load(Relaxed).checked_add(1) else { return EAGAIN };
@@ -252,10 +277,7 @@ impl Lock for Mutex {
     }
 
     #[inline(always)]
-    fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
-        if self.is_libcs() {
-            return self.release_in_libc(hooks);
-        }
+    fn release_ours<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
         if !self.is_mine() {
             hooks.check_unlock(self, || self.is_free());
             if self.knows_its_owner() {
@@ -272,6 +294,25 @@ impl Lock for Mutex {
         self.unlock_word();
         call.released();
         0
+    }
+}
+
+impl Lock for Mutex {
+    #[inline(always)]
+    fn acquire<const ON: bool>(&self, mode: Mode, timeout: Timeout, hooks: Hooks<ON>) -> c_int {
+        let kind = self.kind.load(Relaxed);
+        if kind & LIBC_KINDS != 0 {
+            return self.acquire_in_libc(mode, timeout, hooks);
+        }
+        self.acquire_ours(kind, mode, timeout, hooks)
+    }
+
+    #[inline(always)]
+    fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        if self.is_libcs() {
+            return self.release_in_libc(hooks);
+        }
+        self.release_ours(hooks)
     }
 }
 

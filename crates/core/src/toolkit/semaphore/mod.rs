@@ -171,7 +171,7 @@ impl Semaphore {
 
     #[cold]
     fn acquire_slow(&self, deadline: Option<Deadline>) -> bool {
-        if self.hints.give_way(self) && self.acquire_briefly() {
+        if self.hints.give_way(self) && self.spin_acquire() {
             return true;
         }
         let (mut starvation, mut is_counted) = (Starvation::default(), false);
@@ -190,7 +190,7 @@ impl Semaphore {
     /// [`Self::acquire_or_join`] with a sleep. Such a wait takes no part in the rule against
     /// starvation.
     #[doc(hidden)]
-    pub fn acquire_briefly(&self) -> bool {
+    pub fn spin_acquire(&self) -> bool {
         self.hints.spin(self)
     }
 
@@ -210,7 +210,7 @@ impl Semaphore {
 
     /// The futex on which a waiter sleeps while it is zero.
     #[doc(hidden)]
-    pub fn place_to_sleep(&self) -> &AtomicU64 {
+    pub fn futex_word(&self) -> &AtomicU64 {
         &self.word
     }
 

@@ -97,7 +97,7 @@ mod tests {
         let budget = |_| semaphore.hints.spins.budget(SPIN.get());
         let shortest = || (0..100_000).map(budget).min().unwrap();
         assert!(shortest() < SPIN.get() / 100);
-        assert!(semaphore.acquire_briefly());
+        assert!(semaphore.spin_acquire());
         assert_eq!(shortest(), if sys::may_spin() { SPIN.get() } else { 0 });
     }
 }
