@@ -23,6 +23,12 @@
 #include <sys/types.h>
 #include <time.h>
 
+/* This header's release. rlock_version() gives the library's. */
+#define RLOCK_VERSION "0.2.0"
+#define RLOCK_VERSION_MAJOR 0
+#define RLOCK_VERSION_MINOR 2
+#define RLOCK_VERSION_PATCH 0
+
 #if defined(__aarch64__) && defined(__GLIBC__)
 #define RLOCK_PRIVATE_MUTEX_TAIL 3
 #define RLOCK_PRIVATE_ATTR_WORDS 2
@@ -892,6 +898,12 @@ int rlock_waitgroup_timedwait(struct rlock_waitgroup_t *group, const struct time
 int rlock_waitgroup_clockwait(struct rlock_waitgroup_t *group,
                               clockid_t clock,
                               const struct timespec *deadline);
+
+/*
+ The release of the library that is loaded, as a static string such as "1.2.3". RLOCK_VERSION is
+ the header's; RLOCK_VERSION_MAJOR, _MINOR and _PATCH are its parts, as numbers.
+ */
+const char *rlock_version(void);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -4,8 +4,8 @@ import re
 
 import pytest
 from commands import need, run, run_unchecked
-from compiler import CC, REBUILT, build
-from paths import INCLUDE
+from compiler import CC, LINK_SHARED, REBUILT, build
+from paths import INCLUDE, RLOCK
 
 HEADER = (INCLUDE / "rlock.h").read_text()
 INITIALISERS = {
@@ -67,3 +67,14 @@ def test_both_headers_go_together_and_leave_gnu_source_to_the_program(tmp_path):
     """)
     build(tmp_path / "user.o", "-O0", *REBUILT, "-c", source)
     assert " pthread_" not in run(["nm", "-u", tmp_path / "user.o"])
+
+
+def test_header_library_and_command_have_one_version(tmp_path):
+    (tmp_path / "version.c").write_text("""#include <rlock.h>
+        #include <stdio.h>
+        int main(void) {
+            printf("%s %s %d.%d.%d", rlock_version(), RLOCK_VERSION,
+                   RLOCK_VERSION_MAJOR, RLOCK_VERSION_MINOR, RLOCK_VERSION_PATCH);
+        }""")
+    versions = run([build(tmp_path / "version", tmp_path / "version.c", *LINK_SHARED)])
+    assert versions.split() == [run([RLOCK, "--version"]).split()[-1]] * 3

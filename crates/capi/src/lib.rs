@@ -27,6 +27,7 @@ mod small;
 mod start;
 mod toolkit;
 pub mod types;
+mod version;
 
 /// cbindgen:ignore
 #[cfg(panic = "abort")]

@@ -25,11 +25,25 @@ fn expand(template: &str, types: &[(&str, &str)]) -> String {
     types.iter().map(copy).collect()
 }
 
+fn version_macros() -> String {
+    let macros = [
+        ("", concat!('"', env!("CARGO_PKG_VERSION"), '"')),
+        ("_MAJOR", env!("CARGO_PKG_VERSION_MAJOR")),
+        ("_MINOR", env!("CARGO_PKG_VERSION_MINOR")),
+        ("_PATCH", env!("CARGO_PKG_VERSION_PATCH")),
+    ];
+    let lines = macros.map(|(part, value)| format!("#define RLOCK_VERSION{part} {value}\n"));
+    format!(
+        "\n/* This header's release. rlock_version() gives the library's. */\n{}",
+        lines.concat()
+    )
+}
+
 fn generate(root: &Path) -> String {
     let part = |name: &str| fs::read_to_string(root.join("header").join(name)).unwrap();
     let mut config = cbindgen::Config::from_file(root.join("header/cbindgen.toml")).unwrap();
     config.header = Some(part("top.h") + "#ifndef RLOCK_H\n#define RLOCK_H");
-    config.after_includes = Some(part("before.h").trim_end().to_owned());
+    config.after_includes = Some(version_macros() + part("before.h").trim_end());
     let any = part("atomic_any.h");
     let atomics =
         expand(&(any.clone() + &part("atomic_integer.h")), &INTEGERS) + &expand(&any, &OTHERS);
