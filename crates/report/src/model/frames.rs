@@ -86,12 +86,13 @@ pub fn file_name(path: &str) -> &str {
 }
 
 impl Frame {
-    /// Whether it is in Python's or C++'s library.
+    /// Whether it is in Python's or C++'s library, or in `rlock.hpp`.
     fn is_library(&self) -> bool {
         self.library.unwrap_or_else(|| {
             self.function.as_ref().is_some_and(|function| {
                 function.starts_with("std::")
                     || function.starts_with("__gthread")
+                    || function.starts_with("rlock::")
                     || self.file.as_ref().is_some_and(|file| file.contains("/include/c++/"))
             })
         })
