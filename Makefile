@@ -133,7 +133,7 @@ DIST = rlock-$(VERSION)-$(PLATFORM)
 dist: all manual ## build an archive in build/ that installs without Rust
 	rm -rf $(BUILD)/$(DIST) && mkdir -p $(BUILD)/$(DIST)/packaging
 	cp -R $(addprefix $(BUILD)/,bin lib share) include docs README.md CHANGELOG.md LICENSE-* $(BUILD)/$(DIST)
-	cp packaging/*.in packaging/install.mk $(BUILD)/$(DIST)/packaging
+	cp packaging/*.in packaging/gdb_*.py packaging/install.mk $(BUILD)/$(DIST)/packaging
 	printf 'VERSION := %s\nSONAME := %s\nFILTER := %s\nBUILD := .\ninclude packaging/install.mk\n' \
 		$(VERSION) $(SONAME) $(FILTER) >$(BUILD)/$(DIST)/Makefile
 	tar -C $(BUILD) --owner=0 --group=0 -czf $(BUILD)/$(DIST).tar.gz $(DIST)

@@ -16,6 +16,15 @@ DECLARATION = re.compile(
     re.MULTILINE | re.DOTALL,
 )
 FAMILY = re.compile(r"rlock_(futex_mutex|[a-z]+?)(?:attr)?(?:_|$)")
+SHORT_NAME = re.compile(
+    r'^(?P<prototype>int (?P<name>\w+)\([^)]*\))\s+__asm__\("\w+"\);', re.MULTILINE
+)
+# The small locks' families: each one's short prefix, and the prefix of the same calls in full.
+SHORT_FAMILIES = {
+    "spin": "rlock_small_spin",
+    "ticket": "rlock_ticket",
+    "futex_mutex": "rlock_futex_mutex",
+}
 TWINS = {"mutex", "cond", "rwlock", "spin", "barrier", "once"}
 
 
@@ -60,6 +69,29 @@ def paragraphs(comment: list[str]) -> list[str]:
     return [line for line in lines if line]
 
 
+def write_short_names(header: str, calls: list[Call], version: str, folder: Path) -> None:
+    """A page for each small lock under its short name, such as spin_lock(3)."""
+    comments = {call.name: call.comment for call in calls}
+    for short, full in SHORT_FAMILIES.items():
+        name, lock_type = f"{short}_lock", re.escape(short) + r"(?:_lock)?_t"
+        [type_name] = set(re.findall(rf"^typedef \w+ ({lock_type});", header, re.MULTILINE))
+        body = [
+            f"A {type_name} is unlocked if it is zeroed, or set to "
+            f"{type_name.removesuffix('_t').upper()}_INITIALIZER.",
+            f"These calls are also named {full}_lock and so on.",
+            "Define RLOCK_NO_SHORT_NAMES to have only those names.",
+            "rlock(3) has the rules that all calls share.",
+        ]
+        for found in SHORT_NAME.finditer(header):
+            if found["name"].startswith(f"{short}_"):
+                comment = comments[found["name"].replace(short, full, 1)].removeprefix(f"{name}. ")
+                body += describe(Call(found["name"], found["prototype"], comment))
+                (folder / f"{found['name']}.3").write_text(f".so man3/{name}.3\n")
+        summary = f"rlock's {type_name.removesuffix('_t').replace('_', ' ')}"
+        see_also = ["rlock(3)", f"{full}_lock(3)"]
+        (folder / f"{name}.3").write_text(page(name, version, summary, body, see_also))
+
+
 def main(header_path: str, version: str, folder_path: str) -> None:
     header, folder = Path(header_path).read_text(), Path(folder_path)
     families: dict[str, list[Call]] = defaultdict(list)
@@ -85,6 +117,8 @@ def main(header_path: str, version: str, folder_path: str) -> None:
         body += [line for call in calls for line in describe(call)]
         summary = f"rlock's {family.replace('_', ' ')} calls"
         (folder / f"{name}.3").write_text(page(name, version, summary, body, ["rlock(3)"]))
+    all_calls = [call for calls in families.values() for call in calls]
+    write_short_names(header, all_calls, version, folder)
 
 
 if __name__ == "__main__":

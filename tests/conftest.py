@@ -9,7 +9,7 @@ from c_cases import Builder
 from compiler import CXX, build_once
 from paths import TESTS
 
-pytest_plugins = ["diagnosed"]
+pytest_plugins = ["diagnosed", "installed"]
 
 
 def pytest_configure():

@@ -13,6 +13,8 @@ from compiler import LINK_SHARED, build, need_toolchain
 from paths import INCLUDE, LIB, RLOCK, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# test_recipes.py, test_hpp.py and test_gdb.py run the blocks of the others.
+PAGES_RUN_HERE = [page for page in PAGES if page.stem not in ("recipes", "cxx", "gdb")]
 RUNS_RLOCK = ("rlock ", "LD_PRELOAD=", "RLOCK_SPIN=")
 # What a fragment may take for granted.
 FRAGMENT = """#include <rlock.h>
@@ -26,7 +28,7 @@ int main(void) {
 
 
 def blocks(language):
-    for page in PAGES:
+    for page in PAGES_RUN_HERE:
         for text in re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S):
             yield page, text
 
@@ -37,7 +39,7 @@ def commands(*programs):
 
 
 def test_every_block_and_command_has_a_test():
-    fences = [re.findall(r"^ *```(.*)", page.read_text(), re.M) for page in PAGES]
+    fences = [re.findall(r"^ *```(.*)", page.read_text(), re.M) for page in PAGES_RUN_HERE]
     # `text` is a program's output. test_tutorial.py runs `console` and `diff`.
     assert {language for found in fences for language in found[::2]} <= {
         "c",

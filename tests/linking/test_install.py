@@ -1,5 +1,6 @@
 """Installing, from the source tree and from the archive, and building against the result."""
 
+import re
 import tarfile
 
 import pytest
@@ -90,6 +91,21 @@ def test_manual_pages(prefix):
     assert (pages / "rlock_mutex_lock.3").read_text() == ".so man3/rlock_mutex.3\n"
     assert "EDEADLK" in (pages / "rlock_mutex.3").read_text()
     assert "profile" in (pages.parent / "man1" / "rlock-run.1").read_text()
+
+
+def test_every_short_name_has_a_manual_page(prefix):
+    need("man")
+    header = (prefix / "include" / "rlock.h").read_text()
+    declared = re.findall(r"^(int (?!rlock_)(\w+)\(\w+ \*)", header, re.M)
+    assert len(declared) == 11
+    for prototype, name in declared:
+        assert prototype in run(["man", "-M", prefix / "share" / "man", name])
+
+
+def test_a_system_install_gives_programs_no_run_path(archive, tmp_path):
+    make("install", f"DESTDIR={tmp_path}", "PREFIX=/usr", cwd=archive)
+    assert "rpath" not in (tmp_path / "usr/lib/pkgconfig/rlock-pthread.pc").read_text()
+    assert (tmp_path / "usr/share/gdb/auto-load/usr/lib/librlock.so.1-gdb.py").is_file()
 
 
 def test_bash_completes_options(prefix):
