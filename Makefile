@@ -125,6 +125,7 @@ manual: $(BUILD)/bin/rlock
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
 include tests/rules.mk python/rules.mk dev/bench/rules.mk dev/soak/rules.mk
+include packaging/packages.mk
 
 install: all manual
 include packaging/install.mk
