@@ -200,6 +200,38 @@ CASE(timed_calls_work_on_a_shared_rwlock) {
     EXPECT(ETIMEDOUT, acquire_by(&shared->rwlock, TIMED_CALL, &LONG_AGO));
 }
 
+static const clockid_t CLOCKS[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
+
+static int time_out_on_each_clock(void *argument) {
+    struct lock *lock = argument;
+    for (int i = 0; i < COUNT(CLOCKS); i++) {
+        struct timespec deadline = after(CLOCKS[i], 5 * MILLISECOND);
+        EXPECT(ETIMEDOUT, acquire_by(lock, CLOCKS[i], &deadline));
+        CHECK(now(CLOCKS[i]) >= nanoseconds(deadline));
+        if (lock->kind == RWLOCK) {
+            deadline = after(CLOCKS[i], 5 * MILLISECOND);
+            EXPECT(ETIMEDOUT, read_by(lock, CLOCKS[i], &deadline));
+            CHECK(now(CLOCKS[i]) >= nanoseconds(deadline));
+        }
+    }
+    EXPECT(EINVAL, acquire_by(lock, CLOCK_THREAD_CPUTIME_ID, &LONG_AGO));
+    return 0;
+}
+
+CASE(clock_calls_on_shared_objects_end_at_their_deadline) {
+    create_shared();
+    init_objects();
+    for (int i = 0; i < COUNT(CLOCKS); i++) {
+        struct timespec deadline = after(CLOCKS[i], 5 * MILLISECOND);
+        EXPECT(ETIMEDOUT, pass_gate_by(&shared->gate, CLOCKS[i], &deadline));
+        CHECK(now(CLOCKS[i]) >= nanoseconds(deadline));
+    }
+    OK(acquire(&shared->gate.lock));
+    OK(join_process(start_process(time_out_on_each_clock, &shared->gate.lock)));
+    OK(acquire(&shared->rwlock));
+    OK(join_process(start_process(time_out_on_each_clock, &shared->rwlock)));
+}
+
 CASE(shared_cond_works_with_a_private_mutex) {
     static struct gate gate;
     struct task waiter;
