@@ -40,11 +40,14 @@ def commands(*programs):
 
 def test_every_block_and_command_has_a_test():
     fences = [re.findall(r"^ *```(.*)", page.read_text(), re.M) for page in PAGES_RUN_HERE]
-    # `text` is a program's output. test_tutorial.py runs `console` and `diff`.
+    # `text` is a program's output. test_tutorial.py runs `console` and `diff`, and
+    # test_production.py checks `dockerfile` and `ini`.
     assert {language for found in fences for language in found[::2]} <= {
         "c",
         "console",
         "diff",
+        "dockerfile",
+        "ini",
         "python",
         "sh",
         "text",

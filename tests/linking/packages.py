@@ -142,7 +142,9 @@ def builders(old_cc, shared_tmp):
 @pytest.mark.parametrize(("glibc", "name", "case", "way"), CASES)
 def test_contract(builders, glibc, name, case, way):
     builder, (form, preloaded) = builders[glibc], WAYS[way]
-    env = builder.companions(name) | {"LD_PRELOAD": MANYLINUX / "lib" / PRELOAD if preloaded else None}
+    env = builder.companions(name) | {
+        "LD_PRELOAD": MANYLINUX / "lib" / PRELOAD if preloaded else None
+    }
     run([builder.program(name, form), case], env=env)
 
 
