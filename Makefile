@@ -8,6 +8,13 @@ export CARGO_TARGET_DIR
 TARGET ?=
 CARGO_FLAGS ?=
 BUILD ?= build$(TARGET:%=/%)
+# For a packaging system that splits the debug information off.
+ifeq ($(DEBUG_INFO),1)
+export CARGO_PROFILE_RELEASE_DEBUG := true
+override CFLAGS += -g
+else
+DROP_DEBUG := --strip-debug
+endif
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SONAME := librlock.so.1
@@ -23,7 +30,7 @@ LIBRARIES := $(addprefix $(BUILD)/lib/,librlock.so librlock.a \
 	$(if $(ON_MUSL),,librlock_preload.so $(FILTER)))
 # Bound at load time: a lock taken inside the loader or an allocator must not resolve symbols.
 LINK := $(CC) $(LDFLAGS) -shared -pthread \
-	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs,--strip-debug
+	-Wl,--gc-sections,-Bsymbolic-functions,-z,now,-z,relro,-z,defs $(DROP_DEBUG:%=-Xlinker %)
 # glibc before 2.34 has dlsym there.
 LIBDL := -Wl,--as-needed -ldl
 VENV := .venv/bin
@@ -54,7 +61,7 @@ PUBLIC = $$5 ~ /GLOBAL|WEAK/ && $$7 != "UND" && $$8 ~ /^rlock_/
 $(BUILD)/obj/capi.o: $(RELEASE)/librlock_capi.a
 	@mkdir -p $(@D) $(BUILD)/lib
 	$(LD) -r --gc-sections -o $@ $< $$(readelf -sW $< | awk '$(PUBLIC) {print "-u", $$8}')
-	$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
+	$(OBJCOPY) $(DROP_DEBUG) -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
 		-G 'rlock_*' -G 'DW.ref.*' $@
 
 INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h)

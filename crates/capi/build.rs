@@ -4,18 +4,8 @@
 fn main() {
     println!("cargo::rerun-if-changed=c");
     println!("cargo::rerun-if-changed=../interpose/calls.def");
-    let names = [
-        "c11",
-        "caller",
-        "clock_calls",
-        "cond_wait",
-        "join",
-        "musl",
-        "mutex_call",
-        "once",
-        "sem_t",
-        "tsan",
-    ];
+    let names =
+        ["c11", "caller", "cond_wait", "join", "musl", "mutex_call", "once", "sem_t", "tsan"];
     cc::Build::new()
         .files(names.map(|name| format!("c/{name}.c")))
         // Without the PLT, so that the survey does not take these files' calls for a program's.

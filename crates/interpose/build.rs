@@ -17,7 +17,7 @@ fn main() {
 
     if env::var_os("CARGO_FEATURE_LIBRARY").is_some() {
         cc::Build::new()
-            .files(["c/entries.c", "c/old_release.c"])
+            .files(["c/clock_calls.c", "c/entries.c", "c/old_release.c"])
             .flags(["-fasynchronous-unwind-tables", "-fno-plt", "-Wall", "-Wextra"])
             .compile("rlock_entries");
     }

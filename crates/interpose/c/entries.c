@@ -5,6 +5,7 @@
 #include <stddef.h>
 
 #include "call_ids.h"
+#include "clock_calls.h"
 #include "jump.h"
 
 HIDDEN function *rlock_private_aim(enum call);
@@ -63,8 +64,17 @@ HIDDEN function *rlock_private_ours[CALL_COUNT] = {
 
 /* These are imports of data, by which the survey tells them from a program's calls. */
 #define ROW(symbol, ours, linked) [CALL_##symbol] = linked,
+#pragma GCC diagnostic ignored "-Woverride-init"
 HIDDEN function *rlock_private_linked[CALL_COUNT] = {
 #include "../calls.def"
+#ifdef LACKS_CLOCK_CALLS
+#define STAND_IN(prefix, name) [CALL_##prefix##name] = (function *)(void (*)(void))rlock_private_libc_##name,
+    STAND_IN(pthread_, mutex_clocklock)
+    STAND_IN(pthread_, rwlock_clockrdlock)
+    STAND_IN(pthread_, rwlock_clockwrlock)
+    STAND_IN(pthread_, cond_clockwait)
+    STAND_IN(, sem_clockwait)
+#endif
 };
 
 /* rlock.h's symbols for four short names. Their inline bodies call the prefixed names, so they cannot

@@ -97,7 +97,11 @@ unsafe extern "C" fn rlock_pthread_target(name: *const u8) -> Function {
         return null_mut();
     };
     let table = if is_filtered(verdict(), call) { &rlock_private_ours } else { &NEXT };
-    table[call as usize].load(Relaxed)
+    match table[call as usize].load(Relaxed) {
+        // An old glibc lacks the calls that take a clock, so this is their stand-in.
+        none if none.is_null() => next(call),
+        target => target,
+    }
 }
 
 /// For `link/short_names.c`: the first definition of `name` in a module after this one.
