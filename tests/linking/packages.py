@@ -139,13 +139,26 @@ def builders(old_cc, shared_tmp):
     }
 
 
+def run_case(builder, name, case, way, **env):
+    form, preloaded = WAYS[way]
+    env["LD_PRELOAD"] = MANYLINUX / "lib" / PRELOAD if preloaded else None
+    run([builder.program(name, form), case], env=env | builder.companions(name))
+
+
 @pytest.mark.parametrize(("glibc", "name", "case", "way"), CASES)
 def test_contract(builders, glibc, name, case, way):
-    builder, (form, preloaded) = builders[glibc], WAYS[way]
-    env = builder.companions(name) | {
-        "LD_PRELOAD": MANYLINUX / "lib" / PRELOAD if preloaded else None
-    }
-    run([builder.program(name, form), case], env=env)
+    run_case(builders[glibc], name, case, way)
+
+
+@pytest.mark.parametrize("way", ["preload", "rebuilt"])
+def test_libcs_locks_get_the_clock_calls_when_rlock_is_disabled(builders, way):
+    run_case(
+        builders["2.28"],
+        "process_shared",
+        "clock_calls_on_shared_objects_end_at_their_deadline",
+        way,
+        RLOCK_DISABLE=1,
+    )
 
 
 def test_command_runs_on_the_old_glibc(wheel, old_loader, old_cc, tmp_path):

@@ -124,7 +124,7 @@ CASE_IN(OURS, destroy_is_refused_during_a_round_except_in_a_child) {
 
 static int wait_in_glibc(void *unused) {
     static pthread_barrier_t ours;
-    void *library = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
+    void *library = dlopen("libpthread.so.0", RTLD_NOW);
     OK(pthread_barrier_init(&ours, NULL, 2));
     return ((int (*)(void *))dlsym(library, "pthread_barrier_wait"))(&ours) || unused != NULL;
 }

@@ -123,7 +123,8 @@ CASE(cancelled_waiter_consumes_no_signal) {
             OK(pthread_cond_signal(&gate.cond));
         } else {
             OK(pthread_cond_signal(&gate.cond));
-            CHECK(pthread_cancel(doomed.thread) == 0);
+            /* Before 2.34, glibc refuses to cancel a thread that has ended. */
+            CHECK(pthread_cancel(doomed.thread) == 0 || doomed.done);
         }
         join(&doomed);
         if (doomed.done) {

@@ -289,7 +289,7 @@ CASE_IN(GLIBC | PRELOAD, one_permit_excludes_among_time_outs) {
 }
 
 static void *libcs(const char *name) {
-    void *function = dlsym(dlopen("libc.so.6", RTLD_NOW), name);
+    void *function = dlsym(dlopen("libpthread.so.0", RTLD_NOW), name);
     CHECK(function != NULL);
     return function;
 }

@@ -8,4 +8,5 @@ LATER(pthread_cond_clockwait)
 LATER(sem_clockwait)
 #undef LATER
 
+#include <sys/syscall.h>
 #define gettid() ((int)syscall(SYS_gettid))
