@@ -2,6 +2,9 @@
 
 .PHONY: wheel wheel-data manylinux deb test-packages
 
+# maturin does not know that build_backend.py calls it.
+export MATURIN_NO_MISSING_BUILD_BACKEND_WARNING := 1
+
 # What build_backend.py adds to every wheel. pip installs `data` into the prefix that gets `scripts`
 # as its bin/, so the command finds the library as it does after `make install`.
 wheel-data: $(if $(ON_MUSL),,$(BUILD)/bin/rlock $(BUILD)/lib/librlock_preload.so)

@@ -180,7 +180,7 @@ def test_command_runs_on_the_old_glibc(wheel, old_loader, old_cc, tmp_path):
 def debs():
     need("dpkg-buildpackage", "dh")
     make("deb")
-    return sorted(BUILD.glob(f"*rlock*_{VERSION}_*deb"))
+    return sorted(BUILD.glob(f"*rlock*_{VERSION}-1_*deb"))
 
 
 def dpkg(root, *arguments):
@@ -222,4 +222,7 @@ def test_debs_have_the_debug_symbols_of(root, name):
 def test_lintian_finds_no_error(debs):
     need("lintian")
     # The default MAINTAINER has no mailbox.
-    run(["lintian", "--suppress-tags=bogus-mail-host", *debs], timeout=BUILD_TIMEOUT)
+    run(
+        ["lintian", "--suppress-tags=bogus-mail-host,bogus-mail-host-in-debian-changelog", *debs],
+        timeout=BUILD_TIMEOUT,
+    )
