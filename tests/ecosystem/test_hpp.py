@@ -55,4 +55,4 @@ def test_the_reference_example_passes_the_analysis_and_runs(tmp_path):
 def test_the_profile_names_the_guards_user_and_not_the_header(tmp_path, diagnose):
     arguments = ["-g", PROGRAMS / "guarded_sleep.cpp", *LINK_SHARED]
     text = diagnose("--profile", build(tmp_path / "program", *arguments, compiler=CXX)).text
-    assert re.search(r"% held \w+ deposit", text) and "rlock.hpp" not in text, text
+    assert re.search(r"% waited at +deposit", text) and "rlock.hpp" not in text, text

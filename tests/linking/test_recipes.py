@@ -59,9 +59,11 @@ def run_program(folder):
 def test_recipe_finds_the_feature_and_runs_on_rlock(tool, project, installed):
     shell(*blocks(tool), project, installed)
     run_program(project)
-    # libtool's `program` is a script.
-    binaries = (project / folder / "program" for folder in (".libs", "build", "."))
-    run([installed / "bin/rlock", "status", next(it for it in binaries if it.exists())])
+    status = {
+        "Make": "rlock status ./program",
+        "Autotools": re.search(r"`(./libtool .*?)`", GUIDE)[1],
+    }
+    shell(status.get(tool, "rlock status build/program"), project, installed)
 
 
 @pytest.mark.parametrize("tool", TOOLS)
