@@ -329,6 +329,16 @@ def test_a_program_that_ends_in_the_window_still_gets_its_report(program):
     assert ("1. first_lock" in text, "ended early" in errors) == (True, True)
 
 
+def test_top_ends_with_its_terminal(program):
+    with serving(*RECORDED, program("servers"), "server") as server:
+        ours, theirs = pty.openpty()
+        with started([RLOCK, "top", server.pid], stdin=theirs, stdout=theirs) as top:
+            os.close(theirs)
+            assert select.select([ours], [], [], TIMEOUT)[0]
+            os.close(ours)
+            top.wait(TIMEOUT)
+
+
 @pytest.mark.parametrize("end", ["key", "signal"])
 def test_top_draws_on_a_terminal_and_restores_it(program, end):
     with serving(*RECORDED, program("servers"), "server") as server:

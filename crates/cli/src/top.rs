@@ -1,11 +1,12 @@
 //! `rlock top`.
 
 use std::ffi::c_int;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 use crossterm::cursor::{Hide, MoveTo, Show};
-use crossterm::event::{self, KeyCode, KeyModifiers};
 use crossterm::style::Print;
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{execute, queue};
@@ -32,12 +33,18 @@ pub struct Args {
 }
 
 /// The terminal, which is restored when this is dropped.
-struct Screen;
+struct Screen {
+    keyboard: File,
+}
 
 impl Screen {
     fn enter() -> Option<Self> {
-        let screen =
-            (io::stdout().is_terminal() && terminal::enable_raw_mode().is_ok()).then(|| Self)?;
+        let keyboard = match io::stdin() {
+            input if input.is_terminal() => input.as_fd().try_clone_to_owned().ok()?.into(),
+            _ => File::open("/dev/tty").ok()?,
+        };
+        let is_usable = io::stdout().is_terminal() && terminal::enable_raw_mode().is_ok();
+        let screen = is_usable.then(|| Self { keyboard })?;
         let (own_screen, no_wrap) = (terminal::EnterAlternateScreen, terminal::DisableLineWrap);
         execute!(io::stdout(), own_screen, no_wrap, Hide, MoveTo(0, 0), Print("Recording..."))
             .ok()?;
@@ -55,13 +62,24 @@ impl Screen {
         io::stdout().write_all(&frame)
     }
 
-    /// Waits up to `time` for a key.
+    /// Waits up to `time` for a key that quits, or for the terminal to close. crossterm's reader
+    /// would spin for ever on a closed one.
     fn wants_to_quit(&self, time: Duration) -> io::Result<bool> {
-        let key = event::poll(time)?.then(event::read).transpose()?;
-        Ok(key.and_then(|event| event.as_key_press_event()).is_some_and(|key| match key.code {
-            KeyCode::Char('c') => key.modifiers.contains(KeyModifiers::CONTROL),
-            code => matches!(code, KeyCode::Char('q') | KeyCode::Esc),
-        }))
+        const CTRL_C: u8 = 3;
+        const ESCAPE: u8 = 27;
+        let mut input =
+            libc::pollfd { fd: self.keyboard.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        // SAFETY: one valid entry.
+        if unsafe { libc::poll(&mut input, 1, time.as_micros().div_ceil(1000) as c_int) } <= 0 {
+            return Ok(false);
+        }
+        let mut keys = [0; 64];
+        let count = (&self.keyboard).read(&mut keys)?;
+        // Other keys, such as the arrows, begin with an escape too.
+        Ok(match &keys[..count] {
+            [] | [ESCAPE] => true,
+            keys => keys.contains(&b'q') || keys.contains(&CTRL_C),
+        })
     }
 }
 

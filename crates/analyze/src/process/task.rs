@@ -2,6 +2,7 @@
 
 use std::ffi::c_long;
 use std::fs;
+use std::ops::Range;
 
 use procfs::process::{self, Process, Stat, Syscall};
 use procfs::{FromBufRead, FromRead};
@@ -80,6 +81,17 @@ impl Task {
 
     pub fn is_alive(self) -> bool {
         self.stat().is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
+    }
+
+    /// Whether a signal has stopped it.
+    pub fn is_stopped(self) -> bool {
+        self.stat().is_some_and(|stat| stat.state == 'T')
+    }
+
+    /// Where the process has its command line.
+    pub fn arguments(self) -> Option<Range<u64>> {
+        let stat = self.stat()?;
+        Some(stat.arg_start?..stat.arg_end?).filter(|place| !place.is_empty())
     }
 
     /// When the thread started, in clock ticks since boot.

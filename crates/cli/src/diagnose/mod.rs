@@ -3,6 +3,9 @@
 mod check;
 pub(crate) mod child;
 mod recording;
+mod relay;
+mod signals;
+pub(crate) mod witness;
 
 use std::ffi::{OsStr, c_int};
 use std::path::Path;
@@ -72,7 +75,7 @@ pub fn run(
     unsafe { env::set_var(VARIABLE, &shared.path) };
 
     let stopwatch = Stopwatch::start();
-    let child = match Child::spawn(start).map_err(cannot("start a process"))? {
+    let child = match Child::spawn(command, start).map_err(cannot("start a process"))? {
         Ok(child) => child,
         Err(status) => return Ok(status),
     };

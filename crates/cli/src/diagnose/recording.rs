@@ -8,7 +8,7 @@ use std::{io, process, ptr};
 use rlock_analyze::process::{Task, maps_recording};
 use rlock_record::format::{FILE_NAME, MAGIC, Recording};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
-use rustix::mm::{MapFlags, ProtFlags, mmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process};
 
 /// A recording in a memfd, which this process and the program both map.
@@ -34,8 +34,10 @@ impl SharedRecording {
         // SAFETY: a new mapping that is never removed, of a file that cannot shrink. A `Recording`
         // is all atomics, so any bytes are valid and others may write.
         let file = unsafe {
-            &*mmap(ptr::null_mut(), SIZE, access, MapFlags::SHARED, &descriptor, 0)?
-                .cast::<Recording>()
+            let place = mmap(ptr::null_mut(), SIZE, access, MapFlags::SHARED, &descriptor, 0)?;
+            // Whoever maps the recording is taken for a process of the program's.
+            madvise(place, SIZE, Advice::LinuxDontFork)?;
+            &*place.cast::<Recording>()
         };
         // Allocate the hash tables' pages now. Otherwise nearly every new key would cost the
         // program a page fault.

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 
 use rlock_analyze::process::{self, Mapping, Task};
 
+use crate::diagnose::witness;
 use crate::message::{Failure, escape};
 
 const COMMAND: &str = "rlock";
@@ -50,7 +51,9 @@ impl Process {
             )));
         }
         if is_command(&Task::main_thread(id)) {
-            let child = process::all().find(|other| other.parent() == Some(id));
+            let is_witness = |it: &Task| it.name().as_deref() == witness::NAME.to_str().ok();
+            let child =
+                process::all().find(|other| other.parent() == Some(id) && !is_witness(other));
             id = child.map_or(id, |child| child.process);
         }
         Ok(Self {
