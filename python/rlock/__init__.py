@@ -7,7 +7,7 @@ ends it.
 
 `rlock.shared` has a lock and an integer that work across processes. `rlock.lab` measures the
 classic lock algorithms on native threads. `profile()` finds the lock that threads wait for, and
-`check()` finds deadlocks. `patch()` puts these classes in `threading`'s place, and
+`check()` finds deadlocks. `patch()` puts Lock and RLock in `threading`'s place, and
 `python -m rlock run` does so for a whole program.
 
 PYTEST_DONT_REWRITE: that command imports this package before pytest could.
@@ -36,6 +36,8 @@ from ._rlock import (
     TicketLock,
     WaitGroup,
 )
+from ._rlock import ReadLock as ReadLock
+from ._rlock import WriteLock as WriteLock
 from ._rlock import __version__ as __version__
 from .diagnostics import check, profile
 

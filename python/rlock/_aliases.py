@@ -1,51 +1,41 @@
-"""The old and the private names of `threading`'s classes that programs are known to use."""
+"""What `threading`'s locks offer beyond their documented methods. The patch gives it to ours."""
 
-import warnings
-from collections.abc import Callable
+import _thread
+import sys
 from typing import Any
 
-from . import _rlock
+from ._rlock import Lock, RLock
 
 
-class _Attribute:
-    """Unlike a property, it lets a subclass have an attribute of the same name."""
-
-    def __init__(self, read: Callable[[Any], object]) -> None:
-        self._read = read
-
-    def __get__(self, instance: object, owner: type | None = None) -> object:
-        return self if instance is None else self._read(instance)
+def _rebuild(kind: type[Lock | RLock], depth: int) -> Lock | RLock:
+    lock = kind()
+    for _ in range(depth):
+        lock.acquire()
+    return lock
 
 
-def _deprecated(old: str, new: str) -> Callable[[Any], Any]:
-    def method(self: Any) -> Any:
-        warnings.warn(f"{old}() is deprecated, use {new}() instead", DeprecationWarning, 2)
-        return getattr(self, new)()
-
-    return method
+def _reduce(lock: Any, protocol: int) -> Any:
+    """A pickler that can save `threading`'s locks, as dill's can, saves ours too."""
+    pickler = sys._getframe(1).f_locals.get("self")
+    is_pickler = isinstance(pickler, getattr(sys.modules.get("pickle"), "_Pickler", ()))
+    if is_pickler and _thread.LockType in pickler.dispatch:  # type: ignore[union-attr]
+        if type(lock) is Lock:
+            return _rebuild, (Lock, int(lock.locked()))
+        if type(lock) is RLock:
+            return _rebuild, (RLock, lock._recursion_count())  # type: ignore[attr-defined]
+    return object.__reduce_ex__(lock, protocol)
 
 
 def install() -> None:
-    lock, condition = _rlock.Lock, _rlock.Condition
-    lock_of: Any = _rlock.lock_of_condition
     aliases: dict[type, dict[str, object]] = {
-        lock: {
-            "acquire_lock": lock.acquire,
-            "release_lock": lock.release,
-            "locked_lock": lock.locked,
+        Lock: {
+            "acquire_lock": Lock.acquire,
+            "release_lock": Lock.release,
+            "locked_lock": Lock.locked,
+            "__reduce_ex__": _reduce,
         },
-        # gevent would give a held lock to the main greenlet through this. Ours needs no help.
-        _rlock.RLock: {"_owner": None},
-        condition: {
-            "notifyAll": _deprecated("notifyAll", "notify_all"),
-            "_lock": _Attribute(lock_of),
-            "_release_save": _Attribute(lambda self: lock_of(self)._release_save),
-            "_acquire_restore": _Attribute(lambda self: lock_of(self)._acquire_restore),
-        },
-        _rlock.Event: {
-            "isSet": _deprecated("isSet", "is_set"),
-            "_flag": _Attribute(_rlock.Event.is_set),
-        },
+        # gevent would give a held lock to the main greenlet through `_owner`. Ours needs no help.
+        RLock: {"_owner": None, "__reduce_ex__": _reduce},
     }
     for owner, names in aliases.items():
         for name, value in names.items():

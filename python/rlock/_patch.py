@@ -1,4 +1,7 @@
-"""Puts rlock's classes in `threading`'s place, and takes them out again."""
+"""Makes `threading` give out rlock's Lock and RLock, and undoes that.
+
+`threading`'s other classes are written in Python over those two, so they stay as they are.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from . import _aliases, _rlock
@@ -17,28 +19,21 @@ if TYPE_CHECKING:
 
 __all__ = ["Patch", "patch"]
 
-# `Barrier` stays, since multiprocessing's is a subclass that needs its private parts. It is built
-# from these.
-_NAMES = ("Lock", "RLock", "Condition", "Semaphore", "BoundedSemaphore", "Event")
-# Their variables are the interpreter's own business.
-_LEFT_ALONE = ("_thread", "threading", "importlib", "_frozen_importlib", "rlock")
+# Their locks belong to the interpreter, or must block a real thread whatever `threading` does.
+_LEFT_ALONE = (
+    "_thread",
+    "threading",
+    "importlib",
+    "_frozen_importlib",
+    "rlock",
+    "gevent",
+    "eventlet",
+)
 
 _changing = _rlock.RLock()
 _patches = 0
 # Each variable that was changed, with its old and its new value.
 _changes: list[tuple[dict[str, Any], str, object, object]] = []
-
-
-def _is_named_by_a_subclass(base: object, name: str) -> bool:
-    """Whether a subclass has code that a patch would break: `threading.Event.__init__(self)`."""
-    pending = type.__subclasses__(base) if isinstance(base, type) else []
-    while pending:
-        subclass = pending.pop()
-        pending += type.__subclasses__(subclass)
-        methods = [value for value in vars(subclass).values() if type(value) is FunctionType]
-        if subclass.__module__ != "threading" and any(name in m.__code__.co_names for m in methods):
-            return True
-    return False
 
 
 def _others_variables() -> Iterator[dict[str, Any]]:
@@ -47,18 +42,63 @@ def _others_variables() -> Iterator[dict[str, Any]]:
             yield variables
 
 
-def _replace_classes() -> None:
-    ours: dict[int, object] = {}
-    for name in _NAMES:
-        old, new = getattr(threading, name), getattr(_rlock, name)
+def _lock_factory(original: Any) -> object:
+    """What stands for `threading.Lock`, which is a type from Python 3.13."""
+    if not isinstance(original, type):
+        return _rlock.Lock
+
+    class Either(type):
+        """Its class makes our locks, and counts the earlier ones as its instances too."""
+
+        __call__: Any = staticmethod(_rlock.Lock)
+
+        def __instancecheck__(cls, instance: object) -> bool:
+            return isinstance(instance, (original, _rlock.Lock))
+
+        def __subclasscheck__(cls, subclass: type) -> bool:
+            return issubclass(subclass, (original, _rlock.Lock))
+
+    def refuse(subclass: type) -> None:
+        raise TypeError("type 'threading.Lock' is not an acceptable base type")
+
+    names = {"__module__": "threading", "__doc__": original.__doc__, "__init_subclass__": refuse}
+    return Either("Lock", (_rlock.Lock,), names)
+
+
+def _rlock_factory(original: Callable[..., object]) -> object:
+    @functools.wraps(original)
+    def RLock(*args: object, **kwargs: object) -> _rlock.RLock:
+        if args or kwargs:
+            # It ignores them, warns or raises, by the version of Python.
+            original(*args, **kwargs)
+        return _rlock.RLock()
+
+    return RLock
+
+
+def _waiter_factory(original: Callable[[], object]) -> object:
+    """Each wait of a Condition sleeps on a lock from here, so reports can see those waits."""
+    return functools.partial(_rlock.allocate_lock, original)
+
+
+_FACTORIES = {"Lock": _lock_factory, "RLock": _rlock_factory, "_allocate_lock": _waiter_factory}
+
+
+def _replace_factories() -> None:
+    public: dict[int, object] = {}
+    for name, make in _FACTORIES.items():
+        old = getattr(threading, name)
         # Another library's patch, such as gevent's, stays.
-        is_original = getattr(old, "__module__", None) in ("threading", "_thread")
-        if is_original and not _is_named_by_a_subclass(old, name):
-            ours[id(old)] = new
+        if getattr(old, "__module__", None) in ("threading", "_thread"):
+            new = make(old)
             _changes.append((vars(threading), name, old, new))
+            if name in threading.__all__:
+                public[id(old)] = new
     for variables in _others_variables():
-        imported = [(name, old) for name, old in variables.copy().items() if id(old) in ours]
-        _changes.extend((variables, name, old, ours[id(old)]) for name, old in imported)
+        for name, old in variables.copy().items():
+            # `_thread.allocate_lock` is `threading.Lock`, but whoever imports it wants the former.
+            if id(old) in public and "allocate" not in str(name):
+                _changes.append((variables, name, old, public[id(old)]))
     for variables, name, _, new in _changes:
         variables[name] = new
 
@@ -93,7 +133,7 @@ class Patch:
         with _changing:
             if _patches == 0:
                 _aliases.install()
-                _replace_classes()
+                _replace_factories()
                 _replace_idle_locks()
                 threading.Thread.join = _recorded(threading.Thread.join)  # type: ignore[method-assign]
             _rlock.note_patch()
@@ -101,7 +141,7 @@ class Patch:
         self._is_undone = False
 
     def undo(self) -> None:
-        """Put `threading`'s classes back, once every patch is undone. Locks keep working."""
+        """Put `threading`'s own locks back, once every patch is undone. Locks keep working."""
         global _patches
         with _changing:
             if self._is_undone:
@@ -130,8 +170,8 @@ def patch() -> Patch:
         with rlock.patch(), rlock.profile():
             serve()
 
-    It covers Lock, RLock, Condition, Semaphore, BoundedSemaphore and Event, also where a module
-    has imported them by name, and so `queue`, `logging` and `concurrent.futures`. Most objects that
-    exist already stay as they are, so patch early. Outside a `with` block the patch is for good.
+    It replaces Lock and RLock, also where a module has imported them by name. Condition, Event,
+    Semaphore, Barrier, `queue` and `logging` stay what they are, and run over those. Most locks
+    that exist already stay too, so patch early. Outside a `with` block the patch is for good.
     """
     return Patch()

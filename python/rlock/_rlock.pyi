@@ -1,9 +1,9 @@
 from collections.abc import Callable, Sequence
 from os import PathLike
 from types import GenericAlias, TracebackType
-from typing import Any, Generic, Protocol, SupportsIndex, TypeVar, final, type_check_only
+from typing import Any, Generic, Protocol, SupportsIndex, final, overload, type_check_only
 
-from typing_extensions import Buffer, Self, disjoint_base
+from typing_extensions import Buffer, Never, Self, TypeVar, disjoint_base
 
 __all__ = [
     "AtomicArray",
@@ -28,13 +28,13 @@ __all__ = [
     "WaitGroup",
     "WriteLock",
     "algorithms",
+    "allocate_lock",
     "command",
     "compare",
     "duration",
     "escape",
     "join",
     "lock_address",
-    "lock_of_condition",
     "name_variables",
     "note_patch",
     "race",
@@ -48,6 +48,9 @@ __all__ = [
 __version__: str
 
 _T = TypeVar("_T")
+_V = TypeVar("_V")
+# What an AtomicValue loads while it is empty: Never, if it was made with a value.
+_Empty = TypeVar("_Empty", covariant=True, default=None)
 _Observer = Callable[[str, int, float], object]
 
 @type_check_only
@@ -69,6 +72,11 @@ class _LockMethods:
         /,
     ) -> None: ...
 
+# `threading.Condition` takes these at run time, but its stubs accept only final classes. A base of
+# `Any` is the one way to be accepted there and still allow subclasses.
+@type_check_only
+class _ThreadLock(_LockMethods, Any): ...  # type: ignore[misc]
+
 @type_check_only
 class _IntMethods:
     def load(self) -> int: ...
@@ -80,30 +88,30 @@ class _IntMethods:
     def __bool__(self) -> bool: ...
 
 @disjoint_base
-class Lock(_LockMethods):
+class Lock(_ThreadLock):
     def __init__(self) -> None: ...
 
 @disjoint_base
-class RLock(_LockMethods):
+class RLock(_ThreadLock):
     def __init__(self) -> None: ...
 
 @disjoint_base
-class FutexMutex(_LockMethods):
+class FutexMutex(_ThreadLock):
     def __init__(self) -> None: ...
 
 @disjoint_base
-class SpinLock(_LockMethods):
+class SpinLock(_ThreadLock):
     def __init__(self) -> None: ...
 
 @disjoint_base
-class TicketLock(_LockMethods):
+class TicketLock(_ThreadLock):
     def __init__(self) -> None: ...
 
 @final
-class ReadLock(_LockMethods): ...
+class ReadLock(_ThreadLock): ...
 
 @final
-class WriteLock(_LockMethods): ...
+class WriteLock(_ThreadLock): ...
 
 @disjoint_base
 class RWLock:
@@ -166,11 +174,16 @@ class AtomicBool:
     def __bool__(self) -> bool: ...
 
 @disjoint_base
-class AtomicValue(Generic[_T]):
-    def __init__(self, value: _T | None = None) -> None: ...
-    def load(self) -> _T | None: ...
+class AtomicValue(Generic[_T, _Empty]):
+    @overload
+    def __init__(self, value: None = None) -> None: ...
+    @overload
+    def __init__(self: AtomicValue[_V, Never], value: _V) -> None: ...
+    @overload
+    def __init__(self, value: _T | None) -> None: ...
+    def load(self) -> _T | _Empty: ...
     def store(self, value: _T) -> None: ...
-    def swap(self, value: _T) -> _T | None: ...
+    def swap(self, value: _T) -> _T | _Empty: ...
     def compare_and_swap(self, expected: _T | None, desired: _T) -> bool: ...
     def __class_getitem__(cls, key: Any) -> GenericAlias: ...
 
@@ -240,7 +253,7 @@ def name_variables(variables: dict[str, Any]) -> None: ...
 def note_patch() -> None: ...
 def replace_idle_locks(variables: dict[str, Any]) -> None: ...
 def join(original: Callable[..., None], thread: object, timeout: float | None) -> None: ...
-def lock_of_condition(condition: Condition) -> object: ...
+def allocate_lock(original: Callable[[], object]) -> object: ...
 def command(arguments: list[str], interpreter: list[str], start_up: str) -> int: ...
 def write_file(path: str | PathLike[str], text: str, *, private: bool) -> None: ...
 def lock_address(lock: object) -> int | None: ...

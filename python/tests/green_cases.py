@@ -11,7 +11,17 @@ import traceback
 
 import greenlet
 import rlock
-from support import EXCLUSIVE, LOCKS, TIMEOUT, Task, hold_elsewhere, in_child, together, until
+from support import (
+    EXCLUSIVE,
+    LOCKS,
+    QUEUEING,
+    TIMEOUT,
+    Task,
+    hold_elsewhere,
+    in_child,
+    together,
+    until,
+)
 from waits import WAITS
 
 if "gevent" in sys.modules:
@@ -136,14 +146,35 @@ def case_only_the_holding_greenlet_owns_a_lock():
     assert Task(lambda: lock.acquire() and lock.acquire(False)).result()
 
 
-def case_a_shared_lock_survives_the_end_of_its_greenlet():
+def case_a_shared_lock_stays_held_when_its_greenlet_ends_and_any_other_may_release_it():
     lock = rlock.shared.Lock()
-    for arguments in [(), (False,)]:
-        holder = greenlet.greenlet(lock.acquire)
-        assert holder.switch() and holder.dead
-        assert lock.acquire(*arguments) and lock.owner_died
-        assert not Task(lambda: lock.owner_died).result()
-        lock.release()
+    holder = greenlet.greenlet(lock.acquire)
+    assert holder.switch() and holder.dead
+    assert not lock.acquire(False) and not lock.acquire(timeout=0.01)
+    Task(lock.release).result()
+    with lock:
+        assert not lock.owner_died
+
+
+def case_the_hub_takes_a_free_lock_that_a_greenlet_has_reserved():
+    for kind, make in EXCLUSIVE.items():
+        lock, taken = make(), []
+
+        def callback(lock=lock, taken=taken):
+            with lock:
+                taken.append(True)
+
+        with lock:
+            waiter = Task(callback)
+            settle()
+            time.sleep(QUEUEING)
+            if "gevent" in sys.modules:
+                library.get_hub().loop.run_callback(callback)
+            else:
+                library.hubs.get_hub().schedule_call_global(0, callback)
+        waiter.result()
+        settle()
+        assert len(taken) == 2, kind
 
 
 def case_notifications_come_in_order():
@@ -258,7 +289,7 @@ def case_a_shared_lock_is_handed_over_between_processes():
         os._exit(0)
     until(number.load)
     with lock:
-        assert lock.owner_died
+        assert lock.owner_died and not Task(lambda: lock.owner_died).result()
     os.waitpid(child, 0)
 
 

@@ -65,11 +65,20 @@ def activity(task_id):
     return stat[0] == "S", switches, (int(stat[11]) + int(stat[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def is_asleep(task_id):
-    """Whether a thread sleeps through QUEUEING. One that waits for the GIL wakes more often."""
+def is_asleep(task_id, seconds=QUEUEING):
+    """Whether a thread sleeps through `seconds`. One that waits for the GIL wakes more often."""
     before = activity(task_id)
-    time.sleep(QUEUEING)
+    time.sleep(seconds)
     return before[0] and activity(task_id) == before
+
+
+def falls_into_long_sleep(task_id):
+    """Whether a thread comes to sleep for ten of the periods at which rlock polls."""
+    end = time.monotonic() + TIMEOUT / 2
+    while not is_asleep(task_id, 0.2):
+        if time.monotonic() > end:
+            return False
+    return True
 
 
 def is_blocked(thread):

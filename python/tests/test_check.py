@@ -222,8 +222,9 @@ def test_a_nested_read_looks_past_a_writer_that_will_give_up():
 
 
 @pytest.mark.parametrize("make", [rlock.Lock, rlock.RLock])
-def test_a_deadlock_through_a_cond_wait_raises_in_the_other_thread(make):
-    condition, other = rlock.Condition(make()), rlock.Lock()
+@pytest.mark.parametrize("module", [rlock, threading])
+def test_a_deadlock_through_a_cond_wait_raises_in_the_other_thread(make, module):
+    condition, other = module.Condition(make()), rlock.Lock()
 
     def wait():
         with other, condition:
@@ -236,7 +237,7 @@ def test_a_deadlock_through_a_cond_wait_raises_in_the_other_thread(make):
             condition.notify()
             return raises(other.acquire)
 
-    with rlock.check() as report:
+    with rlock.patch(), rlock.check() as report:
         waiter = Task(wait)
         assert Task(notify).result()
         waiter.result()

@@ -31,7 +31,6 @@ SUITES = {
 EXCLUDED = {
     ("Event", "test_at_fork_reinit"),  # reads the private `_cond`
     ("Condition", "test_nan_timeout"),  # reads the private `_waiters`
-    ("RLock", "test_repr_count"),  # checks the text of `repr`
 }
 
 

@@ -14,6 +14,7 @@ from support import (
     hold_elsewhere,
     in_child,
     interrupt,
+    is_asleep,
     output_of,
     signalled,
     ticking,
@@ -255,12 +256,12 @@ def test_a_waiter_sleeps_even_in_real_time(kind):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         except PermissionError:
             pass  # It must sleep all the same.
-        start = time.thread_time()
-        return wait(timeout=0.05), time.thread_time() - start
+        return wait()
 
-    got_through, cpu_time = Task(wait_in_real_time).result()
+    waiter = Task(wait_in_real_time)
+    until(lambda: is_asleep(waiter.native_id))
     unblock()
-    assert not got_through and cpu_time < 0.025
+    assert waiter.result()
 
 
 def test_locks_work_in_finalisers_thread_local_destructors_and_at_exit():
@@ -295,7 +296,7 @@ def test_locks_work_in_finalisers_thread_local_destructors_and_at_exit():
     assert output_of(source) == "False False False"
 
 
-@pytest.mark.parametrize("kind", sorted(set(EXCLUSIVE) - {"TicketLock", "shared.Lock"}))
+@pytest.mark.parametrize("kind", sorted(set(EXCLUSIVE) - {"shared.Lock"}))
 def test_the_child_of_a_fork_can_release_and_reuse_a_lock_that_had_waiters(kind):
     lock = EXCLUSIVE[kind]()
 

@@ -207,7 +207,6 @@ def test_the_context_methods_behave_as_ordinary_methods(kind):
     for call in [
         lambda: lock.__enter__(1),
         lambda: lock.__enter__(blocking=False),
-        lambda: lock.__exit__(),
         lambda: type(lock).__enter__(3),
         lambda: vars(type(lock))["__enter__"](),
         lambda: vars(type(lock))["__enter__"].__get__(3),

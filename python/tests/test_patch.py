@@ -1,5 +1,6 @@
 """rlock.patch()."""
 
+import _thread
 import concurrent.futures
 import logging
 import math
@@ -13,7 +14,7 @@ import rlock
 from support import TIMEOUT, Task, output_of
 from test_profile import source
 
-NAMES = ["Lock", "RLock", "Condition", "Semaphore", "BoundedSemaphore", "Event"]
+CLASSES = ["Condition", "Semaphore", "BoundedSemaphore", "Event", "Barrier"]
 
 
 @pytest.fixture
@@ -29,19 +30,32 @@ def module(monkeypatch):
     return load
 
 
-def test_the_classes_are_replaced_until_the_last_patch_ends(module):
-    earlier = module("from threading import Event, Lock as Mutex")
-    before = [getattr(threading, name) for name in NAMES], threading.Thread.join
+def test_only_the_two_locks_are_replaced_and_only_until_the_last_patch_ends(module):
+    earlier = module(
+        "from threading import RLock, Lock as Mutex; from _thread import allocate_lock"
+    )
+    before, join = vars(threading).copy(), threading.Thread.join
     with rlock.patch():
         with rlock.patch() as inner:
             inner.undo()
-        assert all(getattr(threading, name) is getattr(rlock, name) for name in NAMES)
-        assert (earlier.Event, earlier.Mutex) == (rlock.Event, rlock.Lock)
-        made = queue.Queue()
-    assert ([getattr(threading, name) for name in NAMES], threading.Thread.join) == before
-    assert (earlier.Event, earlier.Mutex) == (threading.Event, threading.Lock)
-    made.put(1)
-    assert made.get() == 1 and isinstance(made.mutex, rlock.Lock)
+        made = [make() for make in (threading.Lock, earlier.Mutex, threading.RLock, earlier.RLock)]
+        assert list(map(type, made)) == [rlock.Lock] * 2 + [rlock.RLock] * 2
+        assert earlier.allocate_lock is _thread.allocate_lock
+        assert all(getattr(threading, name) is before[name] for name in CLASSES)
+        items = queue.Queue()
+    assert (vars(threading), threading.Thread.join) == (before, join)
+    assert (earlier.RLock, earlier.Mutex) == (threading.RLock, threading.Lock)
+    items.put(1)
+    assert items.get() == 1 and isinstance(items.mutex, rlock.Lock)
+
+
+@pytest.mark.skipif(not isinstance(threading.Lock, type), reason="it is a type from Python 3.13")
+def test_locks_from_before_and_after_are_instances_of_threadings_lock():
+    earlier = threading.Lock()
+    with rlock.patch():
+        assert isinstance(earlier, threading.Lock) and isinstance(threading.Lock(), threading.Lock)
+        assert isinstance(earlier, threading.Lock | None)
+        assert not isinstance(threading.RLock(), threading.Lock)
 
 
 @pytest.mark.skipif(not getattr(sys, "_is_gil_enabled", lambda: True)(), reason="needs the GIL")
@@ -60,37 +74,96 @@ def test_an_earlier_lock_is_replaced_only_if_nothing_could_notice(module):
     assert isinstance(handler.lock, rlock.RLock)
 
 
-def test_a_class_stays_if_a_subclass_calls_it_by_name():
+USES = """
+    import collections, copy, multiprocessing, pickle, threading, warnings, weakref
+    import dill
+    warnings.simplefilter("ignore")
+
+    class Slots(threading.Semaphore):
+        def grow(self):
+            with self._cond:
+                self._value += 1
+                self._cond.notify()
+            return self.acquire(False)
+
+    def mixed(*bases):
+        return [base.__name__ for base in type("Mixed", bases, {}).__mro__]
+
+    def held(lock):
+        lock.acquire()
+        return lock
+
+    def made_twice():
+        permits = threading.Semaphore(1)
+        permits.__init__(3)
+        return permits._value
+
+    def nested():
+        with (condition := threading.Condition(threading.Condition())):
+            return condition.wait(0.001)
+
+    for use in [
+        "Slots(0).grow()",
+        "mixed(dict, threading.Event), mixed(collections.deque, threading.Condition)",
+        "mixed(threading.Event, threading.Semaphore)",
+        "mixed(threading.Lock)[0] if LOCK_IS_TYPE else 0",
+        "copy.copy(threading.Event()).is_set()",
+        "copy.deepcopy(threading.Event())",
+        "pickle.dumps(threading.Lock())",
+        "pickle.dumps(threading.RLock())",
+        "dill.copy(threading.Event()).wait(0.001), dill.copy(threading.Semaphore(2))._value",
+        "dill.copy(held(threading.Lock())).locked(), dill.copy(threading.Lock()).locked()",
+        "dill.copy(held(held(threading.RLock())))._is_owned()",
+        "type(dill.copy(threading.Condition()))",
+        "weakref.WeakMethod((event := threading.Event()).set)() == event.set",
+        "made_twice()",
+        "nested()",
+        "held(threading.Lock()).__exit__()",
+        "held(threading.Condition()).__exit__()",
+        "threading.RLock(verbose=None).acquire()",
+        "threading.Lock(1)",
+        "threading.Lock().acquire_lock(), threading.Lock().locked_lock()",
+        "held(threading.Condition()).notifyAll(), threading.Event().isSet()",
+        "threading.Condition(multiprocessing.Lock()).acquire(block=False)",
+        "hasattr(threading.Lock(), '_is_owned')",
+        "'count=2 ' in repr(held(held(threading.RLock())))",
+    ]:
+        try:
+            print(use, eval(use))
+        except Exception as error:
+            print(use, type(error))
+"""
+
+
+def test_a_program_cannot_tell_the_patch_by_its_uses_of_threading():
+    pytest.importorskip("dill")
+    start = f"    LOCK_IS_TYPE = {isinstance(threading.Lock, type)}\n"
+    plain = output_of(start + USES)
+    assert plain.startswith("Slots(0).grow() True")
+    for patch in ["rlock.patch()", "rlock.patch(), rlock.check(quiet=True).__enter__()"]:
+        assert output_of(f"{start}    import rlock; {patch}{USES}").split("\n") == plain.split("\n")
+
+
+def test_gevent_keeps_the_real_locks_that_it_saved():
+    pytest.importorskip("gevent")
     program = """
-        import threading, rlock
-        class Mine(threading.Event):
-            def __init__(self):
-                threading.Event.__init__(self)
+        import gevent._threading, rlock
+        before = vars(gevent._threading).copy()
         rlock.patch()
-        mine = Mine()
-        mine.set()
-        print(mine.wait(), threading.Event is rlock.Event, threading.Lock is rlock.Lock)
+        print(vars(gevent._threading) == before)
     """
-    assert output_of(program) == "True False True"
+    assert output_of(program) == "True"
 
 
-def test_old_and_private_names_work_and_leave_subclasses_their_own():
-    with rlock.patch():
-        lock, event = threading.Lock(), threading.Event()
-        condition = threading.Condition(lock)
-
-        class Mine(threading.Event):
-            def __init__(self):
-                self._flag = "mine"
-
-        assert lock.acquire_lock() and lock.locked_lock() and condition._lock is lock
-        with pytest.deprecated_call():
-            condition.notifyAll()
-        with pytest.deprecated_call():
-            assert event.isSet() is event._flag is False
-        assert Mine()._flag == "mine"
-        with (nested := threading.Condition(threading.Condition())):
-            assert not nested.wait(0.001)
+def test_a_module_names_the_lock_of_a_condition_and_an_rlock(module):
+    with rlock.patch(), rlock.check(quiet=True) as report:
+        earlier = module("import threading; a, b = threading.Condition(), threading.RLock()")
+        with earlier.a, earlier.b:
+            pass
+        with earlier.b, earlier.a:
+            pass
+        del sys.modules["earlier"].a, earlier.b
+    assert {step.held.name for step in report.errors[0].steps} == {"earlier.a", "earlier.b"}
 
 
 def test_nan_is_read_as_without_the_patch():

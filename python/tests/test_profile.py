@@ -99,18 +99,21 @@ def test_a_long_reader_is_charged_although_short_ones_come_and_go():
         rlock.Condition,
         lambda: rlock.Condition(rlock.Lock()),
         lambda: threading.Condition(rlock.RLock()),
+        lambda: threading.Condition(rlock.Lock()),
     ],
 )
 def test_a_cond_wait_is_not_contention_even_while_it_takes_the_lock_again(make):
-    condition, inside = make(), threading.Event()
+    condition, go, inside = make(), threading.Event(), threading.Event()
 
     def wait():
         with condition:
             inside.set()
             condition.wait()
 
-    with rlock.profile() as report:
-        task = Task(wait)
+    # The thread starts first, since the patch would record the locks that `Thread.start` uses.
+    task = Task(lambda: go.wait() and wait())
+    with rlock.patch(), rlock.profile() as report:
+        go.set()
         inside.wait()
         assert task.is_blocked()
         until(lambda: condition.acquire(False))

@@ -108,10 +108,10 @@ def test_a_program_runs_as_python_would_run_it(options, program):
 
 def test_a_subinterpreter_is_left_alone():
     pytest.importorskip("_testcapi")
-    inner = "import threading; print(threading.Lock.__module__, flush=True)"
+    inner = "import threading; print(type(threading.Lock()).__module__, flush=True)"
     code = f"import _testcapi, threading; _testcapi.run_in_subinterp({inner!r})"
-    done = call(*RLOCK, "run", "-c", f"{code}; print(threading.Event().isSet())")
-    assert done.stdout.split() == ["_thread", "False"], done.stderr
+    done = call(*RLOCK, "run", "-c", f"{code}; print(type(threading.Lock()).__module__)")
+    assert done.stdout.split() == ["_thread", "rlock"], done.stderr
 
 
 def test_pytest_runs_under_it_without_a_warning():
@@ -122,9 +122,9 @@ def test_pytest_runs_under_it_without_a_warning():
 
 def test_the_installations_own_sitecustomize_still_runs():
     write("mark = 'theirs'", name="sitecustomize.py")
-    code = "import sitecustomize, threading; print(sitecustomize.mark, threading.Lock.__module__)"
+    code = "import sitecustomize as it, threading; print(it.mark, type(threading.Lock()))"
     done = call(*RLOCK, "run", "-c", code, env={**os.environ, "PYTHONPATH": os.getcwd()})
-    assert (done.stdout, done.stderr) == ("theirs rlock\n", "")
+    assert (done.stdout, done.stderr) == ("theirs <class 'rlock.Lock'>\n", "")
 
 
 @pytest.mark.parametrize(
@@ -248,3 +248,15 @@ def test_ctrl_c_shows_who_waits_for_whom():
     assert process.returncode == -signal.SIGINT and "2 threads blocked" in shown
     assert "on a (Lock)" in shown and "from other (app.py:5)" in shown
     assert "on b (Lock)" in shown and "from <module> (app.py:10)" in shown
+
+
+@pytest.mark.parametrize("options", [[], ["--check"]])
+def test_an_idle_main_thread_sleeps(options):
+    program = """
+        import queue, support, threading
+        jobs, main = queue.Queue(), threading.get_native_id()
+        support.when_main_blocks(lambda: jobs.put(support.falls_into_long_sleep(main)))
+        print(jobs.get())
+    """
+    write(program)
+    assert call(*RLOCK, "run", *options, "app.py").stdout == "True\n"

@@ -4,10 +4,12 @@ import gc
 import multiprocessing
 import os
 import pickle
+import random
 import signal
 import stat
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from multiprocessing.shared_memory import SharedMemory
@@ -23,6 +25,7 @@ from support import (
     in_child,
     output_of,
     run_python,
+    together,
     until,
     when_main_blocks,
 )
@@ -49,10 +52,10 @@ def in_workers(method, count, target, *args):
 
 
 @contextmanager
-def other_process(source, *args):
+def other_process(source, *args, **options):
     """Enters once the program has printed a line, and kills it on the way out."""
     command = [sys.executable, "-c", f"import rlock, sys, time\n{source}", *args]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as process:
         try:
             process.line = process.stdout.readline()
             assert process.line
@@ -136,7 +139,7 @@ def test_a_killed_waiter_holds_nobody_up(name):
     assert waiter.result() == (False, None)
 
 
-def test_only_the_holding_thread_can_release_and_its_end_counts_as_a_death():
+def test_only_the_holding_thread_can_release_while_it_lives():
     lock = shared.Lock()
     with lock:
         with pytest.raises(RuntimeError, match="this thread"):
@@ -149,9 +152,172 @@ def test_only_the_holding_thread_can_release_and_its_end_counts_as_a_death():
                 os._exit(0)
             os._exit(1)
         assert os.waitpid(child, 0)[1] == 0
+
+
+def test_a_lock_stays_held_when_its_thread_ends_until_the_process_releases_it(name):
+    lock = shared.Lock(name)
     assert Task(lock.acquire).result()
-    with lock:
+    assert lock.locked() and not lock.acquire(timeout=0.01)
+    assert in_child(lambda: not lock.acquire(timeout=0.05) and is_refused(lock.release))
+    waiter = Task(lambda: lock.acquire() and (lock.owner_died, lock.release()))
+    until(lambda: activity(waiter.native_id)[0])
+    shared.Lock(name).release()
+    assert waiter.result() == (False, None)
+    assert is_refused(lock.release) and in_child(lambda: lock.acquire(False))
+
+
+def is_refused(call, error=RuntimeError):
+    try:
+        call()
+    except error:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("end", ["exit", "kill", "exec"])
+def test_the_end_of_the_process_frees_a_lock_that_a_thread_left_to_it(name, end):
+    source = """
+import os, support
+lock = rlock.shared.Lock(sys.argv[1])
+support.Task(lock.acquire).result()
+if os.fork() == 0:
+    # It outlives its parent, and must not keep the lock held.
+    os.read(int(sys.argv[3]), 1), os._exit(0)
+print(flush=True), input()
+if sys.argv[2] == "exec":
+    os.execlp("cat", "cat")
+if sys.argv[2] == "kill":
+    os.kill(os.getpid(), 9)
+"""
+    lock, (reader, writer) = shared.Lock(name), os.pipe()
+    options = {"stdin": subprocess.PIPE, "pass_fds": [reader]}
+    with open(reader), open(writer), other_process(source, name, end, str(reader), **options) as it:
+        assert not lock.acquire(False)
+        print(file=it.stdin, flush=True)
+        assert lock.acquire(timeout=TIMEOUT) and lock.owner_died
+        lock.release()
+
+
+def crash_holding(lock):
+    assert in_child(lock.acquire)
+
+
+def fail_in_a_with_block(lock):
+    with pytest.raises(KeyError), lock:
         assert lock.owner_died
+        raise KeyError
+
+
+def fail_before_a_finally(lock):
+    with pytest.raises(KeyError):
+        lock.acquire()
+        try:
+            assert lock.owner_died
+            raise KeyError
+        finally:
+            lock.release()
+
+
+def never_look(lock):
+    with lock:
+        pass
+    assert not lock.locked() and not lock.owner_died
+
+
+def end_the_thread_that_acquired(lock):
+    Task(lock.acquire).result()
+    lock.release()
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [fail_in_a_with_block, fail_before_a_finally, never_look, end_the_thread_that_acquired],
+)
+def test_a_death_is_reported_until_a_holder_has_read_that_and_released_cleanly(holder):
+    lock = shared.Lock()
+    crash_holding(lock)
+    holder(lock)
+    try:
+        raise OSError
+    except OSError:
+        # An exception from before the hold does not count.
+        with lock:
+            assert lock.owner_died
+    with lock:
+        assert not lock.owner_died
+
+
+def contend(lock, inside, torn, entries, seed):
+    """Holds the lock in every way there is, and now and then dies with it."""
+    chance = random.Random(seed)
+
+    def hold(take):
+        while not take():
+            pass
+        if lock.owner_died:
+            inside.store(0)
+        torn.add(inside.swap(seed) != 0)
+        time.sleep(chance.choice([0, 1e-5]))
+        if chance.random() < 0.01:
+            os.kill(os.getpid(), signal.SIGKILL)
+        torn.add(inside.swap(0) != seed)
+        entries.add()
+        lock.release()
+
+    def work():
+        while entries.load() < 1500:
+            hold(lock.acquire)
+            hold(lambda: lock.acquire(timeout=1e-4))
+            if chance.random() < 0.1:
+                hold(lambda: Task(lock.acquire).result())
+
+    together(2, work)
+    return True
+
+
+def test_no_two_hold_it_amid_time_outs_ending_threads_and_crashes():
+    lock, (inside, torn, entries, seeds) = shared.Lock(), (shared.AtomicInt() for _ in range(4))
+
+    def restart_a_worker():
+        while not in_child(lambda: contend(lock, inside, torn, entries, seeds.add())):
+            assert seeds.load() < 200
+        return True
+
+    workers = [
+        multiprocessing.get_context("fork").Process(target=restart_a_worker) for _ in range(3)
+    ]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join(TIMEOUT)
+        worker.kill()
+    assert [worker.exitcode for worker in workers] == [0] * 3
+    assert torn.load() == 0 and entries.load() >= 1500 and seeds.load() > 3
+
+
+@pytest.mark.parametrize("make", [rlock.Condition, threading.Condition])
+def test_a_condition_refuses_a_shared_lock(make):
+    with pytest.raises(TypeError, match="other processes"):
+        make(shared.Lock())
+
+
+def as_another_user(check):
+    return in_child(lambda: os.setuid(65534) or check())
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+@pytest.mark.parametrize("is_from_release_1", [False, True])
+def test_a_name_belongs_to_one_user_until_it_is_unlinked(name, is_from_release_1):
+    store_lock_of_version_1(name) if is_from_release_1 else shared.Lock(name)
+    for call in (shared.Lock, shared.unlink, lambda name: shared.AtomicInt(0, name)):
+        assert as_another_user(lambda call=call: is_refused(lambda: call(name), PermissionError))
+    assert not shared.Lock(name).locked()
+    shared.unlink(name)
+    assert as_another_user(lambda: shared.Lock(name))
+    with pytest.raises(PermissionError, match="user 65534"):
+        shared.Lock(name)
+    shared.unlink(name)
+    assert not list(Path("/dev/shm").glob(f"*{name}"))
 
 
 def test_a_thread_is_refused_more_locks_than_its_death_would_free():
@@ -173,6 +339,9 @@ def test_a_thread_is_refused_more_locks_than_its_death_would_free():
         until(most[-2].locked)
         assert holder.is_blocked()
     assert holder.result()
+    for lock in most:
+        lock.release()
+    assert in_child(lambda: all(lock.acquire() for lock in most))
     for lock in locks:
         assert lock.acquire(timeout=TIMEOUT) and lock.owner_died
         lock.release()
@@ -263,10 +432,17 @@ def test_an_integer_of_layout_version_1_opens(name):
     assert shared.AtomicInt(name=name).add(1) == 43
 
 
-def test_a_lock_of_layout_version_1_opens(name):
+def store_lock_of_version_1(name, owner_died=False):
     # glibc's robust, process-shared mutex.
-    store_version_1(name, 2, bytes(16) + b"\x90" + bytes(47))
-    with shared.Lock(name):
+    store_version_1(name, 2, bytes(16) + b"\x90" + bytes(39) + bytes([owner_died]) + bytes(7))
+
+
+@pytest.mark.parametrize("owner_died", [False, True])
+def test_a_lock_of_layout_version_1_opens(name, owner_died):
+    store_lock_of_version_1(name, owner_died)
+    lock = shared.Lock(name)
+    with lock:
+        assert lock.owner_died == owner_died
         assert not Task(lambda: shared.Lock(name).acquire(False)).result()
 
 

@@ -15,10 +15,14 @@ from support import (
     LOCKS,
     TIMEOUT,
     Task,
+    activity,
+    falls_into_long_sleep,
     hold_elsewhere,
+    is_asleep,
     output_of,
     signalled,
     ticking,
+    until,
     when_main_blocks,
 )
 from waits import WAITS
@@ -61,6 +65,46 @@ def test_a_wait_goes_on_through_many_handlers(kind):
     (wait, unblock), calls = WAITS[kind](), itertools.count()
     with ticking(lambda: next(calls) == 8 and unblock()):
         assert wait(timeout=TIMEOUT)
+
+
+@pytest.mark.parametrize(
+    "kind", ["Lock", "TicketLock", "shared.Lock", "Condition.wait on Lock", "Event"]
+)
+def test_an_idle_main_thread_sleeps_and_a_signal_wakes_it(kind):
+    (wait, unblock), main = WAITS[kind](), threading.main_thread()
+
+    def signal_the_sleeper():
+        sleeps = falls_into_long_sleep(main.native_id)
+        before = activity(main.native_id)
+        signal.pthread_kill(main.ident, signal.SIGUSR1)
+        # Had it gone straight back to sleep, it would now be asleep with the handler still to run.
+        until(lambda: handled or activity(main.native_id) != before and is_asleep(main.native_id))
+        was_handled = bool(handled)
+        unblock()
+        return sleeps, was_handled
+
+    handled = []
+    before = signal.signal(signal.SIGUSR1, lambda *_: handled.append(True))
+    try:
+        sender = when_main_blocks(signal_the_sleeper)
+        assert wait()
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert sender.result() == (True, True)
+
+
+@pytest.mark.parametrize("kind", EXCLUSIVE)
+def test_a_handler_can_take_the_lock_whose_wait_it_interrupted(kind):
+    lock, taken = EXCLUSIVE[kind](), []
+    let_go = hold_elsewhere(lock)
+
+    def handler():
+        threading.Thread(target=let_go).start()
+        with lock:
+            taken.append(True)
+
+    with signalled(handler), lock:
+        assert taken
 
 
 @every_wait

@@ -51,7 +51,6 @@ fn _rlock(module: &Bound<'_, PyModule>) -> PyResult<()> {
     #[cfg(all(target_env = "gnu", panic = "unwind", not(Py_3_14)))]
     daemon_exit::install(module.py())?;
     wait::find_main_thread(module.py())?;
-    timeout::install(module.py())?;
     greenlets::install(module.py())?;
     types::register(module)?;
     shared::register(module)?;

@@ -4,20 +4,12 @@ use std::time::Duration;
 
 use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
 use rlock_core::{Clock, Deadline, sys};
 
 use crate::greenlets;
 
 /// `threading.TIMEOUT_MAX`: the whole seconds in 2^63 nanoseconds.
 const MAX_SECONDS: f64 = (i64::MAX / 1_000_000_000) as f64;
-
-/// `threading.Condition`, from before any patch of ours.
-static CONDITION: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-
-pub fn install(py: Python<'_>) -> PyResult<()> {
-    CONDITION.import(py, "threading", "Condition").map(drop)
-}
 
 /// Raises `ValueError` if this interpreter's waits refuse NaN, as newer ones do.
 #[cold]
@@ -26,7 +18,7 @@ fn check_nan(py: Python<'_>) -> PyResult<()> {
     if !greenlets::is_on(py) {
         let lock = py.import("_thread")?.call_method0("allocate_lock")?;
         lock.call_method0("acquire")?;
-        let condition = CONDITION.import(py, "threading", "Condition")?.call1((lock,))?;
+        let condition = py.import("threading")?.call_method1("Condition", (lock,))?;
         condition.call_method1("wait", (f64::NAN,))?;
     }
     Ok(())

@@ -13,7 +13,7 @@ pub mod sessions;
 mod stack;
 pub mod variables;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use pyo3::exceptions::{PyKeyboardInterrupt, PyRuntimeError};
 use pyo3::prelude::*;
@@ -28,6 +28,7 @@ use session::Session;
 pub use sessions::ends_hangs;
 use sessions::{as_caller, with_all};
 use stack::Stack;
+pub use stack::is_called_by_threading;
 
 pyo3::create_exception!(
     rlock,
@@ -67,8 +68,8 @@ pub fn made(py: Python<'_>, lock: &impl Hooked) {
     if is_on() {
         let stack = stack(py);
         with_all(|it| it.all.iter_mut().for_each(|session| session.register(lock.id(), &stack)));
-        if stack.is_from_function("<module>") {
-            variables::search_later(py);
+        if let Some(variables) = stack.calling_module() {
+            variables::search_later(&variables);
         }
     }
 }
@@ -142,10 +143,15 @@ impl<'py> RecordedCall<'py> {
     #[cold]
     fn open(py: Python<'py>, id: LockId, timeout: Timeout) -> Box<Self> {
         let stack = OnceCell::new();
-        let call = Box::new(Self { py, id, timeout, stack, is_retake: false, has_waited: false });
+        let mut call =
+            Box::new(Self { py, id, timeout, stack, is_retake: false, has_waited: false });
         // Reading the stack now keeps it out of the hold. But a failed try would not need it.
         if timeout != Timeout::NOW {
-            call.stack();
+            // `threading.Condition` retakes a `Lock` by an ordinary acquire.
+            call.is_retake = call.stack().is_from_threading("_acquire_restore")
+                && as_caller(|sessions| {
+                    sessions.all.iter().any(|it| it.expects_retake(id.address))
+                });
         }
         call
     }
@@ -233,9 +239,22 @@ fn end_wait(py: Python<'_>, address: u64, outcome: &PyResult<bool>) {
     in_each(|session| session.end_wait(address, matches!(outcome, Ok(true))));
 }
 
+thread_local! {
+    static IS_STARTING_COND_WAIT: Cell<bool> = const { Cell::new(false) };
+}
+
+/// `threading.Condition.wait` releases a `Lock` by an ordinary release, which only the stack tells
+/// apart. It is read only while this is set.
+pub fn set_starting_cond_wait(is_starting: bool) {
+    IS_STARTING_COND_WAIT.set(is_starting);
+}
+
 /// The thread is about to release a lock. This comes first, so no two holds overlap in a recording.
 #[cold]
 pub fn releasing(py: Python<'_>, lock: &impl Hooked) {
+    if IS_STARTING_COND_WAIT.get() && is_called_by_threading(py, "_release_save") {
+        return releasing_for_cond_wait(py, lock);
+    }
     let id = lock.id();
     let needs_stack = as_caller(|sessions| {
         let needs_stack = sessions.all.iter().any(|it| it.needs_stack_to_release(id));
@@ -313,13 +332,7 @@ fn begin_other_wait(
     joined: u32,
 ) -> OtherWait<'_> {
     let stack = stack(py);
-    // These are written in Python, over a condition or an event.
-    let kind = match kind {
-        Kind::Cond if stack.is_from("/queue.py") => Kind::Queue,
-        Kind::Cond if stack.is_from("/threading.py") => Kind::Barrier,
-        Kind::Event if stack.is_from("/rlock/_barrier.py") => Kind::Barrier,
-        kind => kind,
-    };
+    let kind = stack.kind_of_wait(kind);
     in_each(|session| session.before_other_wait((kind, address), &stack, is_blocking, joined));
     OtherWait(py, Some(address))
 }

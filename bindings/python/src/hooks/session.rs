@@ -288,6 +288,13 @@ impl Session {
         self.add_wait(id.address, Stage::Retake, Some(needs), false);
     }
 
+    pub fn expects_retake(&self, address: u64) -> bool {
+        let mine = (self.recorder.thread(), address);
+        self.waits
+            .iter()
+            .any(|it| (it.thread, it.address) == mine && matches!(it.stage, Stage::Retake))
+    }
+
     pub fn end_wait(&mut self, address: u64, has_succeeded: bool) {
         match self.remove_wait(address) {
             Some(Stage::Lock(wait)) => {

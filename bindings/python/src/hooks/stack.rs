@@ -3,8 +3,9 @@
 use std::sync::OnceLock;
 
 use pyo3::prelude::*;
-use pyo3::types::PyString;
+use pyo3::types::{PyDict, PyString};
 use pyo3::{ffi, intern};
+use rlock_record::format::Kind;
 use rlock_report::model::Frame;
 
 /// How many frames of libraries are passed in search of the user's.
@@ -91,6 +92,15 @@ impl<'py> Call<'py> {
         self.with_text(intern!(self.code.py(), "co_name"), read)
     }
 
+    /// Whether it is in a library's file whose path has this ending.
+    fn is_in(&self, ending: &str) -> bool {
+        self.with_file(|file| file.ends_with(ending) && within_library(file).is_some())
+    }
+
+    fn is_threadings(&self, functions: &[&str]) -> bool {
+        self.with_function(|name| functions.contains(&name)) && self.is_in("/threading.py")
+    }
+
     fn frame(&self) -> Frame {
         let (file, line) = (self.with_file(str::to_owned), u32::try_from(self.line()).unwrap_or(0));
         let dotted = |path: &str| {
@@ -125,9 +135,7 @@ impl<'py> Stack<'py> {
     pub fn capture(py: Python<'py>, depth: usize) -> Self {
         let mut stack = Self { calls: Vec::with_capacity(2 * depth), key: Vec::new() };
         let (mut end, mut has_users) = (MAX_LIBRARY_FRAMES, false);
-        // SAFETY: attached. The result is borrowed, or null without an error.
-        let mut next =
-            unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) };
+        let mut next = running_frame(py);
         while let Some(frame) = next.take() {
             let call = Call::of(&frame);
             if !has_users && call.with_file(|file| within_library(file).is_none()) {
@@ -168,13 +176,49 @@ impl<'py> Stack<'py> {
         if own.is_empty() { all } else { own }
     }
 
-    /// Whether the call came straight from a library's file whose path has this ending.
-    pub fn is_from(&self, ending: &str) -> bool {
-        let is_it = |file: &str| file.ends_with(ending) && within_library(file).is_some();
-        self.calls.first().is_some_and(|call| call.with_file(is_it))
+    /// Whether the call came straight from this function of `threading`'s.
+    pub fn is_from_threading(&self, function: &str) -> bool {
+        self.calls.first().is_some_and(|call| call.is_threadings(&[function]))
     }
 
-    pub fn is_from_function(&self, name: &str) -> bool {
-        self.calls.first().is_some_and(|call| call.with_function(|function| function == name))
+    /// The kind of a wait on a condition or an event, which may be part of a class that is written
+    /// in Python.
+    pub fn kind_of_wait(&self, kind: Kind) -> Kind {
+        let mut calls = self.calls.iter().peekable();
+        // Past `threading.Condition`'s own frames.
+        calls.next_if(|call| call.is_threadings(&["wait"]));
+        calls.next_if(|call| call.is_threadings(&["wait_for"]));
+        match (kind, calls.next()) {
+            (Kind::Event, Some(call)) if call.is_in("/rlock/_barrier.py") => Kind::Barrier,
+            (Kind::Cond, Some(call)) if call.is_in("/queue.py") => Kind::Queue,
+            (Kind::Cond, Some(call)) if call.is_threadings(&["wait"]) => Kind::Event,
+            (Kind::Cond, Some(call)) if call.is_threadings(&["acquire"]) => Kind::Semaphore,
+            (Kind::Cond, Some(call)) if call.is_threadings(&["_enter", "_wait"]) => Kind::Barrier,
+            _ => kind,
+        }
     }
+
+    /// The variables of the module whose top-level code made the call, perhaps through a constructor
+    /// of `threading`'s.
+    pub fn calling_module(&self) -> Option<Bound<'py, PyDict>> {
+        let is_wrapper =
+            |call: &Call<'_>| call.is_in("/threading.py") || call.is_in("/rlock/_patch.py");
+        let depth = self.calls.iter().position(|call| !is_wrapper(call))?;
+        self.calls[depth].with_function(|name| name == "<module>").then_some(())?;
+        let mut frame = running_frame(self.calls[depth].code.py())?;
+        for _ in 0..depth {
+            frame = frame.getattr("f_back").ok()?;
+        }
+        frame.getattr("f_globals").ok()?.cast_into().ok()
+    }
+}
+
+fn running_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
+    // SAFETY: attached. The result is borrowed, or null without an error.
+    unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) }
+}
+
+/// [`Stack::is_from_threading`], without reading the whole stack.
+pub fn is_called_by_threading(py: Python<'_>, function: &str) -> bool {
+    running_frame(py).is_some_and(|frame| Call::of(&frame).is_threadings(&[function]))
 }

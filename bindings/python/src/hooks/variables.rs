@@ -1,8 +1,8 @@
 //! Names locks after the modules' variables that hold them.
 
+use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString};
-use pyo3::{ffi, intern};
 
 use super::lock_id::id_of;
 use super::sessions;
@@ -11,16 +11,12 @@ use super::sessions;
 const MAIN: [&str; 2] = ["__main__", "__mp_main__"];
 
 /// Top-level code has made a lock, and is likely to store it in a variable.
-pub fn search_later(py: Python<'_>) {
-    // SAFETY: attached. The result is borrowed, or null without an error.
-    let variables = unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetGlobals()) };
-    if let Some(variables) = variables.and_then(|it| it.cast_into::<PyDict>().ok()) {
-        sessions::with_all(|sessions| {
-            if !sessions.unsearched.iter().any(|other| other.is(&variables)) {
-                sessions.unsearched.push(variables.clone().unbind());
-            }
-        });
-    }
+pub fn search_later(variables: &Bound<'_, PyDict>) {
+    sessions::with_all(|sessions| {
+        if !sessions.unsearched.iter().any(|other| other.is(variables)) {
+            sessions.unsearched.push(variables.clone().unbind());
+        }
+    });
 }
 
 /// Names the locks in one module's `variables`, unless they have names.

@@ -2,37 +2,36 @@
 
 use std::time::Duration;
 
-use pyo3::exceptions::PyRuntimeError;
-use pyo3::intern;
+use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use rlock_core::Deadline;
 
-use super::namespace::Home;
-use super::robust::RobustLock;
+use super::namespace::Origin;
+use super::robust::{BACKSTOP_POLL, RobustLock};
 use super::segment::Segment;
 use super::{holds, pickling, to_python};
-use crate::greenlets;
 use crate::hooks::{self, Hooked, LockId};
 use crate::object::Init;
 use crate::timeout::Timeout;
 use crate::types::lockable::{Lockable, lock_methods};
-use crate::wait::{Contended, POLL_PERIOD, Queue};
+use crate::wait::{Contended, Queue};
 
 /// A lock across processes that survives the death of its holder.
 ///
-/// Processes of one user that give the same `name` get the same lock, until unlink(name). A lock
-/// can also be inherited through fork, or pickled, with or without a name.
+/// Processes of one user that give the same `name` get the same lock, until unlink(name); another user
+/// gets PermissionError. A lock can also be inherited through fork, or pickled, with or without a name.
 ///
-/// The thread that acquired it must release it. If that thread or its process ends first, the
-/// next acquire succeeds, and `owner_died` is true for that holder.
+/// The thread that acquired it must release it. If that thread ends first, the lock stays held, and any
+/// thread of its process may release it. If the process ends, the next acquire succeeds, and
+/// `owner_died` is true.
 ///
 /// Its users must share one pid namespace, and a thread can hold at most 2,000.
 #[pyclass(module = "rlock.shared", frozen, subclass, weakref)]
 #[derive(Default)]
 pub struct Lock {
     segment: Init<Segment<RobustLock>>,
-    home: Home,
+    origin: Origin,
     /// This process's waiters. Other processes know nothing of them.
     queue: Queue,
 }
@@ -53,58 +52,18 @@ impl Lock {
     /// `None` if the lock must not be touched.
     #[inline]
     fn usable(&self) -> Option<&Segment<RobustLock>> {
-        self.segment.peek().filter(|_| !self.home.is_left())
+        self.segment.peek().filter(|_| !self.origin.is_left())
     }
 }
 
-/// `Some` if greenlets stand in for threads.
-fn if_green() -> Option<Python<'static>> {
+fn attached() -> Python<'static> {
     // SAFETY: only Python methods ask who owns a lock. They do so attached, and keep no token.
-    let py = unsafe { Python::assume_attached() };
-    greenlets::is_on(py).then_some(py)
-}
-
-#[cold]
-fn note_greenlet(lock: &Segment<RobustLock>) {
-    if let Some(py) = if_green() {
-        holds::set_greenlet(py, lock.token(), greenlets::current(py));
-    }
-}
-
-/// For a lock that this thread holds: whether it does so for the running greenlet.
-fn is_callers(lock: &Segment<RobustLock>) -> bool {
-    if_green().is_none_or(|py| {
-        holds::greenlet(py, lock.token()).map(|holder| holder.as_ptr().addr()) == greenlets::ident()
-    })
-}
-
-#[cold]
-fn release_as_greenlet(lock: &Segment<RobustLock>) -> bool {
-    let released = is_callers(lock) && lock.release();
-    if released && let Some(py) = if_green() {
-        holds::set_greenlet(py, lock.token(), None);
-    }
-    released
-}
-
-/// The kernel hears nothing of a greenlet's end, so its own thread must look.
-fn free_if_greenlet_ended(lock: &Segment<RobustLock>) {
-    let Some(py) = if_green() else { return };
-    let Some(holder) = holds::greenlet(py, lock.token()) else { return };
-    // Otherwise the note is from before a `fork`.
-    if lock.is_mine() {
-        let dead = holder.getattr(intern!(py, "dead")).and_then(|dead| dead.is_truthy());
-        if !dead.unwrap_or(false) {
-            return;
-        }
-        lock.release_as_dead();
-    }
-    holds::set_greenlet(py, lock.token(), None);
+    unsafe { Python::assume_attached() }
 }
 
 impl Contended for Lock {
     /// Another process cannot unpark a waiter.
-    const WAITS_IN_CORE: Option<Duration> = Some(POLL_PERIOD);
+    const WAITS_IN_CORE: Option<Duration> = Some(BACKSTOP_POLL);
 
     #[inline]
     fn queue(&self) -> &Queue {
@@ -117,11 +76,11 @@ impl Contended for Lock {
 
     #[inline]
     fn try_take(&self) -> bool {
-        self.usable().is_some_and(|lock| lock.try_take())
+        self.usable().is_some_and(|lock| lock.try_take(lock.token()))
     }
 
     fn take_until(&self, deadline: Option<Deadline>) -> bool {
-        self.usable().is_some_and(|lock| lock.take_until(deadline))
+        self.usable().is_some_and(|lock| lock.take_until(lock.token(), deadline))
     }
 }
 
@@ -136,44 +95,56 @@ impl Lockable for Lock {
 
     #[inline(always)]
     fn try_lock(&self, may_wait: bool) -> bool {
-        let taken = self.try_acquire(may_wait);
-        if taken && !greenlets::is_known_to_be_off() {
+        let taken = holds::has_room() && self.try_acquire(may_wait);
+        if taken {
             self.become_owner();
         }
         taken
     }
 
+    #[inline(always)]
     fn become_owner(&self) {
-        self.usable().map(note_greenlet);
+        if let Some(lock) = self.segment.peek() {
+            holds::add(attached(), lock);
+        }
     }
 
     fn may_unlock(&self) -> bool {
-        self.usable().is_some_and(|lock| lock.is_mine() && is_callers(lock))
+        self.usable()
+            .and_then(|lock| holds::with_callers(attached(), lock.token(), |_| ()))
+            .is_some()
+    }
+
+    fn unlock(&self) -> bool {
+        self.usable().is_some_and(|lock| holds::release(attached(), lock.token()))
     }
 
     #[inline(always)]
-    fn unlock(&self) -> bool {
-        let Some(lock) = self.usable() else { return false };
-        if greenlets::is_known_to_be_off() { lock.release() } else { release_as_greenlet(lock) }
+    fn unlock_fast(&self) -> Option<()> {
+        let token = self.usable().filter(|_| !hooks::is_on())?.token();
+        self.queue.if_empty(|| holds::release_latest(token).then_some(()))
+    }
+
+    fn note_exception(&self, py: Python<'_>) {
+        if let Some(lock) = self.usable() {
+            holds::with_callers(py, lock.token(), |hold| hold.read_during.take());
+        }
     }
 
     fn is_locked(&self) -> bool {
         match self.usable() {
-            Some(lock) => {
-                free_if_greenlet_ended(lock);
-                lock.is_held()
-            }
+            Some(lock) => lock.is_held(lock.token()),
             None => self.segment.peek().is_some_and(|lock| !lock.looks_free()),
         }
     }
 
-    fn prepare(&self, _py: Python<'_>) -> PyResult<()> {
-        if self.home.is_left() {
+    fn prepare(&self, py: Python<'_>) -> PyResult<()> {
+        if self.origin.is_left() {
             let message = "a shared lock cannot be used after a fork into another pid namespace";
             return Err(PyRuntimeError::new_err(message));
         }
-        free_if_greenlet_ended(self.segment.get()?);
-        if holds::are_full() { Err(PyRuntimeError::new_err(holds::TOO_MANY)) } else { Ok(()) }
+        self.segment.get()?;
+        holds::prepare(py)
     }
 }
 
@@ -200,13 +171,30 @@ lock_methods! {
             Ok(self.segment.get()?.name())
         }
 
-        /// Whether this thread holds the lock, and the holder before it died without releasing.
+        /// Whether the caller holds the lock, and an earlier holder died without releasing.
         ///
-        /// What the lock guards may then be half updated. Repair it before releasing.
+        /// What the lock guards may then be half updated, so repair it. This stays true for later
+        /// holders too, until one has read it and then released without an exception.
         #[getter]
-        fn owner_died(&self) -> PyResult<bool> {
+        fn owner_died(&self, py: Python<'_>) -> PyResult<bool> {
             let lock = self.segment.get()?;
-            Ok(!self.home.is_left() && lock.follows_dead_owner() && is_callers(lock))
+            if self.origin.is_left() || !lock.owner_died() {
+                return Ok(false);
+            }
+            let exception = holds::handled_exception(py);
+            let note = |hold: &mut holds::Hold| {
+                hold.read_during.get_or_insert_with(|| exception.clone().unbind());
+            };
+            Ok(holds::with_callers(py, lock.token(), note).is_some())
+        }
+
+        /// Both `threading.Condition` and ours look this up as they are made.
+        #[getter]
+        fn _release_save(&self) -> PyResult<()> {
+            Err(PyTypeError::new_err(
+                "a Condition cannot use a shared.Lock, since its notifications would not reach other \
+                 processes: use multiprocessing.Condition",
+            ))
         }
 
         fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyTuple>> {

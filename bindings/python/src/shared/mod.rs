@@ -1,7 +1,10 @@
 //! `rlock.shared`: a lock and an integer across processes.
 
+mod file_lock;
 mod holds;
+mod lifeline;
 mod lock;
+mod names;
 mod namespace;
 mod pickling;
 mod robust;
@@ -31,6 +34,9 @@ fn to_python(error: io::Error, name: Option<&str>) -> PyErr {
         (None, ErrorKind::ResourceBusy) => {
             PyOSError::new_err((libc::EBUSY, error.to_string(), name.to_owned()))
         }
+        (None, ErrorKind::PermissionDenied) => {
+            PyOSError::new_err((libc::EACCES, error.to_string(), name.to_owned()))
+        }
         (None, ErrorKind::InvalidInput | ErrorKind::InvalidData) => {
             PyValueError::new_err(error.to_string())
         }
@@ -45,9 +51,9 @@ unsafe impl Content for AtomicI64 {
 
 /// A signed 64-bit integer that processes can update without a lock; see rlock.AtomicInt.
 ///
-/// Processes of one user that give the same `name` get the same integer, until unlink(name);
-/// `value` counts only for the one that creates it. An integer can also be inherited through
-/// fork, or pickled, with or without a name.
+/// Processes of one user that give the same `name` get the same integer, until unlink(name); another
+/// user gets PermissionError. `value` counts only for the one that creates it. An integer can also be
+/// inherited through fork, or pickled, with or without a name.
 #[pyclass(module = "rlock.shared", frozen, subclass, weakref)]
 #[derive(Default)]
 pub struct AtomicInt(Init<Segment<AtomicI64>>);
@@ -96,7 +102,7 @@ int_methods! {
 #[pyfunction]
 #[pyo3(signature = (name, *, missing_ok = false))]
 fn unlink(name: &str, missing_ok: bool) -> PyResult<()> {
-    match segment::unlink(name) {
+    match names::unlink(name) {
         Err(error) if missing_ok && error.kind() == ErrorKind::NotFound => Ok(()),
         outcome => outcome.map_err(|error| to_python(error, Some(name))),
     }
@@ -108,12 +114,12 @@ extern "C" fn in_child() {
 }
 
 pub fn register(parent: &Bound<'_, PyModule>) -> PyResult<()> {
-    // SAFETY: the handler only stores to statics, and CPython never unloads an extension.
+    // SAFETY: the handler takes no lock, and CPython never unloads an extension.
     match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
         0 => {}
         code => return Err(io::Error::from_raw_os_error(code).into()),
     }
-    // Only a holder of names, two of which the parent has too.
+    // A scratch module, since the parent has a `Lock` and an `AtomicInt` of its own.
     let module = PyModule::new(parent.py(), "rlock.shared")?;
     add_lock!(module, Lock);
     add_int!(module, AtomicInt);

@@ -15,10 +15,10 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use super::segment::retry;
+use super::file_lock::{range_lock, retry};
 
 /// Held for writing by the one process that is being admitted. No namespace has this number.
-const DOOR: i64 = 0;
+const ADMISSION: i64 = 0;
 /// The length of a range that has no end.
 const ENDLESS: i64 = 0;
 
@@ -29,35 +29,20 @@ static MOVES: AtomicU32 = AtomicU32::new(0);
 /// Fails with `EBUSY` if the file is in use in another namespace.
 pub fn admit(file: &File) -> io::Result<()> {
     let ours = number()?;
-    range_lock(file, libc::F_OFD_SETLKW, libc::F_WRLCK, DOOR, 1)?;
+    range_lock(file, libc::F_OFD_SETLKW, libc::F_WRLCK, ADMISSION, 1)?;
     let outcome = join(file, ours);
     // Closing the file would not do: the child of a `fork` may have it open too.
-    range_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, DOOR, 1)?;
+    range_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, ADMISSION, 1)?;
     outcome
 }
 
 fn join(file: &File, ours: i64) -> io::Result<()> {
-    let user = range_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, DOOR + 1, ENDLESS)?;
+    let user = range_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, ADMISSION + 1, ENDLESS)?;
     if c_int::from(user.l_type) != libc::F_UNLCK && user.l_start != ours {
         let message = "the lock is in use in another pid namespace, such as another container";
         return Err(io::Error::new(ErrorKind::ResourceBusy, message));
     }
     range_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, ours, 1).map(drop)
-}
-
-fn range_lock(
-    file: &File,
-    command: c_int,
-    kind: c_int,
-    start: i64,
-    length: i64,
-) -> io::Result<libc::flock> {
-    // SAFETY: integers.
-    let mut range: libc::flock = unsafe { std::mem::zeroed() };
-    (range.l_type, range.l_start, range.l_len) = (kind as _, start, length);
-    // SAFETY: an open file, and the structure that these commands take.
-    retry(|| unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut range) })?;
-    Ok(range)
 }
 
 /// The inode of this process's pid namespace.
@@ -79,15 +64,15 @@ fn open_without_proc() -> io::Result<File> {
 }
 
 /// The namespace in which an object was made, as far as this process's ancestry goes.
-pub struct Home(u32);
+pub struct Origin(u32);
 
-impl Default for Home {
+impl Default for Origin {
     fn default() -> Self {
         Self(MOVES.load(Relaxed))
     }
 }
 
-impl Home {
+impl Origin {
     /// Whether a `fork` has since carried the object into another namespace.
     #[inline]
     pub fn is_left(&self) -> bool {

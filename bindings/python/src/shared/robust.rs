@@ -1,28 +1,46 @@
-//! A lock across processes that outlives its holder: libc's robust mutex.
+//! A lock across processes that outlives its holder: libc's robust mutex, and three flags.
 //!
 //! The kernel keeps one list of robust locks for each thread, and libc owns it, so only libc's
-//! mutex can be told of a death.
+//! mutex can be told of a death. Only a thread can hold that mutex, so when a holder's thread ends
+//! and its process goes on, `LEFT_TO_PROCESS` takes the mutex's place.
+//!
+//! | mutex | `LEFT_TO_PROCESS` | the lock is |
+//! | --- | --- | --- |
+//! | free | clear | free |
+//! | held | clear | held by that thread |
+//! | either | set | held by a process, while its lifeline lasts. Whoever takes the mutex lets it go again |
 
 use std::cell::UnsafeCell;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use rlock_core::{Deadline, sys};
+use rlock_core::Deadline;
+use rlock_core::sys::{self, FutexWord, Wait};
 
 use super::segment::Content;
-use super::{holds, namespace};
+use super::{lifeline, namespace};
 use crate::timeout::time_left;
-use crate::wait::POLL_PERIOD;
+use crate::wait::{POLL_PERIOD, at_most};
 
-/// How often a sleeper looks by itself, in case a waiter was killed just as it was woken. Each look
-/// sends it to the back of the kernel's queue, so a longer period would starve main threads.
-const PERIOD: Duration = POLL_PERIOD;
+/// How often a sleeper looks by itself, in case a waiter was killed just as it was woken.
+pub const BACKSTOP_POLL: Duration = Duration::from_secs(1);
 
-/// Every access to the atomics is relaxed: they are written under the mutex, and others read them
-/// as hints.
+/// A holder has died, and nobody has repaired the data since.
+const OWNER_DIED: u32 = 1;
+const LEFT_TO_PROCESS: u32 = 2;
+/// Beside `LEFT_TO_PROCESS`: the lifeline could not be set, so its absence proves nothing.
+const NO_LIFELINE: u32 = 4;
+
+/// The bits of a robust futex, which are the kernel's.
+const FUTEX_WAITERS: u32 = 1 << 31;
+const FUTEX_TID_MASK: u32 = (1 << 30) - 1;
+
+/// Accesses to the atomics are relaxed unless marked: they are written under the mutex, and others
+/// read them as hints.
 #[repr(C)]
 pub struct RobustLock {
     mutex: UnsafeCell<libc::pthread_mutex_t>,
@@ -30,11 +48,10 @@ pub struct RobustLock {
     mapping: AtomicU64,
     process: AtomicU32,
     thread: AtomicU32,
-    /// Set from the discovery of a death until the next holder's release.
-    orphaned: AtomicU32,
+    flags: AtomicU32,
 }
 
-// SAFETY: the mutex is only used through libc.
+// SAFETY: the mutex is only used through libc, and through its atomic futex word.
 unsafe impl Sync for RobustLock {}
 
 // SAFETY: integers, and a process-shared mutex.
@@ -46,7 +63,7 @@ unsafe impl Content for RobustLock {
         namespace::admit(file)
     }
 
-    /// The holder's list of robust locks runs through the mapping that it locked.
+    /// The holder's list of robust locks, and its `Hold`, point into the mapping that it locked.
     fn is_referenced(&self) -> bool {
         self.mapping.load(Relaxed) == self.address()
             && self.process.load(Relaxed) == sys::process_id()
@@ -76,14 +93,40 @@ impl RobustLock {
         std::ptr::from_ref(self).addr() as u64
     }
 
-    /// Takes in the result of a lock call, and returns whether the lock is now held.
+    /// The mutex's futex. glibc keeps it first, and musl second.
+    fn word(&self) -> &AtomicU32 {
+        let index = usize::from(cfg!(target_env = "musl"));
+        // SAFETY: an aligned word of the mutex, which libc and the kernel only use atomically.
+        unsafe { AtomicU32::from_ptr(self.mutex.get().cast::<u32>().add(index)) }
+    }
+
     #[inline]
-    fn settle(&self, code: i32) -> bool {
+    fn try_mutex(&self) -> bool {
+        // SAFETY: an initialised mutex.
+        let code = unsafe { libc::pthread_mutex_trylock(self.mutex.get()) };
         if code == libc::EOWNERDEAD {
-            self.orphaned.store(1, Relaxed);
+            // While a process has the lock, a thread that died with the mutex was only looking.
+            let mark = |flags| (flags & LEFT_TO_PROCESS == 0).then_some(flags | OWNER_DIED);
+            _ = self.flags.fetch_update(Relaxed, Relaxed, mark);
             // SAFETY: held by this thread.
             unsafe { libc::pthread_mutex_consistent(self.mutex.get()) };
-        } else if code != 0 {
+        }
+        code == 0 || code == libc::EOWNERDEAD
+    }
+
+    #[inline]
+    fn unlock_mutex(&self) {
+        // SAFETY: an initialised mutex. Being robust, it refuses any thread but its holder.
+        unsafe { libc::pthread_mutex_unlock(self.mutex.get()) };
+    }
+
+    /// For the holder of the mutex: takes the lock, or else lets the mutex go.
+    #[inline]
+    fn enter(&self, token: u64) -> bool {
+        // Acquire: pairs with `release_for_process`.
+        let flags = self.flags.load(Acquire);
+        if flags & LEFT_TO_PROCESS != 0 && !self.take_from_dead_process(flags, token) {
+            self.unlock_mutex();
             return false;
         }
         self.mapping.store(self.address(), Relaxed);
@@ -92,90 +135,93 @@ impl RobustLock {
         true
     }
 
-    #[inline]
-    pub fn is_mine(&self) -> bool {
-        self.thread.load(Relaxed) == sys::thread_id()
+    #[cold]
+    fn take_from_dead_process(&self, flags: u32, token: u64) -> bool {
+        let is_gone = flags & NO_LIFELINE == 0 && lifeline::is_gone(token);
+        if is_gone {
+            // A release clears the flag before the lifeline, so if this fails there was no death.
+            // Acquire: as in `enter`.
+            _ = self.flags.compare_exchange(flags, OWNER_DIED, Acquire, Acquire);
+        }
+        is_gone
     }
 
     #[inline]
-    fn unlock(&self) -> bool {
+    pub fn try_take(&self, token: u64) -> bool {
+        self.try_mutex() && self.enter(token)
+    }
+
+    /// Returns false at the deadline, or after a signal. No signal would end libc's own wait, so this
+    /// one sleeps on the futex itself, by the same protocol.
+    pub fn take_until(&self, token: u64, deadline: Option<Deadline>) -> bool {
+        // A thread that was woken must have the next unlock wake another.
+        let (word, mut owes_wake) = (self.word(), false);
+        loop {
+            if self.try_mutex() {
+                if std::mem::take(&mut owes_wake) {
+                    word.fetch_or(FUTEX_WAITERS, Relaxed);
+                }
+                if self.enter(token) {
+                    return true;
+                }
+                // The end of a lifeline wakes nobody.
+                sys::nap(deadline.map_or(Duration::MAX, time_left).min(POLL_PERIOD));
+            } else {
+                let mark = |word| (word & FUTEX_TID_MASK != 0).then_some(word | FUTEX_WAITERS);
+                if let Ok(seen) = word.fetch_update(Relaxed, Relaxed, mark) {
+                    let marked = seen | FUTEX_WAITERS;
+                    match sys::wait_shared(word, marked, at_most(BACKSTOP_POLL, deadline)) {
+                        Wait::Retry if word.load(Relaxed) == marked => return false,
+                        outcome => owes_wake = outcome == Wait::Woken,
+                    }
+                }
+            }
+            if deadline.is_some_and(|end| time_left(end).is_zero()) {
+                if owes_wake {
+                    sys::wake_shared(word.address(), 1);
+                }
+                return false;
+            }
+        }
+    }
+
+    /// For the thread that holds the lock.
+    #[inline]
+    pub fn release(&self, has_repaired: bool) {
+        if has_repaired {
+            self.flags.store(0, Relaxed);
+        }
         self.mapping.store(0, Relaxed);
         self.thread.store(0, Relaxed);
-        // SAFETY: an initialised mutex. Being robust, it refuses any thread but its holder.
-        unsafe { libc::pthread_mutex_unlock(self.mutex.get()) == 0 }
+        self.unlock_mutex();
     }
 
-    /// Returns false unless this thread held the lock.
+    /// For the thread that holds the lock, as it ends.
+    pub fn leave_to_process(&self, has_lifeline: bool) {
+        self.flags.fetch_or(LEFT_TO_PROCESS | if has_lifeline { 0 } else { NO_LIFELINE }, Relaxed);
+        self.thread.store(0, Relaxed);
+        self.unlock_mutex();
+    }
+
+    /// For any thread of the process that the lock was left to.
+    pub fn release_for_process(&self, has_repaired: bool) {
+        self.mapping.store(0, Relaxed);
+        // Release: publishes the critical section, which no unlock of the mutex does here.
+        self.flags.fetch_and(if has_repaired { 0 } else { OWNER_DIED }, Release);
+    }
+
+    /// For the holder.
     #[inline]
-    pub fn release(&self) -> bool {
-        self.is_mine() && {
-            self.orphaned.store(0, Relaxed);
-            self.unlock().then(holds::remove).is_some()
-        }
-    }
-
-    /// For the holder, when the greenlet that it held the lock for has ended.
-    pub fn release_as_dead(&self) {
-        self.orphaned.store(1, Relaxed);
-        self.unlock().then(holds::remove);
-    }
-
-    /// Whether a live thread holds it. The news of a death is kept for the next holder.
-    pub fn is_held(&self) -> bool {
-        !(self.looks_free() || self.try_uncounted() && self.unlock())
-    }
-
-    pub fn follows_dead_owner(&self) -> bool {
-        self.is_mine() && self.orphaned.load(Relaxed) != 0
-    }
-
-    #[cfg(target_env = "gnu")]
-    fn lock_within(&self, time: Duration) -> i32 {
-        unsafe extern "C" {
-            fn pthread_mutex_clocklock(
-                mutex: *mut libc::pthread_mutex_t,
-                clock: libc::clockid_t,
-                end: *const libc::timespec,
-            ) -> i32;
-        }
-        let end = Deadline::after(time).to_timespec();
-        // SAFETY: an initialised mutex, and a valid time.
-        unsafe { pthread_mutex_clocklock(self.mutex.get(), libc::CLOCK_MONOTONIC, &end) }
-    }
-
-    #[cfg(not(target_env = "gnu"))]
-    fn lock_within(&self, time: Duration) -> i32 {
-        let clock = rlock_core::Clock::Realtime;
-        let end = Deadline { clock, time: sys::now(clock) + time }.to_timespec();
-        // SAFETY: an initialised mutex, and a valid time.
-        unsafe { libc::pthread_mutex_timedlock(self.mutex.get(), &end) }
+    pub fn owner_died(&self) -> bool {
+        self.flags.load(Relaxed) & OWNER_DIED != 0
     }
 
     pub fn looks_free(&self) -> bool {
         self.mapping.load(Relaxed) == 0
     }
 
-    #[inline]
-    pub fn try_take(&self) -> bool {
-        holds::add(|| self.try_uncounted())
-    }
-
-    #[inline]
-    fn try_uncounted(&self) -> bool {
-        // SAFETY: an initialised mutex.
-        self.settle(unsafe { libc::pthread_mutex_trylock(self.mutex.get()) })
-    }
-
-    pub fn take_until(&self, deadline: Option<Deadline>) -> bool {
-        loop {
-            let left = deadline.map_or(Duration::MAX, time_left);
-            if self.settle(self.lock_within(left.min(PERIOD))) {
-                holds::note_waited_for();
-                return true;
-            }
-            if left <= PERIOD {
-                return false;
-            }
-        }
+    /// Whether a live thread or process holds it.
+    pub fn is_held(&self, token: u64) -> bool {
+        !self.looks_free() && self.try_take(token).then(|| self.release(false)).is_none()
     }
 }

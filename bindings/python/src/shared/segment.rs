@@ -10,15 +10,16 @@ use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-const FOLDER: &str = "/dev/shm";
+use super::file_lock::flock;
+use super::names::{self, FOLDER, unnamed_prefix, user};
+
 const MAGIC: [u8; 8] = *b"rlockshm";
-/// Raise it with any change to [`Header`], or to the bytes or protocol of a [`Content`].
+/// Raise it with any change after which an earlier [`Header`] or [`Content`] would be misread.
 const VERSION: u32 = 1;
-const MAX_NAME: usize = 200;
 
 /// What a segment can hold.
 ///
@@ -53,53 +54,6 @@ struct Header {
 struct Layout<T> {
     header: Header,
     content: T,
-}
-
-fn user() -> u32 {
-    // SAFETY: no preconditions.
-    unsafe { libc::geteuid() }
-}
-
-fn unnamed_prefix() -> String {
-    format!("rlock-{}-unnamed-", user())
-}
-
-fn unnamed_path(token: u64) -> PathBuf {
-    Path::new(FOLDER).join(format!("{}{token:016x}", unnamed_prefix()))
-}
-
-/// Fails with [`ErrorKind::InvalidInput`] for a name that is not allowed.
-fn named_path(name: &str) -> io::Result<PathBuf> {
-    let problem = if name.is_empty() || name.len() > MAX_NAME {
-        format!("must be 1 to {MAX_NAME} bytes long")
-    } else if name.contains(['/', '\0']) || name.contains("..") {
-        "must not contain '/', '..' or NUL".into()
-    } else {
-        return Ok(Path::new(FOLDER).join(format!("rlock-{}-named-{name}", user())));
-    };
-    Err(io::Error::new(ErrorKind::InvalidInput, format!("the name {problem}")))
-}
-
-pub fn unlink(name: &str) -> io::Result<()> {
-    fs::remove_file(named_path(name)?)
-}
-
-/// Makes a system call again while signals interrupt it.
-pub fn retry(mut call: impl FnMut() -> i32) -> io::Result<i32> {
-    loop {
-        if let result @ 0.. = call() {
-            return Ok(result);
-        }
-        let error = io::Error::last_os_error();
-        if error.kind() != ErrorKind::Interrupted {
-            return Err(error);
-        }
-    }
-}
-
-fn flock(file: &File, operation: i32) -> io::Result<()> {
-    // SAFETY: an open file.
-    retry(|| unsafe { libc::flock(file.as_raw_fd(), operation) }).map(drop)
 }
 
 fn options() -> OpenOptions {
@@ -149,10 +103,12 @@ impl<T: Content> Segment<T> {
 
     /// Opens `name`, or creates it from zero bytes with `fill`. Without a name it always creates.
     pub fn open(name: Option<&str>, fill: impl Fn(&T) -> io::Result<()>) -> io::Result<Self> {
-        let Some(path) = name.map(named_path).transpose()? else {
+        let Some(text) = name else {
             sweep_once();
             return Self::create(None, &fill);
         };
+        names::reserve(text)?;
+        let path = names::path(name, 0)?;
         loop {
             match Self::existing(&path, name) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -167,7 +123,7 @@ impl<T: Content> Segment<T> {
 
     /// Opens the very object that had this name and [`Self::token`].
     pub fn reopen(name: Option<&str>, token: u64) -> io::Result<Self> {
-        let path = name.map_or_else(|| Ok(unnamed_path(token)), named_path)?;
+        let path = names::path(name, token)?;
         let segment = Self::existing(&path, name)?;
         if segment.token() != token {
             return Err(io::Error::from_raw_os_error(libc::ENOENT));
@@ -179,6 +135,7 @@ impl<T: Content> Segment<T> {
         self.name.as_deref()
     }
 
+    #[inline]
     pub fn token(&self) -> u64 {
         self.layout().header.token
     }
@@ -214,7 +171,7 @@ impl<T: Content> Segment<T> {
         unsafe { (*segment.memory.as_ptr()).header = header };
         fill(&segment)?;
         T::admit(&file)?;
-        link(&file, &name.map_or_else(|| Ok(unnamed_path(header.token)), named_path)?)?;
+        link(&file, &names::path(name, header.token)?)?;
         Ok(segment)
     }
 
@@ -278,7 +235,7 @@ impl<T: Content> Drop for Segment<T> {
         // SAFETY: our own mapping, which nothing points into.
         unsafe { libc::munmap(self.memory.as_ptr().cast(), Self::SIZE) };
         if self.name.is_none() {
-            let _ = remove_if_unused(&unnamed_path(token));
+            let _ = names::path(None, token).and_then(|path| remove_if_unused(&path));
         }
     }
 }

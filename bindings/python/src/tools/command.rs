@@ -23,7 +23,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run an unmodified program with rlock's classes in threading's place
+    /// Run an unmodified program with rlock's Lock and RLock in threading's place
     Run(Run),
     /// Show a report that `run --json` saved
     Report(report::Args),

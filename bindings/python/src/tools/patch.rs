@@ -1,13 +1,20 @@
 //! The private functions under `rlock.patch()`.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::{PyDict, PyType};
 use pyo3::{ffi, intern};
 
+use crate::greenlets;
+use crate::hooks::{self, Kind, LockId};
+use crate::timeout::{Timeout, Truth};
 use crate::types::Condition;
-use crate::types::lock::Lock;
+use crate::types::lock::{Lock, Mutex};
 use crate::types::rlock::RLock;
-use crate::{greenlets, hooks, wait};
+use crate::wait::{self, Contended};
 
 /// Tell the recordings that `threading`'s locks are seen from here on.
 #[pyfunction]
@@ -70,15 +77,81 @@ fn join(
     call.end(wait()).map(drop)
 }
 
-/// Return a condition's lock.
+/// The lock on which one call of threading.Condition.wait sleeps, during a recording.
+///
+/// That call acquires it twice, and notify() releases it. So it is recorded as a wait and a wake, and
+/// not as a lock.
+#[pyclass(module = "rlock._rlock", frozen)]
+#[derive(Default)]
+struct ConditionWaiter {
+    mutex: Mutex,
+    /// Relaxed: only the waiting thread acquires.
+    is_used: AtomicBool,
+}
+
+#[pymethods]
+impl ConditionWaiter {
+    #[pyo3(signature = (blocking = Truth(true), timeout = -1.0))]
+    fn acquire(&self, py: Python<'_>, blocking: Truth, timeout: f64) -> PyResult<bool> {
+        // The condition's own lock is released between the two acquires.
+        hooks::set_starting_cond_wait(!self.is_used.swap(true, Relaxed));
+        let timeout = Timeout::of_lock(py, blocking, timeout)?;
+        if self.mutex.try_take() {
+            return Ok(true);
+        }
+        let call = hooks::before_other_wait(py, Kind::Cond, self, timeout);
+        call.end(wait::acquire(py, &self.mutex, timeout))
+    }
+
+    fn release(&self, py: Python<'_>) -> PyResult<()> {
+        hooks::will_wake(py, self);
+        if !self.mutex.release() {
+            return Err(PyRuntimeError::new_err("release unlocked lock"));
+        }
+        self.mutex.queue().wake_first(py)
+    }
+
+    fn locked(&self) -> bool {
+        self.mutex.is_held()
+    }
+}
+
+/// Call `original`, which is threading._allocate_lock, unless a condition's wait is to be recorded.
 #[pyfunction]
-fn lock_of_condition<'py>(condition: &Bound<'py, Condition>) -> PyResult<Bound<'py, PyAny>> {
-    condition.get().lock_object(condition.py()).cloned()
+fn allocate_lock<'py>(original: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    let py = original.py();
+    if hooks::is_on() && hooks::is_called_by_threading(py, "wait") {
+        return Ok(Bound::new(py, ConditionWaiter::default())?.into_any());
+    }
+    original.call0()
+}
+
+static THREADINGS_CONDITION: PyOnceLock<Py<PyType>> = PyOnceLock::new();
+
+/// The id of the lock under a `threading.Condition`, so that reports can name it after the condition.
+fn id_under_condition(object: &Bound<'_, PyAny>) -> Option<LockId> {
+    let py = object.py();
+    let class = THREADINGS_CONDITION.get(py)?.bind(py);
+    let is_condition = |it: &Bound<'_, PyAny>| it.get_type().is_subclass(class).unwrap_or(false);
+    is_condition(object).then_some(())?;
+    // SAFETY: a live object. The result is a new reference, or null with an error set. Unlike an
+    // attribute's lookup, it runs no subclass's code.
+    let attributes = unsafe {
+        let attributes = ffi::PyObject_GenericGetDict(object.as_ptr(), std::ptr::null_mut());
+        Bound::from_owned_ptr_or_err(py, attributes)
+    };
+    let lock = attributes.ok()?.cast::<PyDict>().ok()?.get_item(intern!(py, "_lock")).ok()??;
+    // A condition over a condition is not followed.
+    (!is_condition(&lock) && !lock.is_instance_of::<Condition>()).then(|| hooks::id_of(&lock))?
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    // Another library may have put something else in its place.
+    if THREADINGS_CONDITION.import(module.py(), "threading", "Condition").is_ok() {
+        hooks::add_class(id_under_condition);
+    }
     module.add_function(wrap_pyfunction!(note_patch, module)?)?;
     module.add_function(wrap_pyfunction!(replace_idle_locks, module)?)?;
     module.add_function(wrap_pyfunction!(join, module)?)?;
-    module.add_function(wrap_pyfunction!(lock_of_condition, module)?)
+    module.add_function(wrap_pyfunction!(allocate_lock, module)?)
 }

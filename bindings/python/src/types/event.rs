@@ -53,9 +53,6 @@ impl Event {
         call.end(wait::for_event(py, &self.queue, (&self.flag, watch), timeout))
     }
 
-    /// There is no inner lock that a `fork` could leave held.
-    fn _at_fork_reinit(&self) {}
-
     fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
         describe(this, if this.get().is_set() { "set" } else { "unset" })
     }

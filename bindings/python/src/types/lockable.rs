@@ -1,7 +1,8 @@
 //! What the classes with `threading.Lock`'s interface have in common.
 
-use pyo3::exceptions::PyRuntimeError;
+use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 use crate::fastcall::Arg;
 use crate::greenlets;
@@ -90,6 +91,25 @@ pub trait Lockable: Hooked + Sized {
         self.raw().queue().wake_first(py)
     }
 
+    /// An exception is leaving the `with` block.
+    fn note_exception(&self, _py: Python<'_>) {}
+
+    /// `__exit__`. Before 3.15, `threading`'s locks take any number of arguments.
+    fn exit(&self, exception: &Bound<'_, PyTuple>) -> PyResult<()> {
+        if cfg!(Py_3_15) && exception.len() != 3 {
+            return Err(PyTypeError::new_err("__exit__ expected 3 arguments"));
+        }
+        if exception.iter().any(|argument| !argument.is_none()) {
+            self.note_exception(exception.py());
+        }
+        self.release_and_wake(exception.py())
+    }
+
+    /// What `repr` shows before the address.
+    fn details(&self) -> String {
+        String::new()
+    }
+
     /// The fast call for `__enter__`.
     #[inline(always)]
     fn lock_fast(&self) -> Option<bool> {
@@ -143,21 +163,15 @@ macro_rules! lock_methods {
             }
 
             /// Release the lock.
-            #[pyo3(signature = (_type, _value, _traceback, /))]
-            fn __exit__(
-                &self,
-                py: Python<'_>,
-                _type: &Bound<'_, PyAny>,
-                _value: &Bound<'_, PyAny>,
-                _traceback: &Bound<'_, PyAny>,
-            ) -> PyResult<()> {
-                self.release_and_wake(py)
+            #[pyo3(signature = (*exception))]
+            fn __exit__(&self, exception: &Bound<'_, pyo3::types::PyTuple>) -> PyResult<()> {
+                self.exit(exception)
             }
 
             fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
                 let state = if this.get().is_locked() { "locked" } else { "unlocked" };
-                let class = this.get_type().fully_qualified_name()?;
-                Ok(format!("<{state} {class} object at {:p}>", this.as_ptr()))
+                let (class, details) = (this.get_type().fully_qualified_name()?, this.get().details());
+                Ok(format!("<{state} {class} object {details}at {:p}>", this.as_ptr()))
             }
 
             $($methods)*

@@ -108,6 +108,10 @@ impl Lockable for RLock {
         true
     }
 
+    fn details(&self) -> String {
+        format!("owner={} count={} ", self.owner.load(Relaxed), self.depth.load(Relaxed))
+    }
+
     fn is_locked(&self) -> bool {
         !self.mutex.looks_free()
     }

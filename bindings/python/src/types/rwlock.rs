@@ -93,7 +93,7 @@ impl<const WRITES: bool> Contended for Side<WRITES> {
 macro_rules! side {
     ($(#[$doc:meta])* $class:ident, $writes:literal, $not_held:literal) => {
         $(#[$doc])*
-        #[pyclass(module = "rlock._rlock", frozen, weakref)]
+        #[pyclass(module = "rlock", frozen, weakref)]
         pub struct $class(Arc<State>);
 
         impl Hooked for $class {

@@ -250,7 +250,7 @@ impl Queue {
             Vec::from_iter(chosen.filter(wakes).map(|entry| entry.waiter.clone()))
         });
         // An error must not leave the rest asleep.
-        chosen.iter().fold(Ok(()), |outcome, waiter| outcome.and(waiter.parker.unpark(py)))
+        chosen.iter().map(|waiter| waiter.parker.unpark(py)).reduce(Result::and).unwrap_or(Ok(()))
     }
 }
 

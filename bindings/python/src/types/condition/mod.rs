@@ -18,8 +18,9 @@ use guard::Guard;
 
 /// A condition variable, like threading.Condition.
 ///
-/// `lock` is an rlock.Lock, an rlock.RLock or any other lock; the default is a new RLock. Hold it
-/// to call wait(), wait_for(), notify() or notify_all(). Waiters are notified in order of arrival.
+/// `lock` is an rlock.Lock, an rlock.RLock or any other lock but a shared.Lock; the default is a new
+/// RLock. Hold it to call wait(), wait_for(), notify() or notify_all(). Waiters are notified in order of
+/// arrival.
 #[pyclass(module = "rlock", frozen, subclass, weakref, dict)]
 #[derive(Default)]
 pub struct Condition {
@@ -36,7 +37,7 @@ impl Condition {
         Ok(guard)
     }
 
-    pub fn lock_object<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<&'a Bound<'py, PyAny>> {
+    fn lock_object<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<&'a Bound<'py, PyAny>> {
         Ok(self.guard.get()?.object().bind(py))
     }
 }
