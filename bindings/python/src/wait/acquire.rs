@@ -144,6 +144,10 @@ pub fn acquire_uninterruptibly(py: Python<'_>, lock: &impl Contended) -> PyResul
     let mut outcome = Ok(());
     while let Err(error) = wait(py, lock, None, false) {
         outcome = outcome.and(Err(error));
+        // The error may come again at each attempt to wait, as a `RecursionError` does.
+        if lock.try_take() {
+            break;
+        }
     }
     outcome
 }
