@@ -1,6 +1,5 @@
 """`rlock report --pid` and `rlock top`."""
 
-import contextlib
 import json
 import os
 import pty
@@ -17,21 +16,34 @@ from pathlib import Path
 from subprocess import PIPE
 
 import pytest
-from commands import TIMEOUT, need, run_unchecked, started, wait_until
+from commands import TIMEOUT, run_unchecked, started, wait_until
 from diagnosed import functions, marked, place, rlock
+from observed import (
+    CONTAINER,
+    PLAIN,
+    RECORDED,
+    ask,
+    need_container,
+    observe,
+    serving,
+    skip_if_yama_forbids,
+    wait_until_ready,
+)
 from paths import BUILD, RLOCK
 
-RECORDED = [RLOCK, "run", "--profile", "--"]
-PLAIN = [RLOCK, "run", "--"]
 NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
 # Runs inside a container. It starts a server, and observes it until it has served some requests.
 START_AND_OBSERVE = """
-import pathlib, subprocess, sys, time
+import pathlib, re, subprocess, sys, time
 server = subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 server.stdout.readline()
 observer = subprocess.Popen([sys.argv[1], "report", "--seconds", "600", "--pid", str(server.pid)])
-maps = pathlib.Path(f"/proc/{observer.pid}/maps")
-while observer.poll() is None and "rlock-recording" not in maps.read_text():
+# A sandboxed server never records, so then wait until the observer catches SIGINT.
+file, text = "maps", "rlock-recording"
+if sys.argv[-1] != "server":
+    file, text = "status", "SigCgt:.*[2367abef]$"
+shown = pathlib.Path(f"/proc/{observer.pid}/{file}")
+while observer.poll() is None and not re.search(text, shown.read_text(), re.M):
     time.sleep(0.01)
 server.communicate(b"first\\n")
 sys.exit(observer.wait())
@@ -40,58 +52,6 @@ sys.exit(observer.wait())
 
 def line(mark):
     return marked("servers.c", mark)
-
-
-def wait_until_ready(server):
-    assert select.select([server.stdout], [], [], TIMEOUT)[0]
-    assert server.stdout.readline() == "ready\n"
-
-
-def ask(server, request):
-    """Returns once the server has done it. servers.c lists the requests."""
-    print(request, file=server.stdin, flush=True)
-    wait_until_ready(server)
-
-
-@contextlib.contextmanager
-def serving(*command, **options):
-    """The program must come through unharmed: it ends with status 0 when its input does."""
-    with started(command, stdin=PIPE, **options) as server:
-        wait_until_ready(server)
-        yield server
-        server.stdin.close()
-        assert server.wait(TIMEOUT) == 0
-
-
-def skip_if_yama_forbids(errors):
-    if "Yama" in errors:
-        pytest.skip(errors)
-
-
-def is_in_its_window(observer):
-    """It catches SIGINT just before it begins the window, and then sleeps."""
-    status = Path(f"/proc/{observer.pid}/status").read_text()
-    caught = int(re.search(r"SigCgt:\s(\w+)", status)[1], 16)
-    return caught >> (signal.SIGINT - 1) & 1 and "State:\tS" in status
-
-
-def observe(pid, *words, during=None, **options):
-    """Returns a report and its text. `during` is called in a window that Ctrl-C then ends."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.chown(folder, options.get("user", -1), -1)
-        saved = Path(folder, "report.json")
-        window = ["--seconds", "600"] if during else []
-        command = [RLOCK, "report", "--pid", pid, "--json", saved, *window, *words]
-        with started(command, **options) as observer:
-            if during:
-                wait_until(lambda: observer.poll() is not None or is_in_its_window(observer))
-                during()
-                observer.send_signal(signal.SIGINT)
-            text, errors = observer.communicate(timeout=TIMEOUT)
-        skip_if_yama_forbids(errors)
-        assert observer.returncode == (-signal.SIGINT if during else 0), errors
-        assert rlock("report", saved).stdout == text
-        return json.loads(saved.read_text()), text
 
 
 def observe_requests(server, lock, pid=None, **options):
@@ -255,21 +215,21 @@ def test_another_users_process_is_refused(program, unprivileged):
 
 
 @pytest.mark.parametrize("words", ["top --seconds 1", "report --seconds 1 --pid", "report --pid"])
-def test_a_process_with_a_seccomp_filter_is_refused_and_lives(program, words):
+def test_a_process_with_a_seccomp_filter_is_sampled_and_lives(program, words):
     with serving(*PLAIN, program("servers"), "sandboxed_server") as server:
         done = rlock(*words.split(), server.pid)
         skip_if_yama_forbids(done.stderr)
-        assert (done.returncode, done.stdout, "seccomp filter" in done.stderr) == (125, "", True)
+        assert done.returncode == 0
+        assert re.search("sampled from outside .* has a seccomp filter", done.stdout)
+        ask(server, "first")
+        assert "rlock-recording" not in Path(f"/proc/{server.pid}/maps").read_text()
 
 
-@pytest.mark.parametrize(("scenario", "status"), [("server", 0), ("sandboxed_server", 125)])
-def test_a_containers_own_filter_is_no_bar(program, scenario, status):
-    container = ["unshare", "--map-root-user", "--pid", "--kill-child", "--mount-proc"]
-    need("unshare")
-    if run_unchecked([*container, "true"]).returncode != 0:
-        pytest.skip("cannot make a pid namespace")
+@pytest.mark.parametrize("scenario", ["server", "sandboxed_server"])
+def test_a_containers_own_filter_does_not_prevent_a_recording(program, scenario):
+    need_container()
     first = [
-        *container,
+        *CONTAINER,
         program("servers"),
         "as_container",
         sys.executable,
@@ -278,7 +238,9 @@ def test_a_containers_own_filter_is_no_bar(program, scenario, status):
     ]
     done = run_unchecked([*first, *PLAIN, program("servers"), scenario])
     skip_if_yama_forbids(done.stderr)
-    assert (done.returncode, "first_lock" in done.stdout) == (status, status == 0), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert ("first_lock" if scenario == "server" else "sampled from outside") in done.stdout
+    assert ("sampled from outside" in done.stdout) == (scenario != "server")
 
 
 def small_files():
@@ -288,9 +250,7 @@ def small_files():
 @pytest.mark.parametrize(
     ("prefix", "before", "words", "cause"),
     [
-        ([], None, "top", "does not run on rlock"),
-        (PLAIN, None, "report --pid", "is not recording: add --seconds"),
-        ([RLOCK, "run", "--check"], None, "top", "started with --check alone"),
+        ([], None, "report --trace /dev/null --pid", "samples make no trace"),
         (PLAIN, small_files, "report --seconds 30 --pid", "File too large"),
     ],
 )
@@ -320,7 +280,7 @@ def test_bad_arguments_are_refused(tmp_path, words, status):
 
 def test_a_program_that_ends_in_the_window_still_gets_its_report(program):
     with serving(*PLAIN, program("servers"), "server") as server:
-        skip_if_yama_forbids(rlock("report", "--pid", server.pid).stderr)
+        skip_if_yama_forbids(rlock("status", server.pid).stderr)
         with started([RLOCK, "report", "--pid", server.pid, "--seconds", "600"]) as observer:
             wait_until(lambda: "rlock-recording" in Path(f"/proc/{observer.pid}/maps").read_text())
             ask(server, "first")

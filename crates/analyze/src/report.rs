@@ -53,6 +53,7 @@ impl<'a> Reading<'a> {
             another_release: false,
             python: python_coverage(file),
             blocked,
+            sampled: None,
             timeline: None,
         };
         crate::routing::note_recorded(&mut report, file);

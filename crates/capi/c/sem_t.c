@@ -48,8 +48,8 @@ static inline int to_errno(int error) {
     return error == 0 ? 0 : fail(error);
 }
 
-/* `deadline` is NULL for a wait without one. */
-__attribute__((noinline)) static int wait_slowly(void *sem, clockid_t clock, const void *deadline,
+/* `deadline` is NULL for a wait without one. An observer tells the kind of wait by this name. */
+__attribute__((noinline)) static int wait_on_sem(void *sem, clockid_t clock, const void *deadline,
                                                  struct caller caller) {
     struct wait wait;
     struct system_call sleep;
@@ -69,7 +69,7 @@ __attribute__((noinline)) static int wait_slowly(void *sem, clockid_t clock, con
 __attribute__((noinline)) static int take_slowly(void *sem, clockid_t clock, const void *deadline,
                                                  struct caller caller) {
     int error = rlock_sem_trywait(sem);
-    return to_errno(error == EAGAIN ? wait_slowly(sem, clock, deadline, caller) : error);
+    return to_errno(error == EAGAIN ? wait_on_sem(sem, clock, deadline, caller) : error);
 }
 
 /* One try of the core's `try_acquire`. A call would cost a tenth of an uncontended pair. */

@@ -24,7 +24,7 @@ const USUAL_HEIGHT: usize = 48;
 #[derive(clap::Args)]
 #[command(after_help = "Press q to quit. Without a terminal, each table follows the last.")]
 pub struct Args {
-    /// A process that runs on rlock
+    /// Any running process
     #[arg(value_name = "PID")]
     pid: u32,
     /// Stop after this long
@@ -94,7 +94,6 @@ impl Drop for Screen {
 
 pub fn run(args: &Args) -> Result<c_int, Failure> {
     let mut observer = Observer::attach(args.pid, true)?;
-    observer.needs_profile()?;
     interrupt::catch(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP]);
     show(&mut observer, args.seconds.unwrap_or(Duration::MAX))?;
     if observer.has_ended() {

@@ -6,14 +6,12 @@
 mod mapping;
 mod task;
 
-use std::fs::File;
-use std::io;
 use std::path::Path;
 
-use procfs::process::{Process, all_processes};
+use procfs::process::all_processes;
 
 pub use mapping::{Mapping, mappings, maps_recording};
-pub use task::{State, Status, Task, threads};
+pub use task::{Futex, Position, State, Status, Task, threads};
 
 /// The main thread of every process.
 pub fn all() -> impl Iterator<Item = Task> {
@@ -26,19 +24,8 @@ pub(crate) fn exists(process: u32) -> bool {
     Path::new(&format!("/proc/{process}")).exists()
 }
 
-/// The processes that the main thread has started.
-pub(crate) fn children(process: u32) -> Vec<u32> {
-    let main_thread = Process::new(process as i32).and_then(|process| process.task_main_thread());
-    main_thread.and_then(|task| task.children()).unwrap_or_default()
-}
-
 /// The program's arguments. `procfs` would drop the empty ones, and fail on any that is not UTF-8.
 pub fn command_line(process: u32) -> Vec<String> {
     let text = Task::any_alive(process).read_text("cmdline").unwrap_or_default();
     text.trim_end_matches('\0').split('\0').map(String::from).collect()
-}
-
-/// Opens the process's memory for reading, which needs permission to attach a debugger.
-pub(crate) fn memory(process: u32) -> io::Result<File> {
-    File::open(Task::any_alive(process).path("mem"))
 }

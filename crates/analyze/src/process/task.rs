@@ -1,10 +1,10 @@
 //! One thread, as /proc/PID/task/TID shows it.
 
-use std::ffi::c_long;
-use std::fs;
+use std::ffi::{c_int, c_long};
+use std::fs::{self, File};
 use std::ops::Range;
 
-use procfs::process::{self, Process, Stat, Syscall};
+use procfs::process::{self, Stat, Syscall};
 use procfs::{FromBufRead, FromRead};
 
 /// A thread's ids.
@@ -19,32 +19,45 @@ pub struct Task {
 pub enum State {
     /// Running, ready to run, or gone.
     Awake,
-    InFutex {
-        address: u64,
-        stack_pointer: u64,
-        instruction: u64,
-    },
-    /// In this system call, or -1 outside any, as in a page fault.
-    InCall(c_long),
+    InFutex(Futex, Position),
+    InCall(c_long, Position),
+    /// Asleep outside any system call, as in a page fault.
+    InKernel,
     /// Asleep, but we have no permission to see in what.
     Asleep,
+}
+
+/// The arguments of a futex call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Futex {
+    pub address: u64,
+    pub operation: c_int,
+    pub expected: u32,
+    pub has_timeout: bool,
+}
+
+/// The only two registers of a sleeping thread that /proc shows, beside its call's arguments.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Position {
+    pub stack_pointer: u64,
+    pub instruction: u64,
 }
 
 /// The fields that we use of a thread's `status` file.
 pub struct Status {
     /// The process that the thread belongs to.
     pub process: u32,
-    /// The id that the process sees for itself, if it is in a nested pid namespace.
-    pub inner_process: Option<u32>,
+    /// The id that the thread sees for itself, if it is in a nested pid namespace.
+    pub inner_id: Option<u32>,
     pub has_seccomp: bool,
     /// `None` if the thread has no seccomp filter, or the kernel is too old to count them.
     pub seccomp_filters: Option<u32>,
 }
 
 pub fn threads(process: u32) -> Vec<Task> {
-    let tasks = Process::new(process as i32).and_then(|process| process.tasks());
-    let tasks = tasks.into_iter().flatten().flatten();
-    tasks.map(|task| Task { process, thread: task.tid as u32 }).collect()
+    let entries = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+    let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    ids.map(|thread| Task { process, thread }).collect()
 }
 
 impl Task {
@@ -103,6 +116,25 @@ impl Task {
         Some(self.stat()?.ppid as u32)
     }
 
+    /// The processes that this thread has started.
+    pub(crate) fn children(self) -> Vec<u32> {
+        let text = self.read_text("children").unwrap_or_default();
+        text.split_whitespace().filter_map(|id| id.parse().ok()).collect()
+    }
+
+    /// How often the thread has gone to sleep. If this is the same at two moments at which it is
+    /// asleep, it has not run in between.
+    pub(crate) fn sleeps(self) -> Option<u64> {
+        let text = self.read_text("status")?;
+        let count = text.lines().rev().find_map(|it| it.strip_prefix("voluntary_ctxt_switches:"));
+        count?.trim().parse().ok()
+    }
+
+    /// Opens the process's memory for reading, which needs permission to attach a debugger.
+    pub(crate) fn memory(self) -> Option<File> {
+        File::open(self.path("mem")).ok()
+    }
+
     pub fn status(self) -> Option<Status> {
         let text = self.read_text("status")?;
         let status = process::Status::from_buf_read(text.as_bytes()).ok()?;
@@ -110,7 +142,7 @@ impl Task {
         let filters = text.lines().find_map(|line| line.strip_prefix("Seccomp_filters:"));
         Some(Status {
             process: status.tgid as u32,
-            inner_process: status.nstgid.and_then(|ids| Some(*ids.get(1..)?.last()? as u32)),
+            inner_id: status.nspid.and_then(|ids| Some(*ids.get(1..)?.last()? as u32)),
             has_seccomp: status.seccomp.is_some_and(|mode| mode != 0),
             seccomp_filters: filters.and_then(|it| it.trim().parse().ok()).filter(|&it| it > 0),
         })
@@ -125,16 +157,38 @@ impl Task {
             // The thread is exiting.
             Ok(Syscall::Blocked { stack_pointer: 0, program_counter: 0, .. }) => State::Awake,
             Ok(Syscall::Blocked {
-                syscall_number: libc::SYS_futex,
-                argument_registers: [address, ..],
+                syscall_number,
+                argument_registers: [address, operation, expected, timeout, ..],
                 stack_pointer,
                 program_counter: instruction,
-            }) => State::InFutex { address, stack_pointer, instruction },
-            Ok(Syscall::Blocked { syscall_number, .. }) => State::InCall(syscall_number),
+            }) => {
+                let position = Position { stack_pointer, instruction };
+                let (operation, expected) = (operation as c_int, expected as u32);
+                let futex = Futex { address, operation, expected, has_timeout: timeout != 0 };
+                match self.original_call(syscall_number) {
+                    libc::SYS_futex => State::InFutex(futex, position),
+                    number => State::InCall(number, position),
+                }
+            }
             // Outside a system call the line has no arguments, and `procfs` rejects it.
-            Err(_) if self.is_alive() => State::InCall(-1),
+            Err(_) if self.is_alive() => State::InKernel,
             _ => State::Awake,
         }
+    }
+
+    /// A timed sleep that was stopped and continued goes on as `restart_syscall`, with the same
+    /// arguments. The kernel function that the thread sleeps in tells which call it was.
+    fn original_call(self, number: c_long) -> c_long {
+        const RESTARTED: [(&str, c_long); 3] = [
+            ("futex", libc::SYS_futex),
+            ("nanosleep", libc::SYS_nanosleep),
+            ("poll", libc::SYS_ppoll),
+        ];
+        if number != libc::SYS_restart_syscall {
+            return number;
+        }
+        let function = self.read_text("wchan").unwrap_or_default();
+        RESTARTED.iter().find(|(word, _)| function.contains(word)).map_or(number, |it| it.1)
     }
 }
 

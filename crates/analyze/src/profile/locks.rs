@@ -46,6 +46,7 @@ pub(crate) fn build(file: &Recording, totals: &Totals, span: Span, names: &mut N
                 caused,
                 locked_at: names.stack(&locked),
                 unlocked_at: names.stack(&unlocked),
+                seen: None,
             })
             .collect(),
         waiters: (largest(tally.waiters, &mut room).into_iter())

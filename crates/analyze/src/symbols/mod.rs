@@ -9,8 +9,10 @@ mod module;
 mod names;
 pub mod script;
 mod unwind;
+mod waits;
 
 pub(crate) use address_map::{Location, live_image};
 pub(crate) use labels::python_coverage;
 pub(crate) use lock_names::kind_name;
 pub use names::Names;
+pub(crate) use waits::{Library, WaitKind};

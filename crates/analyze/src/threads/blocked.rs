@@ -1,15 +1,16 @@
 //! Lists the blocked threads, and the threads that they wait for.
 
 use std::cmp::Reverse;
-use std::os::unix::fs::FileExt;
+use std::collections::HashSet;
 
-use rlock_record::format::{Access, Kind, Recording, Threads, What, Word};
+use petgraph::algo::kosaraju_scc;
+use petgraph::graphmap::DiGraphMap;
+use rlock_record::format::{Kind, Recording, Threads, Word};
 
-use super::monitor::in_recorded_waits;
 use super::snapshot::{Awaited, ThreadSnapshot, Wait};
 use crate::clock::Span;
-use crate::process::{self, State, Task};
-use crate::symbols::{Names, kind_name, live_image};
+use crate::process::Task;
+use crate::symbols::{Names, kind_name};
 use rlock_report::model::{Blocked, Blocker, Stack};
 
 /// Keeps a saved report to a size that can be read again.
@@ -18,13 +19,11 @@ const MAX_HOLDERS: usize = 8;
 /// A thread that has just acquired a lock briefly appears to wait for itself. Such a wait is left
 /// out if it is shorter than this.
 const JUST_LOCKED_NS: u64 = 100_000_000;
-/// The offset of the owner's thread id in a mutex, the same as in glibc's.
-const OWNER_OFFSET: u64 = 8;
 
 fn blocker(process: u32, thread: u32, locked_at: Stack, before_recording: bool) -> Blocker {
     let thread = (thread != 0).then_some(thread);
     let thread_name = thread.and_then(|thread| Task { process, thread }.name());
-    Blocker { thread, thread_name, locked_at, before_recording }
+    Blocker { thread, thread_name, locked_at, before_recording, activity: None }
 }
 
 /// A holder's thread, or 0, and the return addresses of its lock call.
@@ -113,47 +112,23 @@ pub(crate) fn build(
             lock: is_lock.then(|| names.lock(wait.image, wait.wanted.address, wait.wanted.what)),
             wait_ns: span.ns(wait.ticks),
             before_recording: false,
+            may_hang: !wait.has_timeout && span.ns(wait.ticks) >= JUST_LOCKED_NS,
+            deadlocked: false,
             stack: names.stack(&locations),
         }
     };
     list.into_iter().map(describe).collect()
 }
 
-/// The threads of a running process that entered one of rlock's waits before the recording began.
-/// The recording lacks them, so their stacks are unwound from outside.
-pub fn unrecorded(file: &Recording, process: u32, span: Span, names: &mut Names) -> Vec<Blocked> {
-    let Ok(memory) = process::memory(process) else { return Vec::new() };
-    let all = process::threads(process);
-    let recorded = || in_recorded_waits(file);
-    let (before, mut list) = (recorded(), Vec::new());
-    for &task in all.iter().filter(|task| !before.contains(task)).take(MAX_THREADS) {
-        let state = task.state();
-        let State::InFutex { address, stack_pointer, instruction } = state else { continue };
-        let locations = names.unwind(process, &memory, stack_pointer, instruction);
-        let (Some(kind), stack) = names.classify_wait(&locations) else { continue };
-        if task.state() != state || recorded().contains(&task) {
-            continue;
-        }
-        let mut owner = [0; 4];
-        let has_owner = kind == Kind::Mutex
-            && memory.read_exact_at(&mut owner, address.wrapping_add(OWNER_OFFSET)).is_ok();
-        let owner = Task { process, thread: u32::from_ne_bytes(owner) };
-        let owner = if has_owner && all.contains(&owner) { owner.thread } else { 0 };
-        let (image, what) =
-            (live_image(process), What { serial: 0, label: 0, kind, access: Access::Exclusive });
-        list.push(Blocked {
-            process,
-            thread: task.thread,
-            thread_name: task.name(),
-            kind: kind_name(kind).into(),
-            lock: kind.is_lock().then(|| names.lock(image, address, what)),
-            wait_ns: span.elapsed_ns,
-            before_recording: true,
-            stack,
-            waits_for: Vec::from_iter(
-                kind.is_lock().then(|| blocker(process, owner, Vec::new(), true)),
-            ),
-        });
+/// Marks the threads that wait for each other in a cycle.
+pub fn mark_deadlocks(list: &mut [Blocked]) {
+    let mut graph = DiGraphMap::<u32, ()>::new();
+    for blocked in list.iter().filter(|it| it.may_hang) {
+        let others = blocked.waits_for.iter().filter_map(|it| it.thread);
+        graph.extend(others.map(|other| (blocked.thread, other)));
     }
-    list
+    let is_cycle =
+        |threads: &Vec<u32>| threads.len() > 1 || graph.contains_edge(threads[0], threads[0]);
+    let members: HashSet<_> = kosaraju_scc(&graph).into_iter().filter(is_cycle).flatten().collect();
+    list.iter_mut().for_each(|it| it.deadlocked = members.contains(&it.thread));
 }

@@ -1,10 +1,13 @@
 //! What each thread of the program holds, waits for and sleeps in.
 
 pub mod blocked;
+mod futex;
 mod monitor;
+mod sampled;
 mod sleep;
+mod sleeper;
 mod snapshot;
 
 pub use monitor::{Monitor, PERIOD};
-pub use sleep::SleepSampler;
+pub use sleep::{Recorded, SleepSampler};
 pub use snapshot::{Awaited, Held, ThreadSnapshot, Wait};

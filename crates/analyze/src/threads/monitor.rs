@@ -133,6 +133,7 @@ impl Monitor {
                 awaited,
                 is_long,
                 last_poll,
+                has_timeout: false,
                 may_hang,
                 holder_thread,
                 lock,
@@ -189,6 +190,7 @@ impl Monitor {
         let sighting = self.sightings.get(&(key, since)).filter(|it| it.is_alive || is_last)?;
         let is_long = sighting.polls > POLLS_UNTIL_LONG;
         let what = What::unpack(waiting.what.get())?;
+        let has_timeout = waiting.has_time_out.get() != 0;
         let has_lasted = is_long || (!sighting.is_alive && what.kind.is_lock());
         Some(Wait {
             image: waiting.image.get(),
@@ -196,7 +198,8 @@ impl Monitor {
             awaited: self.awaited(key, slot, what.kind),
             is_long,
             last_poll: sighting.last_poll,
-            may_hang: waiting.has_time_out.get() == 0 && has_lasted,
+            has_timeout,
+            may_hang: !has_timeout && has_lasted,
             holder_thread: waiting.other_thread.get() as u32,
             lock: waiting.lock.get() as u16,
             holder_site: waiting.site.get() as u16,

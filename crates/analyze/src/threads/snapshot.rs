@@ -44,6 +44,7 @@ pub struct Wait {
     pub is_long: bool,
     /// The number of the last poll that saw the thread alive in this wait, or 0 if none did.
     pub last_poll: u64,
+    pub has_timeout: bool,
     /// Whether it may be part of a hang: it has no time-out, and either is long, or is for a lock
     /// and lasted until its process ended.
     pub may_hang: bool,

@@ -17,8 +17,8 @@ use rlock_analyze::check::Checker;
 use rlock_analyze::clock::Stopwatch;
 use rlock_analyze::profile::timeline;
 use rlock_analyze::symbols::Names;
-use rlock_analyze::threads::SleepSampler;
 use rlock_analyze::threads::{Monitor, PERIOD};
+use rlock_analyze::threads::{Recorded, SleepSampler};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
 use rlock_report::output::text;
 
@@ -83,7 +83,8 @@ pub fn run(
     let mut checker = checker.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
     let mut monitor = Monitor::new(shared.file);
     let (file, mut names) = (shared.file, Names::new(shared.file));
-    let mut sleep = options.profile.then(|| SleepSampler::new([child.id()], false));
+    let mut sleep =
+        options.profile.then(|| SleepSampler::new([child.id()], Recorded::FromTheStart));
     let end = child.wait(PERIOD, || {
         sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
         monitor.poll();

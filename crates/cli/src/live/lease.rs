@@ -40,7 +40,8 @@ struct Switches {
 }
 
 impl Lease {
-    pub fn find(process: &Process) -> Result<Self, Failure> {
+    /// The inner error says why the process cannot be asked to record.
+    pub fn find(process: &Process) -> Result<Result<Self, &'static str>, Failure> {
         let (mappings, memory) = (process.mappings()?, process.memory()?);
         let program =
             std::fs::read_link(Task::any_alive(process.id).path("exe")).unwrap_or_default();
@@ -55,26 +56,18 @@ impl Lease {
             // Other copies read the first one's switch, so it must be one that is never unloaded.
             [(false, true, _), ..] => found.truncate(1),
             [(false, false, _), ..] => found.retain(|&(is_foreign, ..)| !is_foreign),
-            [] if !has_library => {
-                return Err(process.failure(
-                    "does not run on rlock: start it with `rlock run`, or link it with -lrlock",
-                ));
-            }
-            _ => {
-                return Err(
-                    process.failure("runs on another version of rlock: restart it on this one")
-                );
-            }
+            [] if !has_library => return Ok(Err("does not run on rlock")),
+            _ => return Ok(Err("runs on another version of rlock")),
+        }
+        if mappings.iter().any(|it| it.path.to_string_lossy().contains("/rlock/_rlock.")) {
+            return Ok(Err("has Python's locks, which record only under --profile"));
         }
         if process.is_sandboxed() {
-            return Err(process.failure(
-                "has a seccomp filter, which may kill it for the calls that start a recording: \
-                 restart it without the filter to observe it",
-            ));
+            return Ok(Err("has a seccomp filter, which may kill it for starting a recording"));
         }
         let addresses = found.into_iter().map(|(.., address)| address).collect();
         let verdicts = copies.iter().filter_map(|it| it.verdict).collect();
-        Ok(Self { verdicts, switches: Arc::new(Switches { memory, addresses }), renewer: None })
+        Ok(Ok(Self { verdicts, switches: Arc::new(Switches { memory, addresses }), renewer: None }))
     }
 
     /// Starts the recording. A separate thread renews the lease, because looking up symbols can

@@ -1,4 +1,5 @@
-//! Observes a running process, for `rlock report --pid` and `rlock top`.
+//! Observes a running process, for `rlock report --pid` and `rlock top`: through its recording if it
+//! has one or can safely start one, and otherwise by samples alone.
 
 mod lease;
 mod process;
@@ -11,11 +12,9 @@ use rlock_analyze::Reading;
 use rlock_analyze::clock::{Span, Stopwatch};
 use rlock_analyze::profile::{Totals, recent_peaks, timeline};
 use rlock_analyze::symbols::Names;
-use rlock_analyze::threads::SleepSampler;
-use rlock_analyze::threads::blocked;
-use rlock_analyze::threads::{Monitor, PERIOD, ThreadSnapshot};
+use rlock_analyze::threads::{Monitor, PERIOD, Recorded, SleepSampler, ThreadSnapshot, blocked};
 use rlock_record::format::PROFILE;
-use rlock_report::model::{End, Report};
+use rlock_report::model::{End, Report, Sampled};
 
 use crate::interrupt;
 use crate::message::Failure;
@@ -26,12 +25,16 @@ use view::View;
 /// Before a report of everything so far, the threads are polled this many times, at this interval.
 const INITIAL_POLLS: u32 = 4;
 const INITIAL_POLL_INTERVAL: Duration = Duration::from_millis(25);
+/// The least time between samples of a process that records nothing.
+const MIN_SAMPLE_INTERVAL: Duration = Duration::from_millis(2);
 
 pub struct Observer {
     process: Process,
     view: View,
     /// Set if the process was started without diagnostics.
     lease: Option<Lease>,
+    /// Set if it cannot record: why not. The view then stays empty.
+    only_sampled: Option<&'static str>,
     names: Names,
     sleep: SleepSampler,
     stopwatch: Stopwatch,
@@ -49,34 +52,68 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Observer {
-    /// Attaches to a process. If it is not recording, `may_ask` allows switching that on for as
-    /// long as the observer lives.
-    pub fn attach(id: u32, may_ask: bool) -> Result<Self, Failure> {
+    /// Attaches to a process. If it is not recording, [`Self::start`] switches that on for as long
+    /// as the observer lives. Without `needs_profile`, a recording of `--check` alone will do.
+    pub fn attach(id: u32, needs_profile: bool) -> Result<Self, Failure> {
         let process = Process::find(id)?;
-        let mut view = View::new()?;
-        let is_recorded = view.open(&process, None)? && view.file.lease.get() == 0;
-        let lease = (!is_recorded).then(|| Lease::find(&process)).transpose()?;
-        if lease.is_some() && !may_ask {
-            return Err(process.failure("runs on rlock but is not recording: add --seconds N"));
+        if process.is_32_bit() {
+            return Err(process.failure("is a 32-bit program, which rlock cannot read"));
         }
-        let names = match lease {
-            Some(_) => Names::of_process(view.file, process.id),
-            None => Names::new(view.file),
+        let mut view = View::new()?;
+        let lease = if process.is_nested() {
+            // A recording would have the ids that the process itself sees.
+            Err("is in another pid namespace")
+        } else if !view.open(&process, None)? || view.file.lease.get() != 0 {
+            Lease::find(&process)?.map(Some)
+        } else if needs_profile && view.file.modes.get() & PROFILE == 0 {
+            Err("was started with --check alone")
+        } else {
+            Ok(None)
         };
-        let (sleep, stopwatch) =
-            (SleepSampler::new([process.id], lease.is_some()), Stopwatch::start());
+        let (recorded, lease, only_sampled) = match lease {
+            Ok(None) => (Recorded::FromTheStart, None, None),
+            Ok(lease) => (Recorded::OnRequest, lease, None),
+            Err(reason) => {
+                // Without this permission, every sample would be empty.
+                process.memory()?;
+                view = View::new()?;
+                (Recorded::Nothing, None, Some(reason))
+            }
+        };
+        let names = match recorded {
+            Recorded::FromTheStart => Names::new(view.file),
+            _ => Names::of_process(view.file, process.id),
+        };
+        let (sleep, stopwatch) = (SleepSampler::new([process.id], recorded), Stopwatch::start());
         let (threads, has_ended, window) = Default::default();
-        Ok(Self { process, view, lease, names, sleep, stopwatch, threads, has_ended, window })
+        Ok(Self {
+            process,
+            view,
+            lease,
+            only_sampled,
+            names,
+            sleep,
+            stopwatch,
+            threads,
+            has_ended,
+            window,
+        })
+    }
+
+    /// Whether the process has been recording all along.
+    pub fn has_history(&self) -> bool {
+        self.lease.is_none() && self.only_sampled.is_none()
     }
 
     pub fn has_ended(&self) -> bool {
         self.has_ended
     }
 
-    pub fn needs_profile(&self) -> Result<(), Failure> {
-        let has_profile = self.view.file.modes.get() & PROFILE != 0;
-        let advice = "has no profile, since it was started with --check alone: add --profile there";
-        if has_profile { Ok(()) } else { Err(self.process.failure(advice)) }
+    pub fn needs_timeline(&self) -> Result<(), Failure> {
+        let Some(reason) = self.only_sampled else { return Ok(()) };
+        Err(self
+            .process
+            .failure(&format!("{reason}, and samples make no trace: leave out --trace")))
     }
 
     /// Reports on everything that the process has recorded.
@@ -93,6 +130,9 @@ impl Observer {
 
     /// Begins the first window.
     pub fn start(&mut self) -> Result<(), Failure> {
+        // This sample finds the threads that already wait, and loads the symbols for the next.
+        self.sleep.sample_now(self.view.file, &mut self.names);
+        self.sleep.clear();
         self.view.refresh();
         self.clear_peaks();
         let start = self.stopwatch.stop().end();
@@ -108,15 +148,30 @@ impl Observer {
         length: Duration,
         mut pause: impl FnMut(Duration) -> bool,
     ) -> Result<(), Failure> {
-        let start = Instant::now();
+        let (start, mut polled) = (Instant::now(), Instant::now());
         while let Some(left) = length.checked_sub(start.elapsed()) {
-            let goes_on = pause(left.min(PERIOD));
-            self.poll()?;
+            let goes_on = pause(left.min(self.interval()));
+            if self.only_sampled.is_none() || polled.elapsed() >= PERIOD {
+                polled = Instant::now();
+                self.poll()?;
+            } else {
+                self.sleep.sample(self.view.file, &mut self.names);
+            }
             if !goes_on || self.has_ended || interrupt::happened() {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// How long to sleep before the next poll or sample.
+    fn interval(&self) -> Duration {
+        if self.only_sampled.is_none() {
+            return PERIOD;
+        }
+        // At random, so that the samples do not keep step with a timer of the program's.
+        let least = self.sleep.due_in().max(MIN_SAMPLE_INTERVAL);
+        least.mul_f64(1.0 + fastrand::f64() / 2.0).min(PERIOD)
     }
 
     /// Reports on the present window, and begins the next.
@@ -161,16 +216,27 @@ impl Observer {
 
     fn report(&mut self, totals: Totals, span: Span, with_timeline: bool) -> Report {
         let (file, id, names) = (self.view.file, self.process.id, &mut self.names);
+        if !self.has_ended {
+            self.sleep.sample_now(file, names);
+        }
+        let unrecorded = self.sleep.blocked(names);
+        let sampled = self.only_sampled.map(|reason| (self.sleep.take_profile(names), reason));
+        let asleep = self.sleep.take(names);
         let reading = Reading { file, threads: &self.threads, totals, span };
         let mut report = reading.report(self.process.command.clone(), End::Running(id), names);
-        if let Some(lease) = &self.lease {
-            lease.verdicts.iter().for_each(|&it| rlock_analyze::routing::note(&mut report, it));
-            let earlier = blocked::unrecorded(file, id, self.stopwatch.stop(), names);
-            report.blocked.extend(earlier);
-            report.blocked.sort_by_key(|blocked| blocked.lock.is_none());
+        for &verdict in self.lease.iter().flat_map(|lease| &lease.verdicts) {
+            rlock_analyze::routing::note(&mut report, verdict);
         }
-        if let Some(profile) = &mut report.profile {
-            profile.asleep = self.sleep.take(names);
+        report.blocked.extend(unrecorded);
+        report.blocked.sort_by_key(|blocked| blocked.lock.is_none());
+        blocked::mark_deadlocks(&mut report.blocked);
+        if let Some(((profile, samples), reason)) = sampled {
+            // No samples are taken while the last window's report is made.
+            report.elapsed_ns = profile.asleep.as_ref().map_or(span.elapsed_ns, |it| it.sampled_ns);
+            report.profile = Some(profile);
+            report.sampled = Some(Sampled { samples, reason: reason.into() });
+        } else if let Some(profile) = &mut report.profile {
+            profile.asleep = asleep;
         }
         let profile = report.profile.as_ref().filter(|_| with_timeline);
         report.timeline = profile.map(|it| timeline::build(file, &self.threads, span, it, names));

@@ -1,7 +1,7 @@
 //! The process that the user named, and why it may be out of reach.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 
 use rlock_analyze::process::{self, Mapping, Task};
 
@@ -43,13 +43,6 @@ impl Process {
             Task::main_thread(id).status().filter(|it| Task::any_alive(it.process).is_alive());
         let status = status.ok_or_else(|| Failure::own(format!("there is no process {id}")))?;
         let mut id = status.process;
-        // The recording has the ids that the process itself sees.
-        if let Some(inner) = status.inner_process {
-            return Err(Failure::own(format!(
-                "process {id} is in another pid namespace, where it is {inner}: run rlock there, \
-                 as with `nsenter --all --target {id}`"
-            )));
-        }
         if is_command(&Task::main_thread(id)) {
             let is_witness = |it: &Task| it.name().as_deref() == witness::NAME.to_str().ok();
             let child =
@@ -65,6 +58,17 @@ impl Process {
 
     pub fn is_alive(&self) -> bool {
         Task::any_alive(self.id).is_alive() && Task::main_thread(self.id).started() == self.started
+    }
+
+    /// Whether it is in a pid namespace below ours, as in a container.
+    pub fn is_nested(&self) -> bool {
+        Task::main_thread(self.id).status().is_some_and(|it| it.inner_id.is_some())
+    }
+
+    /// Whether it is a 32-bit program, whose system calls and locks differ from ours.
+    pub fn is_32_bit(&self) -> bool {
+        let (program, mut start) = (File::open(Task::any_alive(self.id).path("exe")), [0; 5]);
+        program.and_then(|mut it| it.read_exact(&mut start)).is_ok() && start == *b"\x7fELF\x01"
     }
 
     /// Whether any thread is under seccomp, not counting the filters of a container that we share.

@@ -15,15 +15,18 @@ use crate::live::{self, Observer};
 use crate::message::{self, Failure, quote};
 use output::{Outputs, Paths};
 
+/// Without `--seconds`, for a process that has recorded nothing.
+const USUAL_WINDOW: Duration = Duration::from_secs(1);
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The saved report
     #[arg(required_unless_present = "pid", conflicts_with_all = ["pid", "seconds", "trace"])]
     file: Option<PathBuf>,
-    /// Report on a running process instead: all that it has recorded
+    /// Report on a running process instead: all that it has recorded, or else the next second
     #[arg(long, value_name = "PID")]
     pid: Option<u32>,
-    /// Cover only the next N seconds; works on any process that runs on rlock
+    /// Cover only the next N seconds
     #[arg(long, value_name = "N", value_parser = live::seconds)]
     seconds: Option<Duration>,
     /// Show every lock and finding, with whole stacks
@@ -61,13 +64,13 @@ fn saved(args: &Args, file: &Path) -> Result<(Report, Outputs), Failure> {
 }
 
 fn running(args: &Args, pid: u32) -> Result<(Report, Outputs), Failure> {
-    let mut observer = Observer::attach(pid, args.seconds.is_some())?;
-    if args.paths.need_profile() {
-        observer.needs_profile()?;
+    let mut observer = Observer::attach(pid, args.paths.need_profile())?;
+    let with_timeline = args.paths.need_timeline();
+    if with_timeline {
+        observer.needs_timeline()?;
     }
     let outputs = Outputs::open(&args.paths, format!("/proc/{pid}/exe").as_ref())?;
-    let with_timeline = args.paths.need_timeline();
-    let Some(length) = args.seconds else {
+    let Some(length) = args.seconds.or((!observer.has_history()).then_some(USUAL_WINDOW)) else {
         return Ok((observer.report_so_far(with_timeline)?, outputs));
     };
     interrupt::catch(&[libc::SIGINT]);

@@ -28,6 +28,9 @@ pub struct Report {
     pub elapsed_ns: u64,
     /// False if no process loaded the library.
     pub recorded: bool,
+    /// Set if the process recorded nothing, so that the figures are estimates from samples.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sampled: Option<Sampled>,
     pub profile: Option<Profile>,
     pub check: Option<Check>,
     pub dropped: Dropped,
@@ -50,6 +53,13 @@ pub struct Report {
     /// Not part of the JSON: `--trace` writes it to a file of its own.
     #[serde(skip)]
     pub timeline: Option<Timeline>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Sampled {
+    pub samples: u64,
+    /// Why the process could not record, as in "does not run on rlock".
+    pub reason: String,
 }
 
 #[derive(Serialize, Deserialize)]

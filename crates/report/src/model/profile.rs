@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Lock, NamedBy, Stack};
+use super::{Doing, Lock, NamedBy, Stack};
 
 #[derive(Serialize, Deserialize)]
 #[serde(from = "flat::Profile")]
@@ -85,6 +85,15 @@ pub struct Holder {
     pub caused: Waiting,
     pub locked_at: Stack,
     pub unlocked_at: Stack,
+    /// Only in a sampled report, where `locked_at` is the stack at which the holder slept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seen: Option<SeenHolder>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SeenHolder {
+    pub thread_name: Option<String>,
+    pub doing: Doing,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -192,11 +201,12 @@ mod flat {
         wait_ns: u64,
         locked_at: Stack,
         unlocked_at: Stack,
+        seen: Option<SeenHolder>,
     }
 
     impl From<Holder> for super::Holder {
-        fn from(Holder { waits, wait_ns, locked_at, unlocked_at }: Holder) -> Self {
-            Self { caused: Waiting { waits, wait_ns }, locked_at, unlocked_at }
+        fn from(Holder { waits, wait_ns, locked_at, unlocked_at, seen }: Holder) -> Self {
+            Self { caused: Waiting { waits, wait_ns }, locked_at, unlocked_at, seen }
         }
     }
 

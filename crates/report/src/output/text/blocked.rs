@@ -39,6 +39,10 @@ impl Blocked {
         let describe = |blocker: &Blocker| {
             let who = blocker.thread.map(|id| thread(id, &blocker.thread_name));
             let who = who.unwrap_or_else(|| "an unknown thread".into());
+            let who = match &blocker.activity {
+                Some(it) => format!("{who}, which {}", it.doing.describe(&it.stack)),
+                None => who,
+            };
             match skip_wrappers(&blocker.locked_at).first() {
                 _ if self.lock.is_none() => format!("waits for {who}"),
                 Some(frame) => format!("held by {who}, from {}", frame.describe()),
@@ -52,7 +56,48 @@ impl Blocked {
     }
 }
 
+impl Doing {
+    /// Follows "which". `stack` is where the thread sleeps.
+    pub(super) fn describe(self, stack: &[Frame]) -> String {
+        match (self, skip_wrappers(stack).first()) {
+            (Self::Asleep, Some(frame)) => format!("sleeps at {}", frame.describe()),
+            (Self::Asleep, None) => "sleeps".into(),
+            (Self::Running, _) => "runs".into(),
+            (Self::Ended, _) => "has ended".into(),
+            (Self::InAnotherProcess, _) => "is in another process".into(),
+        }
+    }
+}
+
+impl Report {
+    /// The headline of the deadlocks, if there are any.
+    pub(super) fn deadlock(&self) -> Option<String> {
+        match self.blocked.iter().filter(|it| it.deadlocked).count() {
+            0 => None,
+            1 => Some("deadlock: a thread waits for itself".into()),
+            threads => Some(format!("deadlock: {threads} threads wait for each other")),
+        }
+    }
+}
+
 impl Page {
+    pub(super) fn deadlocks(&mut self, report: &Report) {
+        let Some(headline) = report.deadlock() else { return };
+        self.line(format!("rlock: {headline}"));
+        for blocked in report.blocked.iter().filter(|it| it.deadlocked).take(self.limits.findings) {
+            let others = blocked.waits_for.iter();
+            let others =
+                Vec::from_iter(others.filter_map(|it| Some(thread(it.thread?, &it.thread_name))));
+            self.line(format!(
+                "   {} waits {} for {}",
+                blocked.who(),
+                blocked.on_what(),
+                others.join(" and ")
+            ));
+        }
+        self.line("");
+    }
+
     pub(super) fn blocked(&mut self, report: &Report) {
         if report.blocked.is_empty() {
             return;
@@ -65,7 +110,7 @@ impl Page {
             groups.resize_with(groups.len().max(at + 1), Vec::new);
             groups[at].push(blocked);
         }
-        groups.sort_by_key(|group| !group[0].wants_lock());
+        groups.sort_by_key(|group| (!group.iter().any(|it| it.deadlocked), !group[0].wants_lock()));
         let when = if matches!(report.end, End::Running(_)) { "now" } else { "at the end" };
         self.line("");
         self.line(format!(

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Page, share, time};
-use crate::model::frames::{file_name, is_in_libc, skip_wrappers};
+use crate::model::frames::{file_name, is_in_libc, skip_libraries, skip_wrappers};
 use crate::model::*;
 
 /// How many files are named in one line.
@@ -43,7 +43,7 @@ impl Page {
         };
         self.line(format!("rlock: not covered: {older}{rest}"));
         if let Some(asleep) = profile.asleep.as_ref().filter(|asleep| asleep.asleep_ns > 0) {
-            self.asleep(asleep);
+            self.asleep(asleep, "recorded waits");
         }
     }
 
@@ -58,9 +58,10 @@ impl Page {
         }
     }
 
-    fn asleep(&mut self, asleep: &Asleep) {
+    /// `covered` names the waits that the report lists.
+    pub(super) fn asleep(&mut self, asleep: &Asleep, covered: &str) {
         self.line(format!(
-            "rlock: in samples over {}, threads slept {}: {} in recorded waits{}",
+            "rlock: in samples over {}, threads slept {}: {} in {covered}{}",
             time(asleep.sampled_ns),
             time(asleep.asleep_ns),
             share(asleep.recorded_ns, asleep.asleep_ns),
@@ -80,7 +81,8 @@ impl Page {
             for rest in its.take(self.limits.places) {
                 // Skip libc's frames, which are the same for every caller.
                 let inner = rest.stack.iter().position(|frame| !is_in_libc(frame)).unwrap_or(0);
-                let frames = rest.stack[inner..].iter().take(1 + self.limits.callers);
+                let frames =
+                    skip_libraries(&rest.stack[inner..]).iter().take(1 + self.limits.callers);
                 let frames = Vec::from_iter(frames.map(Frame::describe)).join(", in ");
                 self.line(format!("{:>12} at {frames}", share(rest.asleep_ns, asleep.asleep_ns)));
             }

@@ -4,6 +4,7 @@ mod blocked;
 mod check;
 mod coverage;
 mod profile;
+mod sampled;
 mod top;
 mod wait_groups;
 
@@ -58,12 +59,15 @@ pub fn render(report: &Report, all: bool) -> String {
         page.line("rlock: nothing was recorded: no process loaded this version of the library");
         return page.text;
     }
-    if let Some(profile) = &report.profile {
-        page.profile(profile);
-    }
-    page.blocked(report);
-    if let Some(profile) = &report.profile {
-        page.coverage(profile, report.python == Some(true));
+    page.deadlocks(report);
+    match (&report.profile, &report.sampled) {
+        (Some(profile), Some(sampled)) => page.sampled(report, profile, sampled),
+        (Some(profile), None) => {
+            page.profile(profile, report.blocked.iter().any(|it| it.lock.is_some()));
+            page.blocked(report);
+            page.coverage(profile, report.python == Some(true));
+        }
+        (None, _) => page.blocked(report),
     }
     page.missing_symbols(report);
     page.unseen_python(report);

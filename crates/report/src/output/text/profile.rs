@@ -7,7 +7,7 @@ use crate::model::holders::{Hold, Holders, UNTIL_FRAMES};
 use crate::model::*;
 
 /// The lines that show one place: each has a leading word, such as "in", and a frame.
-type Place = Vec<(&'static str, String)>;
+pub(super) type Place = Vec<(&'static str, String)>;
 
 /// Shows up to `depth` frames, the first after `verb`.
 fn place(verb: &'static str, stack: &[Frame], depth: usize) -> Place {
@@ -28,8 +28,12 @@ fn lengths(holds: &Holds) -> String {
 }
 
 impl Page {
-    pub(super) fn profile(&mut self, profile: &Profile) {
-        self.locks(profile);
+    pub(super) fn profile(&mut self, profile: &Profile, has_blocked: bool) {
+        if profile.locks.is_empty() && has_blocked {
+            self.line("rlock: the only waits for locks began before the recording");
+        } else {
+            self.locks(profile);
+        }
         let others = profile.other_waits.iter().flatten();
         let (contended, idle): (Vec<_>, Vec<_>) = others.partition(|other| other.contended);
         self.other_waits("other waits in which threads hold each other up", &contended);
@@ -128,7 +132,7 @@ impl Page {
         self.places(wakers.collect(), whole);
     }
 
-    fn call(&self, verb: &'static str, stack: &[Frame]) -> Place {
+    pub(super) fn call(&self, verb: &'static str, stack: &[Frame]) -> Place {
         place(verb, skip_wrappers(stack), 1 + self.limits.callers)
     }
 
@@ -148,7 +152,7 @@ impl Page {
     }
 
     /// Adds up the places that read the same, and shows the largest.
-    fn places(&mut self, places: Vec<(Place, u64)>, whole: u64) {
+    pub(super) fn places(&mut self, places: Vec<(Place, u64)>, whole: u64) {
         let mut sums = std::collections::BTreeMap::<_, u64>::new();
         for (place, ns) in places {
             let sum = sums.entry(place).or_default();

@@ -27,28 +27,36 @@ fn place(stack: &[Frame]) -> String {
 pub fn table(report: &Report, height: usize) -> Vec<String> {
     let Some(profile) = &report.profile else { return Vec::new() };
     let elapsed = report.elapsed_ns.max(1) as f64;
+    // Samples give neither the number of waits, nor whether they are contention.
+    let unless_sampled = |cell: String| if report.sampled.is_some() { "-".into() } else { cell };
     let rates = |waits: u64, wait_ns: u64| {
-        [format!("{:.2}", wait_ns as f64 / elapsed), format!("{:.0}", waits as f64 * 1e9 / elapsed)]
+        let rate = unless_sampled(format!("{:.0}", waits as f64 * 1e9 / elapsed));
+        [format!("{:.2}", wait_ns as f64 / elapsed), rate]
     };
+    let longest = |ns| if ns == 0 { "-".into() } else { time(ns) };
     let holders = Holders::new(profile);
     let lock = |it: &Contended| {
         let [waiting, rate] = rates(it.total.waits, it.total.wait_ns);
         let [held, median, p99] = it.holds.as_ref().map_or(["-"; 3].map(String::from), |holds| {
             [format!("{:.0}%", 100.0 * holds.held_share), time(holds.median_ns), time(holds.p99_ns)]
         });
-        let cells = [&*waiting, &rate, &time(it.longest_wait_ns), &held, &median, &p99];
+        let cells = [&*waiting, &rate, &longest(it.longest_wait_ns), &held, &median, &p99];
         let holder = it
             .holders
             .first()
             .and_then(|it| holders.hold(&it.locked_at, &it.unlocked_at).describe());
         let holder = holder.as_deref().unwrap_or(UNKNOWN);
-        (row(cells, &it.lock.name), format!("{:10}held at {}", "", escape(holder)))
+        let holder = match report.sampled {
+            Some(_) => it.commonest_holder(),
+            None => format!("held at {holder}"),
+        };
+        (row(cells, &it.lock.name), format!("{:10}{}", "", escape(holder)))
     };
     let other = |group: &Group<'_>| {
         let (it, [waiting, rate]) =
             (group.members[0], rates(group.total.waits, group.total.wait_ns));
-        let sort = if it.contended { "yes" } else { "no" };
-        row([&waiting, &rate, &time(group.longest_ns), sort, "", &it.kind], &place(&it.stack))
+        let sort = unless_sampled(if it.contended { "yes" } else { "no" }.into());
+        row([&waiting, &rate, &longest(group.longest_ns), &sort, "", &it.kind], &place(&it.stack))
     };
     let stuck = |it: &Blocked| {
         format!("{}: {} {}, {}", it.who(), it.how_long(), it.on_what(), it.blockers().join("; "))
@@ -58,10 +66,11 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
     let on_locks = Vec::from_iter(report.blocked.iter().filter(|it| it.lock.is_some()));
     let mut table = Table::new(LAYOUT);
     table.add_heading(format!(
-        "{}: the last {}; {} blocked on locks\n",
+        "{}: the last {}; {} blocked on locks{}\n",
         escape(report.command.first().map_or("the program", String::as_str)),
         time(report.elapsed_ns),
         count(on_locks.len() as u64, "thread"),
+        report.deadlock().map(|it| format!("; {it}")).unwrap_or_default(),
     ));
     table.add_row(row(["WAITING", "WAITS/S", "LONGEST", "HELD", "MEDIAN", "P99"], "LOCK"));
     for (figures, holder) in profile.locks.iter().take(room.max(1)).map(lock) {
@@ -76,6 +85,9 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
     for blocked in on_locks.into_iter().take(room) {
         table.add_heading(escape(stuck(blocked)));
     }
-    table.add_heading("Locks built on futexes or atomics are not covered.");
+    table.add_heading(match &report.sampled {
+        Some(sampled) => escape(format!("These figures are {}.", sampled.describe())),
+        None => "Locks built on futexes or atomics are not covered.".into(),
+    });
     table.to_string().lines().map(String::from).collect()
 }
