@@ -54,6 +54,7 @@ impl<'a> Reading<'a> {
             python: python_coverage(file),
             blocked,
             sampled: None,
+            lost_names: names.lost(),
             timeline: None,
         };
         crate::routing::note_recorded(&mut report, file);

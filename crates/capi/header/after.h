@@ -108,7 +108,10 @@ static inline int rlock_private_release(rlock_futex_mutex_t *mutex) {
     return __builtin_expect(wakes, 0) ? rlock_mutex_unlock_slow(mutex) : 0;
 }
 
-static inline int rlock_private_futex_mutex_lock(rlock_futex_mutex_t *mutex) {
+/* Inlined even at -O0: the diagnostics know a holder by the address that its lock call returns to. */
+#define RLOCK_PRIVATE_IN_CALLER static inline __attribute__((__always_inline__))
+
+RLOCK_PRIVATE_IN_CALLER int rlock_private_futex_mutex_lock(rlock_futex_mutex_t *mutex) {
     bool done = rlock_private_fetch(mutex) && rlock_private_take(mutex);
     return __builtin_expect(done, 1) ? 0 : rlock_futex_mutex_lock_slow(mutex);
 }
@@ -142,7 +145,7 @@ static inline bool rlock_private_own(rlock_mutex_t *mutex) {
     return true;
 }
 
-static inline int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
+RLOCK_PRIVATE_IN_CALLER int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
     bool done = rlock_private_is_plain(mutex) && rlock_private_own(mutex);
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow(mutex);
 }
@@ -155,8 +158,8 @@ static inline int rlock_private_mutex_unlock(rlock_mutex_t *mutex) {
     return rlock_private_release(&mutex->private_lock);
 }
 
-static inline int rlock_private_mutex_call_inline(rlock_mutex_t *mutex, void (*function)(void *),
-                                                  void *argument) {
+RLOCK_PRIVATE_IN_CALLER int
+rlock_private_mutex_call_inline(rlock_mutex_t *mutex, void (*function)(void *), void *argument) {
     /* Relaxed: a hint. It is other than 0 while the mutex's calls are combined. */
     bool is_held = function && mutex &&
                    __atomic_load_n(&mutex->private_requests, __ATOMIC_RELAXED) == 0 &&

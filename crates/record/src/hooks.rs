@@ -96,7 +96,7 @@ impl Recorder {
         if self.profiles() {
             self.begin_hold(lock, access, caller);
         } else {
-            lock.site.set(caller.address as u64);
+            self.set_site(lock, caller.address as u64);
         }
     }
 

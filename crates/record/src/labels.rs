@@ -1,7 +1,8 @@
-//! Stores each stack and text once, under a label. For a new stack it also notes which files the
-//! frames are in, since the process may be gone when the report is made.
+//! Stores each stack and text once, under a label.
 
-use crate::format::{List, MAPPINGS, NO_LABEL, TEXT};
+use crate::errno::keeping_errno;
+use crate::format::{ANY_LAYOUT, List, NO_LABEL, TEXT};
+use crate::lock::Lock;
 use crate::maps;
 use crate::recorder::{Recorder, image};
 use crate::stack::Caller;
@@ -15,68 +16,61 @@ impl Recorder {
         self.frames(&frames[..count])
     }
 
+    /// The label of frames that this thread is in, or was in when it took a lock that it holds.
     pub(crate) fn frames(self, frames: &[u64]) -> u16 {
-        let (label, is_new) = self.label([image()].into_iter().chain(frames.iter().copied()));
-        if is_new {
-            frames.iter().for_each(|&frame| self.note_mapping(frame));
-        }
-        label
+        self.find_stack(image(), frames).unwrap_or_else(|| self.new_or_unloadable(frames))
     }
 
-    /// The label of one frame, or 0 for none.
+    #[inline(never)]
+    fn new_or_unloadable(self, frames: &[u64]) -> u16 {
+        (self.find_stack(keeping_errno(|| maps::present_layout(frames)), frames))
+            .unwrap_or_else(|| self.label(stack_words(self.note_modules(frames), frames)))
+    }
+
+    #[inline]
+    fn find_stack(self, layout: u64, frames: &[u64]) -> Option<u16> {
+        self.file.labels.find(stack_words(layout, frames), 0).map(|place| place as u16 + 1)
+    }
+
+    /// The label of this thread's lock call, or 0 for none.
     pub(crate) fn site_label(self, site: u64) -> u16 {
         if site == 0 { 0 } else { self.frames(&[site]) }
     }
 
-    pub fn text(self, text: &[u8]) -> u16 {
-        let packed = text
-            .chunks(8)
-            .map(|chunk| chunk.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)));
-        self.label([TEXT].into_iter().chain(packed)).0
+    /// The label of where another thread took the lock, or 0. That thread has noted the module.
+    pub(crate) fn holder_label(self, lock: Lock<'_>) -> u16 {
+        match lock.site.holder() {
+            0 => 0,
+            site => self.label(stack_words(image() | ANY_LAYOUT, &[site])),
+        }
     }
 
-    /// The list's label, and whether it is new.
+    /// Stores where this thread has just taken the lock.
+    #[inline(always)]
+    pub(crate) fn set_site(self, lock: Lock<'_>, site: u64) {
+        if lock.site.holder() != site {
+            lock.site.set(site);
+            self.note_site(site);
+        }
+    }
+
+    pub fn text(self, text: &[u8]) -> u16 {
+        self.label([TEXT].into_iter().chain(maps::words(text)))
+    }
+
     #[inline]
-    fn label(self, list: impl List) -> (u16, bool) {
+    fn label(self, list: impl List) -> u16 {
         match self.file.labels.keep(list, 0) {
-            Some((place, is_new)) => (place as u16 + 1, is_new),
+            Some((place, _)) => place as u16 + 1,
             None => {
                 self.file.dropped.stacks.add(1);
-                (NO_LABEL, false)
+                NO_LABEL
             }
         }
     }
+}
 
-    fn note_mapping(self, address: u64) {
-        // Under a lease, the observer reads the mappings itself. An interpreter's stack is in no file.
-        if self.is_leased() || u16::try_from(address).is_ok() {
-            return;
-        }
-        let used = self.file.mappings_in_use();
-        let is_known = used.iter().rev().any(|mapping| {
-            mapping.image.get() == image()
-                && (mapping.start.get()..mapping.end.get()).contains(&address)
-        });
-        if !is_known && used.len() < MAPPINGS {
-            self.look_up(address);
-        }
-    }
-
-    #[cold]
-    fn look_up(self, address: u64) {
-        if !maps::find(address, |numbers, path| self.add_mapping(numbers, self.text(path))) {
-            // An entry with no path saves looking again.
-            self.add_mapping([address, address.saturating_add(1), 0], 0);
-        }
-    }
-
-    fn add_mapping(self, [start, end, offset]: [u64; 3], path: u16) {
-        if let Some(mapping) = self.file.mappings.get(self.file.mappings_used.add(1) as usize) {
-            mapping.start.set(start);
-            mapping.end.set(end);
-            mapping.offset.set(offset);
-            mapping.path.set(path.into());
-            mapping.image.set(image());
-        }
-    }
+#[inline]
+fn stack_words(layout: u64, frames: &[u64]) -> impl List {
+    [layout].into_iter().chain(frames.iter().copied())
 }

@@ -16,8 +16,8 @@
 //! | `waits` | a wait, from its start to its end |
 //! | `profile`, `check` | what `--profile` and `--check` record |
 //! | `threads` | the list of threads that hold or wait |
-//! | `labels` | ids for stacks and texts |
-//! | `recorder`, `lock`, `stack`, `maps` | the process's state, a lock's state, and reading stacks |
+//! | `labels`, `maps` | ids for stacks and texts, and the modules that stacks are in |
+//! | `recorder`, `lock`, `stack` | the process's state, a lock's state, and reading stacks |
 //! | `switch`, `format`, `errno` | the data that an observer reads |
 
 #![cfg_attr(not(test), no_std)]

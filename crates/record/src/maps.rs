@@ -1,79 +1,143 @@
-//! Finds which file an address of code is in.
+//! Notes which modules the recorded addresses are in, since the process may be gone by the report.
 //!
-//! This reads /proc, because the loader's own list is behind a lock that is held around `free`.
+//! The notes are copied from the loader's memory with no system call, so a sandbox or a chroot changes
+//! nothing. Finding the files, and their symbols, is the observer's work.
 
-use core::ffi::c_long;
+use core::ffi::CStr;
 
 use libc::syscall;
+use rlock_core::sys::process_id;
 
 use crate::errno::keeping_errno;
+use crate::format::{Word, layout, mix, shape};
+use crate::recorder::{Recorder, image};
+use crate::stack::Module;
 
-/// A longer line loses the end of its path.
-const LINE: usize = 1024;
+/// The labels of the program's path and of the folder that it started in, and the time of day then.
+/// They stay 0 in a recording that starts later, whose observer has the process to ask.
+static PROGRAM: Word = Word::zero();
+static FOLDER: Word = Word::zero();
+static STARTED_NS: Word = Word::zero();
 
-/// Gives `found` the start, end and file offset of the mapping at `address`, and its path.
-/// Returns false if there is none.
-pub(crate) fn find(address: u64, found: impl Fn([u64; 3], &[u8])) -> bool {
-    keeping_errno(|| {
-        any_line(|line| {
-            let mapping =
-                parse(line).filter(|&([start, end, _], _)| (start..end).contains(&address));
-            mapping.map(|(numbers, path)| found(numbers, path)).is_some()
-        })
+/// A cache of the pages of code whose module has been noted.
+static NOTED_PAGES: [Word; 4096] = [const { Word::zero() }; 4096];
+const PAGE_SHIFT: u32 = 12;
+const MAX_PATH: usize = 2048;
+const MAX_BUILD_ID: usize = 64;
+
+/// The modules of a stack, without immediate repeats.
+fn modules(frames: &[u64]) -> impl Iterator<Item = Module> {
+    let mut last = 0..0;
+    // An interpreter's stack is in no file.
+    let native = frames.iter().filter(|&&frame| u16::try_from(frame).is_err());
+    native.filter_map(move |&frame| {
+        let module = (!last.contains(&frame)).then(|| Module::containing(frame as usize))??;
+        last = module.addresses();
+        Some(module)
     })
 }
 
-/// Reads the process's mappings until `accept` returns true.
-fn any_line(mut accept: impl FnMut(&[u8]) -> bool) -> bool {
-    const FLAGS: c_long = (libc::O_RDONLY | libc::O_CLOEXEC) as _;
-    // /proc/self is empty once the first thread has exited.
-    let path = c"/proc/thread-self/maps";
-    // SAFETY: a C string.
-    let descriptor = unsafe { syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), FLAGS) };
-    let (mut chunk, mut line, mut length) = ([0u8; 1024], [0; LINE], 0);
-    let accepted = 'file: loop {
-        // SAFETY: the buffer has that size.
-        let count = unsafe { syscall(libc::SYS_read, descriptor, chunk.as_mut_ptr(), chunk.len()) };
-        if count <= 0 {
-            break false;
-        }
-        for &byte in &chunk[..count as usize] {
-            if byte == b'\n' {
-                if accept(&line[..core::mem::take(&mut length)]) {
-                    break 'file true;
-                }
-            } else if length < LINE {
-                line[length] = byte;
-                length += 1;
+/// The layout of a stack that is in a module which may be unloaded.
+pub(crate) fn present_layout(frames: &[u64]) -> u64 {
+    let add = |hash, module: Module| {
+        let texts = [module.name(), module.build_id()].into_iter().flat_map(words);
+        texts.chain([module.bias as u64, shape(module.loaded())]).fold(hash, mix)
+    };
+    layout(image(), modules(frames).fold(0, add))
+}
+
+/// A text in words, padded with zeros.
+pub(crate) fn words(text: &[u8]) -> impl Iterator<Item = u64> + Clone {
+    text.chunks(8).map(|chunk| chunk.iter().rev().fold(0, |word, &it| word << 8 | u64::from(it)))
+}
+
+impl Recorder {
+    /// Notes what the loader does not know. This runs as the program starts, before any sandbox of
+    /// its own.
+    #[inline(never)]
+    pub(crate) fn note_program(self) {
+        let mut path = [0; MAX_PATH];
+        let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the buffers have the sizes that are given, and the kernel's AT_EXECFN is a C string.
+        unsafe {
+            if syscall(libc::SYS_getcwd, path.as_mut_ptr(), MAX_PATH) > 0 {
+                FOLDER.set(self.text(CStr::from_ptr(path.as_ptr()).to_bytes()).into());
             }
+            let program = if Module::is_loader_the_executable() {
+                CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _)
+            } else {
+                let (link, to) = (c"/proc/self/exe".as_ptr(), path.as_mut_ptr());
+                let length = syscall(libc::SYS_readlinkat, libc::AT_FDCWD, link, to, MAX_PATH - 1);
+                path[length.max(0) as usize] = 0;
+                CStr::from_ptr(path.as_ptr())
+            };
+            PROGRAM.set(self.text(program.to_bytes()).into());
+            // No file that changes from now on gets a time before this clock's.
+            syscall(libc::SYS_clock_gettime, libc::CLOCK_REALTIME_COARSE, &raw mut now);
         }
-    };
-    // SAFETY: opened above.
-    unsafe { syscall(libc::SYS_close, descriptor) };
-    accepted
-}
+        STARTED_NS.set(now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64);
+    }
 
-/// The start, end and offset, and the path, in `START-END RIGHTS OFFSET DEVICE INODE   PATH`.
-fn parse(line: &[u8]) -> Option<([u64; 3], &[u8])> {
-    let hex = |digits: &[u8]| {
-        let add = |sum: u64, &digit| Some(sum << 4 | u64::from(char::from(digit).to_digit(16)?));
-        digits.iter().try_fold(0, add)
-    };
-    let mut fields = line.splitn(6, |&byte| byte == b' ');
-    let mut range = fields.next()?.split(|&byte| byte == b'-');
-    let numbers = [hex(range.next()?)?, hex(range.next()?)?, hex(fields.nth(1)?)?];
-    Some((numbers, fields.nth(2).unwrap_or_default().trim_ascii_start()))
-}
+    /// Notes the module of the lock call that this thread is in. A waiter cannot do that for it,
+    /// since the module may be unloaded while the waiter reads it.
+    #[inline]
+    pub(crate) fn note_site(self, site: u64) {
+        let page = site >> PAGE_SHIFT;
+        let noted = &NOTED_PAGES[page as usize % NOTED_PAGES.len()];
+        if noted.get() != page {
+            self.note_modules(&[site]);
+            noted.set(page);
+        }
+    }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// Notes the modules of a stack, and returns its layout.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn note_modules(self, frames: &[u64]) -> u64 {
+        keeping_errno(|| {
+            let mut layout = None;
+            for module in modules(frames) {
+                match module.may_be_unloaded() {
+                    true => {
+                        self.note(module, *layout.get_or_insert_with(|| present_layout(frames)))
+                    }
+                    false => self.note(module, image()),
+                }
+            }
+            layout.unwrap_or(image())
+        })
+    }
 
-    #[test]
-    fn a_path_may_hold_spaces_or_be_absent() {
-        let line = b"7f00-7fa0 r-xp 00026000 fe:01 42      /opt/my lib.so";
-        assert_eq!(parse(line), Some(([0x7f00, 0x7fa0, 0x26000], &b"/opt/my lib.so"[..])));
-        assert_eq!(parse(b"10-20 rwxp 00000000 00:00 0"), Some(([16, 32, 0], &b""[..])));
-        assert_eq!(parse(b"nonsense"), None);
+    fn note(self, module: Module, layout: u64) {
+        let (addresses, shape) = (module.addresses(), shape(module.loaded()));
+        let key = words(module.name()).chain([layout, addresses.start, shape]).fold(0, mix);
+        let place = match self.file.mapping_index.claim(key.max(1)) {
+            Some((_, false)) => return,
+            Some((_, true)) => self.file.mappings_used.add(1) as usize,
+            None => usize::MAX,
+        };
+        let Some(mapping) = self.file.mappings.get(place) else {
+            self.file.dropped.stacks.add(1);
+            return;
+        };
+        let path =
+            if module.is_program() { PROGRAM.get() as u16 } else { self.text(module.name()) };
+        mapping.set_labels([path, FOLDER.get() as u16, self.hex(module.build_id())]);
+        mapping.process.set(process_id().into());
+        mapping.started_ns.set(STARTED_NS.get());
+        mapping.start.set(addresses.start);
+        mapping.end.set(addresses.end);
+        mapping.bias.set(module.bias as u64);
+        mapping.shape.set(shape);
+        mapping.layout.set(layout);
+    }
+
+    /// The label of a build id in hexadecimal, which is empty if the id is too long.
+    fn hex(self, id: &[u8]) -> u16 {
+        let mut digits = [[0; 2]; MAX_BUILD_ID];
+        for (pair, byte) in digits.iter_mut().zip(id) {
+            *pair = [byte >> 4, byte & 15].map(|it| b"0123456789abcdef"[usize::from(it)]);
+        }
+        self.text(digits.get(..id.len()).unwrap_or_default().as_flattened())
     }
 }

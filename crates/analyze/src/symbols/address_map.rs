@@ -1,24 +1,30 @@
 //! Finds the executable or library that an address is in.
 //!
-//! An *image* is an address space from one `exec` to the next, with its forks. The recorder numbers
-//! the images and lists their mappings, so that addresses can be resolved after a process has
-//! ended.
+//! The recorder lists each module under a *layout*; see [`rlock_record::format::layout`]. So an
+//! address can be resolved after its process has ended, or its module was unloaded. A running
+//! process's addresses can also be resolved from /proc.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rlock_record::format::Recording;
+use rlock_record::format::{ANY_LAYOUT, Mapping, Recording, image_of};
+use rlock_report::model::{Loss, LostNames};
 
 use super::labels::bytes;
 use super::module::Module;
+use super::origin::{Noted, Origin};
 use crate::process;
 
-/// An unknown address in a running process makes us read its mappings again, at most this often.
+/// A running process's mappings are read again once they are this old.
 const MAPPINGS_REFRESH: Duration = Duration::from_secs(1);
+/// The first modules' files stay open, so that they outlast a deletion. Descriptors are limited.
+const MAX_OPEN_FILES: usize = 256;
+/// Tells [`live_image`] from the recorder's layouts.
+const LIVE: u64 = 1 << 63;
 
 /// An address that is comparable between processes: relative to its module, or absolute if no
 /// module is known.
@@ -28,7 +34,7 @@ pub struct Location {
     pub(super) address: u64,
 }
 
-/// Where a module's code is in one image.
+/// Where a module is in one process.
 struct Mapped {
     addresses: Range<u64>,
     module: usize,
@@ -36,98 +42,163 @@ struct Mapped {
     bias: u64,
 }
 
+impl Mapped {
+    fn locate(&self, address: u64) -> Location {
+        Location { module: Some(self.module), address: address.wrapping_sub(self.bias) }
+    }
+}
+
 pub(super) struct AddressMap {
     file: &'static Recording,
     pub modules: Vec<Module>,
-    images: HashMap<u64, Vec<Mapped>>,
-    /// How many of the recording's mappings `images` is up to date with.
+    /// The recording's mappings by their image, each with its layout.
+    images: HashMap<u64, Vec<(u64, Mapped)>>,
+    /// How many of the recording's mappings have been seen, and which of them were half written.
     mappings_seen: usize,
-    /// When each running process's mappings were last read.
-    processes: HashMap<u32, Instant>,
-    /// If set, every address is looked up in this running process, whatever its image.
+    unfinished: Vec<usize>,
+    /// The modules that were found by build id, by the labels of their mappings.
+    by_labels: HashMap<[u16; 3], usize>,
+    /// The modules of running processes, by their path and inode in /proc.
+    by_inode: HashMap<(PathBuf, u64), usize>,
+    /// Each running process's mappings, and when they were read.
+    processes: HashMap<u32, (Instant, Vec<Mapped>)>,
+    /// The running process that the recording is of, to ask about addresses that it does not list.
     only_process: Option<u32>,
+    /// The modules that shared an address which could not be told to belong to one of them.
+    confused: BTreeSet<usize>,
 }
 
-/// The image that stands for a running process's mappings in /proc. Bit 32 tells it from the
-/// recorder's images, which have 32 bits.
+/// The image that stands for a running process's mappings in /proc.
 pub(crate) fn live_image(process: u32) -> u64 {
-    1 << 32 | u64::from(process)
+    LIVE | u64::from(process)
 }
 
 impl AddressMap {
     pub fn new(file: &'static Recording, only_process: Option<u32>) -> Self {
-        let (modules, images, mappings_seen, processes) = Default::default();
-        let mut this = Self { file, modules, images, mappings_seen, processes, only_process };
+        let (modules, images, mappings_seen, unfinished) = Default::default();
+        let (by_labels, by_inode, processes, confused) = Default::default();
+        let mut this = Self {
+            file,
+            modules,
+            images,
+            mappings_seen,
+            unfinished,
+            by_labels,
+            by_inode,
+            processes,
+            only_process,
+            confused,
+        };
         if let Some(process) = only_process {
-            this.read_mappings(process);
+            this.read_process(process);
         }
         this
     }
 
-    fn map(&mut self, path: &Path, addresses: Range<u64>, offset: u64) -> Mapped {
-        let known = self.modules.iter().position(|module| module.is_listed_as(path));
-        let module = known.unwrap_or_else(|| {
-            self.modules.push(Module::open(path));
+    fn add(&mut self, origin: Origin) -> usize {
+        let module = Module::open(origin, self.modules.len() < MAX_OPEN_FILES);
+        self.modules.iter().position(|other| other.is_same(&module)).unwrap_or_else(|| {
+            self.modules.push(module);
             self.modules.len() - 1
-        });
-        Mapped { bias: self.modules[module].bias(&addresses, offset), addresses, module }
+        })
     }
 
-    /// Opens an image's modules on first use: most processes have nothing to report.
-    fn load(&mut self, image: u64) {
-        let mappings = self.file.mappings_in_use();
-        if std::mem::replace(&mut self.mappings_seen, mappings.len()) != mappings.len() {
-            self.images.retain(|image, _| image >> 32 != 0);
+    /// Finds the files of the mappings that are new in the recording.
+    pub fn read_recording(&mut self) {
+        let all = self.file.mappings_in_use();
+        let new = std::mem::replace(&mut self.mappings_seen, all.len())..all.len();
+        for place in std::mem::take(&mut self.unfinished).into_iter().chain(new) {
+            let mapping = &self.file.mappings[place];
+            let layout @ 1.. = mapping.layout.get() else {
+                self.unfinished.push(place);
+                continue;
+            };
+            let (addresses, bias) = (mapping.start.get()..mapping.end.get(), mapping.bias.get());
+            let Some(module) = self.noted_module(mapping) else { continue };
+            let mapped = Mapped { addresses, module, bias };
+            self.images.entry(image_of(layout)).or_default().push((layout, mapped));
         }
-        if self.images.contains_key(&image) {
-            return;
+    }
+
+    /// `None` if its path is unknown.
+    fn noted_module(&mut self, mapping: &Mapping) -> Option<usize> {
+        let labels = mapping.labels();
+        if let Some(&module) = self.by_labels.get(&labels) {
+            return Some(module);
         }
-        let mut mapped = Vec::new();
-        for mapping in mappings.iter().filter(|it| it.image.get() == image) {
-            let Some(path) = bytes(self.file, mapping.path.get() as u16) else { continue };
-            let addresses = mapping.start.get()..mapping.end.get();
-            mapped.push(self.map(
-                OsStr::from_bytes(&path).as_ref(),
-                addresses,
-                mapping.offset.get(),
-            ));
+        let [name, folder, build_id] = labels.map(|it| bytes(self.file, it).unwrap_or_default());
+        let folder = if name.contains(&b'/') { &folder[..] } else { &[] };
+        let path = Path::new(OsStr::from_bytes(folder)).join(OsStr::from_bytes(&name));
+        let build_id = String::from_utf8(build_id).ok().filter(|id| !id.is_empty());
+        let has_id = build_id.is_some();
+        let noted =
+            Noted { build_id, shape: mapping.shape.get(), started_ns: mapping.started_ns.get() };
+        let process = self.only_process.unwrap_or(mapping.process.get() as u32);
+        let origin = Origin::noted(&path, process, mapping.start.get(), noted);
+        let module = (!origin.path.as_os_str().is_empty()).then(|| self.add(origin))?;
+        // If the file was not found, another process may yet lead to it.
+        if has_id && self.modules[module].is_found() {
+            self.by_labels.insert(labels, module);
         }
-        self.images.insert(image, mapped);
+        Some(module)
     }
 
     /// Reads a running process's mappings. Keeps the previous list if it is recent, or if the
     /// process has ended.
-    fn read_mappings(&mut self, process: u32) {
-        if self.processes.get(&process).is_some_and(|read| read.elapsed() < MAPPINGS_REFRESH) {
+    fn read_process(&mut self, process: u32) {
+        if self.processes.get(&process).is_some_and(|it| it.0.elapsed() < MAPPINGS_REFRESH) {
             return;
         }
-        let all = process::mappings(process).unwrap_or_default();
-        let code = all.into_iter().filter(|it| it.is_executable() && it.inode != 0);
-        let mapped = Vec::from_iter(code.map(|it| self.map(&it.path, it.addresses, it.offset)));
-        if !mapped.is_empty() {
-            self.images.insert(live_image(process), mapped);
+        let (all, mut list) = (process::mappings(process).unwrap_or_default(), Vec::new());
+        for code in all.into_iter().filter(|it| it.is_executable() && it.inode != 0) {
+            let key = (code.path.clone(), code.inode);
+            let known = self.by_inode.get(&key).copied();
+            let module = known.unwrap_or_else(|| self.add(Origin::mapped(process, &code)));
+            self.by_inode.insert(key, module);
+            let (addresses, bias) = self.modules[module].extent(code.addresses, code.offset);
+            list.push(Mapped { addresses, module, bias });
         }
-        self.processes.insert(process, Instant::now());
+        let old = self.processes.remove(&process).filter(|_| list.is_empty());
+        self.processes.insert(process, (Instant::now(), old.map_or(list, |(_, old)| old)));
     }
 
-    pub fn locate(&mut self, image: u64, address: u64) -> Location {
-        let image = self.only_process.map_or(image, live_image);
-        self.load(image);
-        let find = |this: &Self| {
-            let within = this.images[&image].iter().find(|mapped| {
-                mapped.addresses.contains(&address)
-                    || this.modules[mapped.module].contains(address.wrapping_sub(mapped.bias))
-            });
-            within.map(|it| Location {
-                module: Some(it.module),
-                address: address.wrapping_sub(it.bias),
-            })
-        };
-        let mut found = find(self);
-        if found.is_none() && image >> 32 == 1 {
-            self.read_mappings(image as u32);
-            found = find(self);
+    fn locate_live(&mut self, process: u32, address: u64) -> Option<Location> {
+        self.read_process(process);
+        let mut all = self.processes[&process].1.iter();
+        all.find(|it| it.addresses.contains(&address)).map(|it| it.locate(address))
+    }
+
+    /// `None` unless the layout's mappings agree on what is at the address.
+    fn locate_noted(&mut self, layout: u64, address: u64) -> Option<Location> {
+        self.read_recording();
+        let image = image_of(layout);
+        let applies = |other: u64| other == image || other == layout || layout & ANY_LAYOUT != 0;
+        let around = (self.images.get(&image)?.iter())
+            .filter(|(other, mapped)| applies(*other) && mapped.addresses.contains(&address));
+        let mut found = BTreeSet::from_iter(around.map(|(_, mapped)| mapped.locate(address)));
+        if found.len() > 1 {
+            self.confused.extend(found.iter().filter_map(|it| it.module));
+            return None;
         }
+        found.pop_first()
+    }
+
+    pub fn locate(&mut self, layout: u64, address: u64) -> Location {
+        let found = match layout & LIVE {
+            0 => (self.locate_noted(layout, address))
+                .or_else(|| self.locate_live(self.only_process?, address)),
+            _ => self.locate_live(layout as u32, address),
+        };
         found.unwrap_or(Location { module: None, address })
+    }
+
+    /// The modules whose names were asked for and could not be given.
+    pub fn lost_names(&self) -> Vec<LostNames> {
+        let lost = self.modules.iter().enumerate().filter_map(|(at, module)| {
+            let confusion = self.confused.contains(&at).then_some(Loss::Unloaded);
+            Some((module.path(), module.loss().or(confusion)?))
+        });
+        let lost = BTreeSet::from_iter(lost).into_iter();
+        lost.map(|(module, cause)| LostNames { module, cause }).collect()
     }
 }

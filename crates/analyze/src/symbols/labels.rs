@@ -4,7 +4,7 @@
 use rlock_record::format::{Recording, TEXT, Word};
 use rlock_report::model::frames::file_name;
 
-/// The label's first word, which is a stack's image or [`TEXT`], and the rest.
+/// The label's first word, which is a stack's layout or [`TEXT`], and the rest.
 pub(super) fn label(file: &Recording, label: u16) -> Option<(u64, &[Word])> {
     let (first, rest) = file.labels.get(usize::from(label).checked_sub(1)?)?.split_first()?;
     Some((first.get(), rest))
@@ -26,8 +26,7 @@ pub(crate) fn python_coverage(file: &Recording) -> Option<bool> {
         let rest = file_name(&path).trim_start_matches("lib").strip_prefix("python");
         rest.is_some_and(|rest| !rest.starts_with(|next: char| !next.is_ascii_digit()))
     };
-    let mut paths =
-        file.mappings_in_use().iter().filter_map(|it| bytes(file, it.path.get() as u16));
+    let mut paths = file.mappings_in_use().iter().filter_map(|it| bytes(file, it.labels()[0]));
     let is_seen = file.sees_python.get() != 0;
     (is_seen || paths.any(is_python)).then_some(is_seen)
 }

@@ -1,7 +1,7 @@
 //! Names a lock: by the name that the user gave it, by its static variable, or by where it was
 //! first used.
 
-use rlock_record::format::{Kind, What, late_name_key};
+use rlock_record::format::{Kind, What, image_of, late_name_key};
 use rlock_report::model::frames::{file_name, is_in_libc, skip_wrappers};
 use rlock_report::model::{Frame, Lock, NamedBy};
 
@@ -45,7 +45,10 @@ impl Names {
 
     pub fn naming(&mut self, image: u64, address: u64, what: What) -> Naming {
         let name = self.text(what.label).or_else(|| self.late_name(address, what));
-        match (name, self.addresses.locate(image, address)) {
+        // A static lock's module is the one that was there at its first use.
+        let origin = self.image(what.label);
+        let layout = if image_of(origin) == image_of(image) { origin } else { image };
+        match (name, self.addresses.locate(layout, address)) {
             (Some(name), _) => Naming::User(name),
             (None, location) if location.module.is_some() => Naming::Static(location),
             _ => Naming::FirstUse(self.locations(what.label)),

@@ -2,11 +2,13 @@
 
 mod address_map;
 mod debug_file;
+mod debuginfod;
 mod elf;
 mod labels;
 mod lock_names;
 mod module;
 mod names;
+mod origin;
 pub mod script;
 mod unwind;
 mod waits;

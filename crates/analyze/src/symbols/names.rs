@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use rlock_record::format::{Recording, TEXT};
+use rlock_record::format::{ANY_LAYOUT, Recording, TEXT};
 use rlock_report::model::frames::file_name;
-use rlock_report::model::{Frame, Stack};
+use rlock_report::model::{Frame, LostNames, Stack};
 
 use super::address_map::{AddressMap, Location};
 use super::labels::{bytes, label};
@@ -22,20 +22,32 @@ impl Names {
         Self { file, addresses: AddressMap::new(file, None), frames: HashMap::new() }
     }
 
-    /// For a recording that was switched on from outside. That has no list of mappings, so they are
-    /// read from /proc.
+    /// For a recording that was switched on from outside. What that lacks is read from /proc.
     pub fn of_process(file: &'static Recording, process: u32) -> Self {
         Self { file, addresses: AddressMap::new(file, Some(process)), frames: HashMap::new() }
     }
 
-    /// The image that a stack is from, or 0.
+    /// Opens the files that the program has been seen in, while they and its processes still exist.
+    pub fn open_new_modules(&mut self) {
+        self.addresses.read_recording();
+    }
+
+    /// The files whose names have been asked for in vain, and why.
+    pub fn lost(&self) -> Vec<LostNames> {
+        self.addresses.lost_names()
+    }
+
+    /// The layout that a stack is from, or 0.
     pub fn image(&self, stack: u16) -> u64 {
         label(self.file, stack).map_or(0, |(image, _)| image)
     }
 
-    /// Resolves return addresses in an image.
+    /// Resolves return addresses in an image, where only one module has been at each.
     pub fn locations_at(&mut self, image: u64, addresses: &[u64]) -> Vec<Location> {
-        addresses.iter().map(|&address| self.addresses.locate(image, address)).collect()
+        addresses
+            .iter()
+            .map(|&address| self.addresses.locate(image | ANY_LAYOUT, address))
+            .collect()
     }
 
     /// Resolves the return addresses of the stack with this label.

@@ -88,6 +88,7 @@ pub fn run(
     let end = child.wait(PERIOD, || {
         sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
         monitor.poll();
+        names.open_new_modules();
         monitor.evict_ended();
         for thread in checker.iter_mut().flat_map(|it| it.hung_threads(&monitor, stopwatch.stop()))
         {

@@ -154,8 +154,8 @@ impl View {
             self.copy(&file.locks[place]);
             self.copy(&file.holders[place]);
         }
-        self.copy(&file.labels);
         self.copy(&file.mappings_used);
         self.copy(file.mappings_in_use());
+        self.copy(&file.labels);
     }
 }

@@ -8,7 +8,7 @@ use libc::syscall;
 use super::file::map_descriptor;
 use crate::errno::keeping_errno;
 use crate::format::{CHECK, MAGIC, PROFILE, Recording, VARIABLE};
-use crate::recorder::{OFF, STATE, UNKNOWN, prepare};
+use crate::recorder::{OFF, Recorder, STATE, UNKNOWN, prepare};
 
 /// Sets [`STATE`] if it can, and returns it.
 #[cold]
@@ -72,6 +72,7 @@ unsafe fn map(path: *const c_char) -> Option<u64> {
             return None;
         }
         prepare(file);
+        Recorder { file, modes: 0 }.note_program();
         Some(address as u64 | file.modes.get() & (PROFILE | CHECK))
     }
 }

@@ -15,7 +15,7 @@ pub const VARIABLE: &str = "RLOCK_RECORDING";
 pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
 /// How long a recording that an observer asked for goes on unless the observer renews it.
 pub const LEASE: u64 = 1_000_000_000;
-pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x06");
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x07");
 
 /// Bits of [`Recording::modes`].
 pub const PROFILE: u64 = 1;
@@ -37,8 +37,9 @@ pub struct Recording {
     /// Set if some threads are greenlets, whose ids are not the kernel's.
     pub has_virtual_threads: Word,
     pub dropped: Dropped,
-    /// Stacks, as an image and then return addresses; texts, as `TEXT` and then padded bytes.
+    /// Stacks, as a layout and then return addresses; texts, as `TEXT` and then padded bytes.
     pub labels: Store<LABELS, { 1 << 20 }>,
+    pub mapping_index: Index<{ 2 * MAPPINGS }>,
     pub mappings_used: Word,
     pub mappings: [Mapping; MAPPINGS],
     /// The locks that someone has waited for.

@@ -161,8 +161,10 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
     }
 
     /// The place that [`Self::keep`] has given.
+    #[inline]
     pub fn find(&self, list: impl List, spare: usize) -> Option<usize> {
-        places::<N>(list.clone().fold(0, mix)).find(|&place| self.is_at(place, list.clone(), spare))
+        (places::<N>(list.clone().fold(0, mix)).take_while(|&place| self.spans[place].get() != 0))
+            .find(|&place| self.is_at(place, list.clone(), spare))
     }
 
     #[inline]

@@ -107,7 +107,7 @@ impl Recorder {
         let Some(entry) = self.entry(lock.identity).filter(|entry| entry.has_waiters()) else {
             return;
         };
-        if let Some((_, row)) = self.row(entry, true, 0, self.site_label(lock.site.holder())) {
+        if let Some((_, row)) = self.row(entry, true, 0, self.holder_label(lock)) {
             row.waits.add(entry.lock.arrivals.take());
             row.ticks.add(entry.lock.take_uncharged(ticks()));
         }

@@ -74,7 +74,7 @@ impl Recorder {
     #[inline(always)]
     pub(crate) fn begin_hold(self, lock: Lock<'_>, access: Access, caller: Caller) {
         let (site, is_shared) = (caller.address as u64, access != Access::Exclusive);
-        lock.site.set(site);
+        self.set_site(lock, site);
         if self.is_leased() && self.thread_slot().draw(LEASE_SHIFT) {
             self.check_lease(ticks());
         }

@@ -6,6 +6,7 @@
 mod cache;
 mod caller;
 mod frame_pointers;
+mod identity;
 mod memory;
 mod modules;
 mod registers;
@@ -19,5 +20,6 @@ mod walk;
 mod tests;
 
 pub use caller::Caller;
+pub(crate) use modules::Module;
 pub use walk::BriefStack;
 pub(crate) use walk::prepare;

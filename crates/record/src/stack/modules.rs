@@ -45,14 +45,18 @@ struct LinkMap {
     bias: usize,
     /// Empty for the program.
     name: *const c_char,
+    _dynamic: usize,
+    next: *const LinkMap,
 }
 
 /// A module stays loaded while its code is on the stack, which is all that `'static` means here.
 #[derive(Clone, Copy)]
-pub(super) struct Module {
+pub(crate) struct Module {
     /// What the loader added to the addresses in the file.
     pub bias: usize,
-    headers: &'static [Elf64_Phdr],
+    pub(super) headers: &'static [Elf64_Phdr],
+    /// The path that the loader opened: null, or a C string.
+    pub(super) name: *const c_char,
 }
 
 impl Module {
@@ -72,7 +76,24 @@ impl Module {
             (start, slice::from_raw_parts(with_exposed_provenance::<Elf64_Phdr>(start), count))
         };
         let own = headers.iter().find(|header| header.p_type == PT_PHDR);
-        Self { bias: own.map_or(0, |own| start.wrapping_sub(own.p_vaddr as usize)), headers }
+        let bias = own.map_or(0, |own| start.wrapping_sub(own.p_vaddr as usize));
+        Self { bias, headers, name: core::ptr::null() }
+    }
+
+    /// Whether another module may come to have its addresses. Where finding a module takes the
+    /// loader's lock, this says no, since each stack through such a module has to find it again.
+    pub fn may_be_unloaded(self) -> bool {
+        let Some(find_object) = FIND_OBJECT.filter(|_| !self.is_program()) else { return false };
+        let mut program = FoundObject::default();
+        // SAFETY: the call takes any address. `dlopen` adds to the end of the list, so the modules
+        // from the program up to the loader came at the start, and their entries never change.
+        unsafe {
+            let loader = libc::getauxval(libc::AT_BASE) as usize;
+            find_object(libc::getauxval(libc::AT_PHDR) as usize, &mut program);
+            let next = |it: &&LinkMap| if it.bias == loader { None } else { it.next.as_ref() };
+            let first = program.link_map.filter(|_| loader != 0);
+            !core::iter::successors(first, next).any(|it| it.name == self.name)
+        }
     }
 
     /// The address of `.eh_frame_hdr`.
@@ -114,7 +135,7 @@ impl Module {
                 && offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE;
             let headers =
                 || slice::from_raw_parts(with_exposed_provenance(found.start + offset), count);
-            is_mapped.then(|| Self { bias: link_map.bias, headers: headers() })
+            is_mapped.then(|| Self { bias: link_map.bias, headers: headers(), name: link_map.name })
         }
     }
 
@@ -132,7 +153,8 @@ impl Module {
             // SAFETY: the loader describes a module, and passes on the argument from below.
             let (module, (address, found)) = unsafe {
                 let headers = slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-                let module = Module { bias: (*info).dlpi_addr as usize, headers };
+                let module =
+                    Module { bias: (*info).dlpi_addr as usize, headers, name: (*info).dlpi_name };
                 (module, &mut *search.cast::<(usize, Option<Module>)>())
             };
             *found = module.bytes_from(*address).map(|_| module);

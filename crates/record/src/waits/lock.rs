@@ -30,7 +30,7 @@ impl Recorder {
         // First, so that a holder who is about to unlock still sees this wait.
         let is_contention = self.profiles() && !start.is_retake;
         let contended = is_contention.then(|| self.begin_lock_wait(lock, start)).flatten();
-        let (owner, site) = (lock.owner(), self.site_label(lock.site.holder()));
+        let (owner, site) = (lock.owner(), self.holder_label(lock));
         let stack = self.stack::<FRAMES>(caller);
         let thread = self.show_blocked(start.since, |waiting| {
             waiting.address.set(lock.address);

@@ -60,6 +60,17 @@ const VERBS: [&str; 24] = [
     "implnew",
 ];
 
+/// The templates through which C++'s libraries call a lambda. An optimiser inlines the lambda there,
+/// and without debugging information its code has only this name.
+const INVOKERS: [&str; 6] = [
+    "std::thread::_State_impl<",
+    "std::_Function_handler<",
+    "std::once_flag::_Prepare_execution::",
+    "std::__1::__thread_proxy",
+    "std::__1::__function::__func<",
+    "std::__1::__async_assoc_state<",
+];
+
 /// How many frames without a symbol may count as part of the wrapper that called them.
 const MAX_NAMELESS: usize = 2;
 
@@ -90,7 +101,9 @@ impl Frame {
     fn is_library(&self) -> bool {
         self.library.unwrap_or_else(|| {
             self.function.as_ref().is_some_and(|function| {
-                function.starts_with("std::")
+                let is_lambda =
+                    self.file.is_none() && INVOKERS.iter().any(|it| function.starts_with(it));
+                function.starts_with("std::") && !is_lambda
                     || function.starts_with("__gthread")
                     || function.starts_with("rlock::")
                     || self.file.as_ref().is_some_and(|file| file.contains("/include/c++/"))

@@ -50,6 +50,9 @@ pub struct Report {
     /// Empty if the program exited.
     #[serde(default)]
     pub blocked: Vec<Blocked>,
+    /// The files whose frames and locks lack names that they would otherwise have.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lost_names: Vec<LostNames>,
     /// Not part of the JSON: `--trace` writes it to a file of its own.
     #[serde(skip)]
     pub timeline: Option<Timeline>,
@@ -66,6 +69,29 @@ pub struct Sampled {
 pub struct LeftToLibc {
     pub family: String,
     pub reason: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LostNames {
+    pub module: String,
+    pub cause: Loss,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Loss {
+    Missing,
+    Replaced,
+    Unreadable,
+    /// Several modules were at one address in turn.
+    Unloaded,
+    /// The file that `dwz` made is missing.
+    NoSupplement,
+    /// A debuginfod server was silent.
+    NoAnswer,
+    /// A cause that a later release knows.
+    #[serde(other)]
+    Other,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! What a report does not cover, and what it could not name.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Page, share, time};
 use crate::model::frames::{file_name, is_in_libc, skip_libraries, skip_wrappers};
@@ -22,6 +22,22 @@ fn cause(name: &str) -> &str {
         "other" => "other system calls and page faults",
         "unknown" => "unknown: the kernel tells only those who may attach a debugger",
         newer => newer,
+    }
+}
+
+fn explain(loss: Loss) -> &'static str {
+    match loss {
+        Loss::Missing => "the file was deleted, or is outside the folders that rlock can see",
+        Loss::Replaced => "the file at that path is not the one that the program loaded",
+        Loss::Unreadable => "rlock may not read the file",
+        Loss::Unloaded => {
+            "one was loaded where another had been, and an address could be in either"
+        }
+        Loss::NoSupplement => "the debug information needs a file from dwz, which is missing",
+        Loss::NoAnswer => {
+            "no answer from DEBUGINFOD_URLS; unset it, or allow more seconds in DEBUGINFOD_TIMEOUT"
+        }
+        Loss::Other => "a later release of rlock can say why",
     }
 }
 
@@ -108,6 +124,14 @@ impl Page {
             {
                 cut.extend(first.module.as_deref().map(file_name));
             }
+        }
+        let mut lost = BTreeMap::<_, BTreeSet<_>>::new();
+        for LostNames { module, cause } in &report.lost_names {
+            lost.entry(*cause).or_default().insert(file_name(module));
+            bare.remove(file_name(module));
+        }
+        for (cause, files) in lost {
+            self.line(format!("rlock: names lost in {}: {}", list_files(&files), explain(cause)));
         }
         if !bare.is_empty() {
             self.line(format!(
