@@ -30,7 +30,7 @@ class Frame(NamedTuple):
     line: int
 
     def __str__(self) -> str:
-        return _with_cells(f"{self.function} ({os.path.basename(self.file)}:{self.line})")
+        return with_cells(f"{self.function} ({os.path.basename(self.file)}:{self.line})")
 
 
 Stack = tuple[Frame, ...]
@@ -49,7 +49,7 @@ def _shell() -> Any:
     return getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
 
 
-def _with_cells(text: str) -> str:
+def with_cells(text: str) -> str:
     """Calls a notebook's cells by their numbers, and not by their files."""
     for file, number in getattr(getattr(_shell(), "compile", None), "_filename_map", {}).items():
         text = text.replace(f"({os.path.basename(file)}:", f"(In[{number}]:")
@@ -57,7 +57,7 @@ def _with_cells(text: str) -> str:
 
 
 def name_of(lock: dict[str, Any]) -> str:
-    return _with_cells(lock["name"])
+    return with_cells(lock["name"])
 
 
 def _as_text(word: str) -> str:
@@ -77,7 +77,7 @@ def finish(recording: _rlock.Recording, with_entries: bool = False) -> tuple[str
 
 def as_text(report: str) -> str:
     """Without the first line, which says how the program ended."""
-    return _with_cells(_rlock.render(report)).partition("\n")[2].strip("\n")
+    return with_cells(_rlock.render(report)).partition("\n")[2].strip("\n")
 
 
 class Report(ABC):

@@ -33,6 +33,11 @@ pub fn address_of<T>(object: &T) -> u64 {
 /// A lock that calls the hooks.
 pub trait Hooked {
     fn id(&self) -> LockId;
+
+    /// The name by which processes open it.
+    fn shared_name(&self) -> Option<&str> {
+        None
+    }
 }
 
 /// Implements [`Hooked`] for a lock that admits one thread.

@@ -6,6 +6,7 @@
 //!
 //! Each recording is a `Session`: the `rlock` command's, or this process's own with its [`Reader`].
 
+mod attribute;
 mod lock_id;
 mod reader;
 mod session;
@@ -39,6 +40,7 @@ pyo3::create_exception!(
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     stack::find_folders(module.py())?;
+    attribute::find_opcodes(module.py())?;
     sessions::install()?;
     module.add("DeadlockError", module.py().get_type::<DeadlockError>())
 }
@@ -66,11 +68,22 @@ fn in_each(mut record: impl FnMut(&mut Session)) {
 #[inline]
 pub fn made(py: Python<'_>, lock: &impl Hooked) {
     if is_on() {
-        let stack = stack(py);
-        with_all(|it| it.all.iter_mut().for_each(|session| session.register(lock.id(), &stack)));
+        let mut stack = stack(py);
+        stack.has_made_lock = true;
+        with_all(|it| {
+            it.all.iter_mut().for_each(|session| session.register(lock.id(), &stack));
+            give_shared_name(&mut it.all, lock.id(), lock.shared_name());
+        });
         if let Some(variables) = stack.calling_module() {
             variables::search_later(&variables);
         }
+    }
+}
+
+/// Comes after the lock is registered.
+fn give_shared_name(sessions: &mut [Session], id: LockId, name: Option<&str>) {
+    if let Some(name) = name {
+        sessions.iter_mut().for_each(|session| session.name(id, name, true));
     }
 }
 
@@ -96,6 +109,7 @@ pub struct LockCall<'py>(Option<Box<RecordedCall<'py>>>);
 struct RecordedCall<'py> {
     py: Python<'py>,
     id: LockId,
+    shared_name: Option<String>,
     timeout: Timeout,
     stack: OnceCell<Stack<'py>>,
     /// It ends a wait on a condition.
@@ -106,7 +120,7 @@ struct RecordedCall<'py> {
 /// The thread is about to try for a lock.
 #[inline]
 pub fn acquiring<'py>(py: Python<'py>, lock: &impl Hooked, timeout: Timeout) -> LockCall<'py> {
-    LockCall(is_on().then(|| RecordedCall::open(py, lock.id(), timeout)))
+    LockCall(is_on().then(|| RecordedCall::open(py, lock.id(), lock.shared_name(), timeout)))
 }
 
 impl LockCall<'_> {
@@ -141,10 +155,17 @@ impl LockCall<'_> {
 
 impl<'py> RecordedCall<'py> {
     #[cold]
-    fn open(py: Python<'py>, id: LockId, timeout: Timeout) -> Box<Self> {
-        let stack = OnceCell::new();
-        let mut call =
-            Box::new(Self { py, id, timeout, stack, is_retake: false, has_waited: false });
+    fn open(py: Python<'py>, id: LockId, shared_name: Option<&str>, timeout: Timeout) -> Box<Self> {
+        let (stack, shared_name) = (OnceCell::new(), shared_name.map(String::from));
+        let mut call = Box::new(Self {
+            py,
+            id,
+            shared_name,
+            timeout,
+            stack,
+            is_retake: false,
+            has_waited: false,
+        });
         // Reading the stack now keeps it out of the hold. But a failed try would not need it.
         if timeout != Timeout::NOW {
             // `threading.Condition` retakes a `Lock` by an ordinary acquire.
@@ -164,7 +185,9 @@ impl<'py> RecordedCall<'py> {
     fn record<T>(&self, record: impl FnOnce(&mut [Session], &Stack<'py>) -> T) -> T {
         let stack = self.stack();
         let (outcome, modules) = as_caller(|sessions| {
-            (record(&mut sessions.all, stack), std::mem::take(&mut sessions.unsearched))
+            let outcome = record(&mut sessions.all, stack);
+            give_shared_name(&mut sessions.all, self.id, self.shared_name.as_deref());
+            (outcome, std::mem::take(&mut sessions.unsearched))
         });
         for variables in modules {
             // The lock may be held by now, so a name is not worth an error.
@@ -379,8 +402,12 @@ fn explain_interrupt(py: Python<'_>, error: &PyErr) {
         Some(session.blocked_threads())
     });
     if let Some(text) = text {
+        let write = || {
+            let text =
+                py.import("rlock.diagnostics._report")?.call_method1("with_cells", (text,))?;
+            py.import("sys")?.getattr("stderr")?.call_method1("write", (text,))
+        };
         // There is nowhere left to report a failed write.
-        let _ =
-            py.import("sys").and_then(|sys| sys.getattr("stderr")?.call_method1("write", (text,)));
+        let _ = write();
     }
 }

@@ -131,7 +131,10 @@ impl Session {
         if let Some(&(_, caller)) = known.find(|(other, _)| *other == class) {
             return caller;
         }
-        let frames = class.map(script::class_frame).into_iter().chain(stack.frames());
+        let frames = class
+            .map(|it| script::class_frame(it, stack.attribute()))
+            .into_iter()
+            .chain(stack.frames());
         let caller = script::caller(self.recorder, frames);
         if self.callers.len() < MAX_STACKS {
             self.callers.entry(stack.key.clone()).or_default().push((class, caller));
@@ -153,6 +156,9 @@ impl Session {
             self.recorder.classify(state.lock(), Serial::SHARED | Serial::ROBUST | number);
         }
         self.recorder.register(state.lock(), origin);
+        if id.is_shared {
+            self.recorder.share(state.lock());
+        }
         self.locks.insert(id.address, state);
     }
 
@@ -179,6 +185,9 @@ impl Session {
         let (lock, caller) = self.lock(id, stack);
         recorder.acquiring(lock, id.access, false, caller, &mut brief);
         recorder.acquired(lock, id.access, caller, &brief);
+        if id.is_shared {
+            recorder.publish_holder(lock);
+        }
         if let Some(state) = self.locks.get_mut(&id.address) {
             let is_exclusive = id.access == Access::Exclusive;
             *state.owner.get_mut() = if is_exclusive { recorder.thread() } else { 0 };

@@ -8,6 +8,8 @@ use pyo3::{ffi, intern};
 use rlock_record::format::Kind;
 use rlock_report::model::Frame;
 
+use super::attribute;
+
 /// How many frames of libraries are passed in search of the user's.
 const MAX_LIBRARY_FRAMES: usize = 24;
 const PACKAGES: [&str; 2] = ["/site-packages/", "/dist-packages/"];
@@ -97,6 +99,11 @@ impl<'py> Call<'py> {
         self.with_file(|file| file.ends_with(ending) && within_library(file).is_some())
     }
 
+    /// Whether a lock that it makes is its caller's.
+    fn only_makes_locks(&self) -> bool {
+        self.is_in("/threading.py") || self.is_in("/rlock/_patch.py")
+    }
+
     fn is_threadings(&self, functions: &[&str]) -> bool {
         self.with_function(|name| functions.contains(&name)) && self.is_in("/threading.py")
     }
@@ -126,6 +133,8 @@ pub type Key = Vec<[usize; 2]>;
 pub struct Stack<'py> {
     calls: Vec<Call<'py>>,
     pub key: Key,
+    /// The call has made a lock, and not used one.
+    pub has_made_lock: bool,
 }
 
 impl<'py> Stack<'py> {
@@ -133,7 +142,8 @@ impl<'py> Stack<'py> {
     ///
     /// This can start a garbage collection, and so run any Python code.
     pub fn capture(py: Python<'py>, depth: usize) -> Self {
-        let mut stack = Self { calls: Vec::with_capacity(2 * depth), key: Vec::new() };
+        let mut stack =
+            Self { calls: Vec::with_capacity(2 * depth), key: Vec::new(), has_made_lock: false };
         let (mut end, mut has_users) = (MAX_LIBRARY_FRAMES, false);
         let mut next = running_frame(py);
         while let Some(frame) = next.take() {
@@ -198,12 +208,16 @@ impl<'py> Stack<'py> {
         }
     }
 
+    /// Where the lock that the call has made is about to be stored, such as `Cache._lock`.
+    pub fn attribute(&self) -> Option<String> {
+        let call = self.calls.iter().find(|call| self.has_made_lock && !call.only_makes_locks())?;
+        attribute::after_call(&call.code, call.position.try_into().ok()?)
+    }
+
     /// The variables of the module whose top-level code made the call, perhaps through a constructor
     /// of `threading`'s.
     pub fn calling_module(&self) -> Option<Bound<'py, PyDict>> {
-        let is_wrapper =
-            |call: &Call<'_>| call.is_in("/threading.py") || call.is_in("/rlock/_patch.py");
-        let depth = self.calls.iter().position(|call| !is_wrapper(call))?;
+        let depth = self.calls.iter().position(|call| !call.only_makes_locks())?;
         self.calls[depth].with_function(|name| name == "<module>").then_some(())?;
         let mut frame = running_frame(self.calls[depth].code.py())?;
         for _ in 0..depth {

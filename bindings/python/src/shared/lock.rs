@@ -40,6 +40,10 @@ impl Hooked for Lock {
     fn id(&self) -> LockId {
         LockId::shared(self.segment.peek().map_or(0, Segment::token), "shared.Lock")
     }
+
+    fn shared_name(&self) -> Option<&str> {
+        self.segment.peek()?.name()
+    }
 }
 
 impl Drop for Lock {

@@ -59,8 +59,10 @@ impl Names {
     pub fn lock(&mut self, image: u64, address: u64, what: What) -> Lock {
         let origin = self.locations(what.label);
         let mut first_used = self.stack(&origin);
-        let class = first_used.first().and_then(script::class_of).map(String::from);
-        first_used.drain(..usize::from(class.is_some()));
+        let (class, attribute) = script::take_class(&mut first_used);
+        // `Queue.mutex` would say less than the user's line that made the queue.
+        let attribute =
+            attribute.filter(|_| first_used.first().is_some_and(|it| it.library == Some(false)));
         let (name, named_by) = match self.naming(image, address, what) {
             Naming::User(name) => (name, NamedBy::User),
             Naming::Static(Location { module: Some(module), address }) => {
@@ -70,7 +72,7 @@ impl Names {
                     None => (format!("{}+{address:#x}", file_name(&file)), NamedBy::Offset),
                 }
             }
-            _ => match describe_first_use(&first_used) {
+            _ => match attribute.or_else(|| describe_first_use(&first_used)) {
                 Some(name) => (name, NamedBy::FirstUse),
                 None => (format!("{address:#x}"), NamedBy::Address),
             },

@@ -9,6 +9,7 @@ mod lock_names;
 mod module;
 mod names;
 mod origin;
+mod packages;
 pub mod script;
 mod unwind;
 mod waits;

@@ -8,6 +8,7 @@ use rlock_report::model::{Frame, LostNames, Stack};
 
 use super::address_map::{AddressMap, Location};
 use super::labels::{bytes, label};
+use super::packages::Packages;
 use super::script;
 
 /// Looks up stacks and names for one recording, and caches the files that it opens for that.
@@ -15,16 +16,27 @@ pub struct Names {
     pub(super) file: &'static Recording,
     pub(super) addresses: AddressMap,
     frames: HashMap<Location, Vec<Frame>>,
+    packages: Packages,
 }
 
 impl Names {
     pub fn new(file: &'static Recording) -> Self {
-        Self { file, addresses: AddressMap::new(file, None), frames: HashMap::new() }
+        Self {
+            file,
+            addresses: AddressMap::new(file, None),
+            frames: HashMap::new(),
+            packages: Packages::default(),
+        }
     }
 
     /// For a recording that was switched on from outside. What that lacks is read from /proc.
     pub fn of_process(file: &'static Recording, process: u32) -> Self {
-        Self { file, addresses: AddressMap::new(file, Some(process)), frames: HashMap::new() }
+        Self {
+            file,
+            addresses: AddressMap::new(file, Some(process)),
+            frames: HashMap::new(),
+            packages: Packages::default(),
+        }
     }
 
     /// Opens the files that the program has been seen in, while they and its processes still exist.
@@ -63,7 +75,11 @@ impl Names {
             let frames = self.frames.entry(*location).or_insert_with(|| match location.module {
                 Some(module) => self.addresses.modules[module].frames(location.address),
                 None => match u16::try_from(location.address) {
-                    Ok(label) => script::read(label, |label| bytes(self.file, label)),
+                    Ok(label) => {
+                        let mut stack = script::read(label, |label| bytes(self.file, label));
+                        self.packages.find_user(&mut stack);
+                        stack
+                    }
                     Err(_) => vec![Frame { offset: location.address, ..Frame::default() }],
                 },
             });

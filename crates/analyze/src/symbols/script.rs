@@ -11,14 +11,24 @@ use rlock_report::model::{Frame, Stack};
 /// An empty stack.
 pub const NOWHERE: Caller = Caller::script(0);
 
-/// The frame that begins a lock's origin and names its class, such as `RLock`.
-pub fn class_frame(class: &str) -> Frame {
-    Frame { function: Some(class.into()), library: Some(true), ..Frame::default() }
+/// The frame that begins a lock's origin. It names the lock's class, such as `RLock`, and any
+/// attribute that the lock was stored in, such as `Cache._lock`.
+pub fn class_frame(class: &str, attribute: Option<String>) -> Frame {
+    Frame {
+        function: Some(class.into()),
+        module: attribute,
+        library: Some(true),
+        ..Frame::default()
+    }
 }
 
-/// The class, if this frame came from [`class_frame`].
-pub(super) fn class_of(frame: &Frame) -> Option<&str> {
-    frame.function.as_deref().filter(|_| frame.library.is_some() && frame.file.is_none())
+/// Removes the frame from [`class_frame`], if it is there. Returns its class and attribute.
+pub(super) fn take_class(origin: &mut Stack) -> (Option<String>, Option<String>) {
+    if origin.first().is_none_or(|frame| frame.library.is_none() || frame.file.is_some()) {
+        return (None, None);
+    }
+    let Frame { function, module, .. } = origin.remove(0);
+    (function, module)
 }
 
 fn keep(recorder: Recorder, value: &impl Serialize) -> u16 {

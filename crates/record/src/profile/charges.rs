@@ -47,7 +47,9 @@ impl Recorder {
         let entry = self.entry(lock.identity)?;
         let due = entry.lock.due();
         // After a fork, the entry is the parent's.
-        if (due.is_none() && hold.since == 0) || entry.lock.process.get() != process_id().into() {
+        if (due.is_none() && hold.since == 0)
+            || entry.lock.process.get() != process_id().into() && !entry.is_shared()
+        {
             return None;
         }
         let now = due.unwrap_or_else(ticks);

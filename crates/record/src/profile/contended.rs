@@ -18,6 +18,8 @@ const MIN_CHARGE: u64 = 50_000;
 const WAITER_BITS: u32 = 16;
 const WAITERS: u64 = (1 << WAITER_BITS) - 1;
 
+const EVERY_PROCESS: u64 = u64::MAX;
+
 /// A lock's entry in the recording.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry {
@@ -29,6 +31,12 @@ impl Entry {
     #[inline]
     pub fn place(self) -> usize {
         usize::from(self.id) - 1
+    }
+
+    /// Whether the threads of every process use it; see [`Recorder::share`].
+    #[inline]
+    pub fn is_shared(self) -> bool {
+        self.lock.process.get() == EVERY_PROCESS
     }
 
     #[inline]
@@ -105,18 +113,41 @@ impl Recorder {
     /// The lock's entry, which the first wait makes. `None` if the table is full.
     #[inline]
     pub(super) fn claim_entry(self, lock: Lock<'_>) -> Option<Entry> {
+        if let Some(entry) = self.entry(lock.identity).filter(|entry| entry.is_shared()) {
+            return Some(entry);
+        }
         // Short-lived locks from one place share an entry when they share an address.
         let what = lock.what(Access::Exclusive);
         let parts = [process_id().into(), lock.address, what.label.into(), what.kind as u64];
         // The key is a hash. If two collide, the profile adds two locks up; the check has no use for it.
         let key = parts.into_iter().fold(mix(0, image()), mix).max(1);
+        self.claim_entry_at(key, lock, process_id().into())
+    }
+
+    /// Gives a registered lock one entry in all processes, which must know it by the same address.
+    /// An unlock then sees the waiters of the other processes.
+    pub fn share(self, lock: Lock<'_>) {
+        if self.profiles() {
+            self.claim_entry_at(mix(EVERY_PROCESS, lock.address).max(1), lock, EVERY_PROCESS);
+        }
+    }
+
+    /// Follows each acquire of a lock that was given to [`Self::share`].
+    pub fn publish_holder(self, lock: Lock<'_>) {
+        if let Some(entry) = self.entry(lock.identity) {
+            self.name_holder(entry, self.thread(), lock.site.holder());
+        }
+    }
+
+    #[inline]
+    fn claim_entry_at(self, key: u64, lock: Lock<'_>, process: u64) -> Option<Entry> {
         let (place, is_new) = self.file.lock_index.claim(key)?;
         let entry = Entry { id: place as u16 + 1, lock: &self.file.locks[place] };
         if is_new {
-            entry.lock.process.set(process_id().into());
+            entry.lock.process.set(process);
             entry.lock.image.set(image());
             entry.lock.address.set(lock.address);
-            entry.lock.what.set(what.pack());
+            entry.lock.what.set(lock.what(Access::Exclusive).pack());
         }
         // Relaxed: see `Identity`.
         if lock.identity.contended.load(Relaxed) != entry.id {

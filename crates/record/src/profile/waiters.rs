@@ -40,7 +40,12 @@ impl Recorder {
         if start.skipped != 0 {
             entry.lock.sample.set(start.sample());
         }
-        self.name_holder(entry, lock.owner(), lock.site.holder());
+        if entry.is_shared() {
+            // The holder may be in another process.
+            lock.site.set(self.file.holders[entry.place()].site.get());
+        } else {
+            self.name_holder(entry, lock.owner(), lock.site.holder());
+        }
         let seen_since = &self.file.holders[entry.place()].seen_since;
         if seen_since.get() == 0 {
             seen_since.replace(0, ticks());
