@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from . import build, live_report
+from . import build, live_report, observing
 from .clients import CLIENTS, TIMEOUT, Program, memcached, scratch_folder, sqlite, sysbench_mutex
 from .locks import Sample
 from .markdown import table
@@ -75,7 +75,7 @@ def _memory(sysbench: str) -> str:
 
 def run(options: Options) -> Report | None:
     names = [name for name in PROGRAMS if options.wants(name)]
-    if not names and not options.wants("live-report"):
+    if not names and not any(map(options.wants, ["live-report", "from-outside"])):
         return None
     try:
         build.need_built(build.RLOCK, build.PRELOAD)
@@ -116,6 +116,8 @@ def run(options: Options) -> Report | None:
     ]
     if "sysbench-mutex" in plan:
         paragraphs += ["Memory of the recording, with both options:", _memory("sysbench")]
+    if options.wants("from-outside"):
+        paragraphs += observing.paragraphs(options, missing)
     if options.wants("live-report"):
         try:
             paragraphs += live_report.paragraphs(min(rounds, LIVE_REPORT_ROUNDS))

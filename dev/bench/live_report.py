@@ -7,21 +7,23 @@ from statistics import median
 
 from . import build
 from .markdown import table
-from .process import run
+from .process import Command, run
 
 WINDOW_S = 0.3
 TIMEOUT = 60
-# The options of `rlock run`, and those of `rlock report --pid` if it is run at all.
-WAYS: dict[str, tuple[list[str], list[str] | None]] = {
-    "no report": ([], None),
-    "all so far, under `--profile`": (["--profile"], []),
-    "a window, started with no option": ([], ["--seconds", str(WINDOW_S)]),
+WINDOW = ["--seconds", str(WINDOW_S)]
+# What starts the program, and the options of `rlock report --pid` if it is run at all.
+WAYS: dict[str, tuple[Command, list[str] | None]] = {
+    "no report": ([build.RLOCK, "run", "--"], None),
+    "all so far, under `--profile`": ([build.RLOCK, "run", "--profile", "--"], []),
+    "a window, started with no option": ([build.RLOCK, "run", "--"], WINDOW),
+    "a window, from outside, on glibc": ([], WINDOW),
 }
 
 
-def _once(run_options: Sequence[str], report_options: Sequence[str] | None) -> tuple[float, float]:
+def _once(prefix: Command, report_options: Sequence[str] | None) -> tuple[float, float]:
     """The time that the report takes beyond its window, and the longest pause, in milliseconds."""
-    command = [str(build.RLOCK), "run", *run_options, "--", str(build.pauses())]
+    command = [*prefix, build.pauses()]
     pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=nowhere, bufsize=0) as program:
 
@@ -29,7 +31,7 @@ def _once(run_options: Sequence[str], report_options: Sequence[str] | None) -> t
             assert program.stdin
             assert program.stdout
             program.stdin.write(b"\n")
-            return int(program.stdout.readline()) / 1e6
+            return int(program.stdout.readline().split()[0]) / 1e6
 
         time.sleep(WINDOW_S / 3)
         longest_pause()

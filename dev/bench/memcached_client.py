@@ -31,7 +31,7 @@ def _connect(path: str) -> socket.socket:
     return connection
 
 
-def _load(connection: socket.socket) -> None:
+def _load_one(connection: socket.socket) -> None:
     """Every connection uses the same keys, and so the same locks."""
     keys, value = [f"key{number}" for number in range(KEYS)], "v" * 32
     sets = "".join(f"set {key} 0 0 {len(value)} noreply\r\n{value}\r\n" for key in keys)
@@ -45,11 +45,11 @@ def _load(connection: socket.socket) -> None:
                 raise RunError("memcached gave a wrong answer")
 
 
-def _report(path: str) -> str:
+def load(path: str) -> str:
     connections = [_connect(path) for _ in range(CONNECTIONS)]
     with ThreadPoolExecutor(CONNECTIONS) as pool:
         start = time.perf_counter()
-        list(pool.map(_load, connections))
+        list(pool.map(_load_one, connections))
         return f"ops {OPS}\nseconds {time.perf_counter() - start:.6f}"
 
 
@@ -63,7 +63,7 @@ def drive(launch: Callable[[Command], str], command: Command) -> str:
                 raise RunError(f"memcached ended early: {running.result()}")
             time.sleep(0.005)
         try:
-            report = _report(path)
+            report = load(path)
         except OSError as error:
             raise RunError(f"memcached did not answer: {error}") from None
         finally:
@@ -74,4 +74,4 @@ def drive(launch: Callable[[Command], str], command: Command) -> str:
 
 
 if __name__ == "__main__":
-    print(_report(sys.argv[1]))
+    print(load(sys.argv[1]))
