@@ -2,7 +2,9 @@
 
 import os
 import re
+import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,6 +45,14 @@ ATOMIC_WAIT = """
 std::atomic<int> busy;
 [[gnu::noinline]] void write_journal() { busy.wait(0); std::puts("woken"); }
 int main() { std::thread(write_journal).detach(); std::puts("ready"); fflush(0); getchar(); }
+"""
+PYTHON_WAIT = """
+import os, threading
+lock = threading.Lock()
+lock.acquire()
+threading.Thread(target=lock.acquire, daemon=True).start()
+print("ready", flush=True)
+os.read(0, 1)
 """
 
 
@@ -190,6 +200,18 @@ def test_a_process_under_check_alone_is_sampled_for_top(program):
         done = rlock("top", server.pid, "--seconds", "0.1")
     skip_if_yama_forbids(done.stderr)
     assert re.search(" accounts\n.*started with --check alone", done.stdout, re.S)
+
+
+def test_python_with_our_package_is_sampled_and_told_how_to_see_its_locks(tmp_path):
+    """The package's extension is known by its path, so a copy of the library stands in for it."""
+    (tmp_path / "rlock").mkdir()
+    extension = shutil.copy(LIB / "librlock_preload.so", tmp_path / "rlock/_rlock.abi3.so")
+    with serving(sys.executable, "-c", PYTHON_WAIT, env={"LD_PRELOAD": extension}) as server:
+        wait_until_all_are(server.pid, "S")
+        report, text = look(server.pid)
+    assert "Python's locks" in report["sampled"]["reason"]
+    assert report["blocked"]
+    assert "use `python -m rlock run --profile" in text
 
 
 @pytest.mark.parametrize("flags", ["-O0", "-O2"])

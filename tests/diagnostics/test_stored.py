@@ -41,7 +41,7 @@ SHOWN = {
         "running as process 11800; this report covers 501 ms",
         "154 ms, 67% of all waiting: 89 waits",
         "cond not_empty: 499 ms, 179 waits",
-        "thread 11802 (bank): over 596 ms on 0x55a1fefe02d0 (mutex)",
+        "thread 11802 (bank): at least 596 ms on 0x55a1fefe02d0 (mutex)",
         "17% waits that began before the recording",
     ],
     "0.1.1/python-profile.json": [

@@ -43,6 +43,9 @@ impl Lease {
     /// The inner error says why the process cannot be asked to record.
     pub fn find(process: &Process) -> Result<Result<Self, &'static str>, Failure> {
         let (mappings, memory) = (process.mappings()?, process.memory()?);
+        if mappings.iter().any(|it| it.path.to_string_lossy().contains("/rlock/_rlock.")) {
+            return Ok(Err("has Python's locks, which record only under --profile"));
+        }
         let program =
             std::fs::read_link(Task::any_alive(process.id).path("exe")).unwrap_or_default();
         let copies = switches::find(&memory, &mappings);
@@ -58,9 +61,6 @@ impl Lease {
             [(false, false, _), ..] => found.retain(|&(is_foreign, ..)| !is_foreign),
             [] if !has_library => return Ok(Err("does not run on rlock")),
             _ => return Ok(Err("runs on another version of rlock")),
-        }
-        if mappings.iter().any(|it| it.path.to_string_lossy().contains("/rlock/_rlock.")) {
-            return Ok(Err("has Python's locks, which record only under --profile"));
         }
         if process.is_sandboxed() {
             return Ok(Err("has a seccomp filter, which may kill it for starting a recording"));

@@ -233,6 +233,9 @@ impl Observer {
         if let Some(((profile, samples), reason)) = sampled {
             // No samples are taken while the last window's report is made.
             report.elapsed_ns = profile.asleep.as_ref().map_or(span.elapsed_ns, |it| it.sampled_ns);
+            let frames = profile.other_waits.iter().flatten().flat_map(|it| &it.stack);
+            let mut functions = frames.filter_map(|frame| frame.function.as_ref());
+            report.python = functions.any(|it| it.starts_with("_PyEval_")).then_some(false);
             report.profile = Some(profile);
             report.sampled = Some(Sampled { samples, reason: reason.into() });
         } else if let Some(profile) = &mut report.profile {

@@ -25,7 +25,7 @@ impl Blocked {
     }
 
     pub(super) fn how_long(&self) -> String {
-        format!("{}{}", if self.before_recording { "over " } else { "" }, time(self.wait_ns))
+        format!("{}{}", if self.before_recording { "at least " } else { "" }, time(self.wait_ns))
     }
 
     pub(super) fn on_what(&self) -> String {

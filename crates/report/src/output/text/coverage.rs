@@ -77,7 +77,7 @@ impl Page {
     /// `covered` names the waits that the report lists.
     pub(super) fn asleep(&mut self, asleep: &Asleep, covered: &str) {
         self.line(format!(
-            "rlock: in samples over {}, threads slept {}: {} in {covered}{}",
+            "rlock: in {} of samples, threads slept {}: {} in {covered}{}",
             time(asleep.sampled_ns),
             time(asleep.asleep_ns),
             share(asleep.recorded_ns, asleep.asleep_ns),
