@@ -11,24 +11,20 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 
 from . import build, memcached_client
 from .clients import scratch_folder
-from .locks import Sample
 from .markdown import table
 from .process import Command, RunError, parse_report
-from .rounds import take_rounds
-from .section import Options, Results
+from .section import Options, Ratio
 
-# About 40 seconds for both programs.
-ROUNDS = 80
+# Each program gets as many rounds as fit in this time.
+BUDGET_S = 20
 SLICE_S = 0.1
 # In this time the observer reads the symbols that it needs.
 WARM_UP_S = 1.5
 TIMEOUT = 60
-WAYS = {"alone": signal.SIGSTOP, "sampled": signal.SIGCONT}
 
 Process = subprocess.Popen[bytes]
 # A running program's id, and a call that does a slice of its work and returns the rate.
@@ -77,7 +73,7 @@ def _only_locks() -> Iterator[Running]:
             before, start = turns()
             time.sleep(SLICE_S)
             after, end = turns()
-            return (after - before) / (end - start)
+            return max(after - before, 1) / (end - start)
 
         turns()
         yield program.pid, rate
@@ -86,12 +82,17 @@ def _only_locks() -> Iterator[Running]:
 PROGRAMS = {"memcached": _memcached, "8 threads that only lock": _only_locks}
 
 
-def _slice(observer: Process, number: int, rate: Callable[[], float]) -> Sample:
-    observer.send_signal(number)
-    return {"rate": rate()}
+def _round(observer: Process, rate: Callable[[], float], number: int) -> float:
+    """The slowdown in one round. Every other round has its slices in the opposite order."""
+    rates = {}
+    for sent in [signal.SIGSTOP, signal.SIGCONT][:: -1 if number % 2 else 1]:
+        observer.send_signal(sent)
+        rates[sent] = rate()
+    return rates[signal.SIGSTOP] / rates[signal.SIGCONT]
 
 
-def _measure(name: str, options: Options, rounds: int) -> Results:
+def _measure(name: str, options: Options) -> list[float]:
+    options.guard.wait_for_quiet()
     with ExitStack() as stack:
         pid, rate = stack.enter_context(PROGRAMS[name]())
         command: Command = [build.RLOCK, "report", "--pid", str(pid), "--seconds", "100000"]
@@ -99,31 +100,32 @@ def _measure(name: str, options: Options, rounds: int) -> Results:
         warm = time.monotonic() + WARM_UP_S
         while time.monotonic() < warm:
             rate()
-        plan = {way: partial(_slice, observer, number, rate) for way, number in WAYS.items()}
-        results = take_rounds({name: plan}, rounds, options.guard)
+        end = time.monotonic() + BUDGET_S
+        slowdowns: list[float] = []
+        while len(slowdowns) != options.rounds and time.monotonic() < end:
+            slowdowns.append(_round(observer, rate, len(slowdowns)))
         # The observer reports once its program has ended.
         observer.send_signal(signal.SIGCONT)
         os.kill(pid, signal.SIGKILL)
         report, errors = observer.communicate(timeout=TIMEOUT)
     if b"sampled from outside" not in report:
         raise RunError(f"the program was not sampled: {errors.decode(errors='replace').strip()}")
-    return results
+    return sorted(slowdowns)
 
 
 def paragraphs(options: Options, missing: dict[str, str]) -> list[str]:
     """Adds to `missing` the programs that could not be measured."""
-    rounds, rows = options.rounds or ROUNDS, []
+    rows = []
     for name in PROGRAMS:
         try:
-            results = _measure(name, options, rounds)
+            slowdowns = _measure(name, options)
         except (build.Missing, RunError, OSError, subprocess.TimeoutExpired) as error:
             missing[f"{name}, from outside"] = str(error)
-            continue
-        missing |= {f"{name}, from outside": error for error in results.failures.values()}
-        rows.append([name, str(results.ratio(name, "alone", "sampled", "rate") or "-")])
+        else:
+            rows.append([name, str(len(slowdowns)), str(Ratio.of(slowdowns))])
     return [
         "Time while `rlock report --pid` samples the program from outside, as a multiple of that\n"
-        f"while the observer is stopped: the median of {rounds} rounds, and its 95% interval. The\n"
+        "while the observer is stopped: the median of the rounds, and its 95% interval. The\n"
         "programs run on glibc's locks. The observer's reading of symbols is left out.",
-        table(["program", "from outside"], rows),
+        table(["program", "rounds", "from outside"], rows),
     ]
