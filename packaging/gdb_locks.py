@@ -17,7 +17,7 @@ from gdb.FrameDecorator import FrameDecorator
 # What a lock's bytes say.
 
 RECURSIVE, ROBUST, INHERITS, PROTECTS, DESTROYED = 1, 16, 32, 64, -1
-MUTEX_KIND_BITS = 0x400003FF
+MUTEX_KIND_BITS = 0x600003FF
 THREAD_ID, OWNER_DIED, BELOW_CEILING = (1 << 30) - 1, 1 << 30, (1 << 19) - 1
 CONTENDED, COVERED = 2, 3
 

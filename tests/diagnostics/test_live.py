@@ -133,6 +133,31 @@ def test_the_program_stops_recording_when_its_observer_is_killed(program):
         assert names(observe_requests(server, "first")[0]) == ["first_lock"]
 
 
+def test_a_forked_worker_has_a_recording_of_its_own(program):
+    with serving(*PLAIN, program("servers"), "forking_server") as server:
+        [before] = observe_requests(server, "work")[0]["profile"]["locks"]
+        ask(server, "fork")
+        [child] = Path(f"/proc/{server.pid}/task/{server.pid}/children").read_text().split()
+        of_child = []
+
+        def observe_child():
+            of_child.extend(observe_requests(server, "first", child)[0]["profile"]["locks"])
+
+        assert names(observe(server.pid, during=observe_child)[0]) == []
+        [lock] = of_child
+        assert (lock["name"], lock["first_used"]) == ("first_lock", before["first_used"])
+        assert lock["first_used"] != []
+
+
+def test_an_earlier_observers_dead_locks_leave_room_for_the_next(program):
+    with serving(*PLAIN, program("servers"), "churning_server") as server:
+        assert observe_requests(server, "churn")[0]["dropped"]["waits"] > 0
+        ask(server, "serve")
+        report, _ = observe_requests(server, "second")
+        assert (names(report), report["dropped"]["waits"]) == (["second_lock"], 0)
+        assert report["profile"]["locks"][0]["holds"]["holds"] > 0
+
+
 def check_blocked(report, holder, is_recorded):
     blocked = {it["kind"]: it for it in report["blocked"]}
     assert [it["kind"] for it in report["blocked"]][2:] == ["cond"]

@@ -69,7 +69,7 @@ def test_short_waits_are_all_timed_and_shared_out_by_samples(program, diagnose):
     for side, stack, name in [("waiters", "stack", "wait"), ("holders", "unlocked_at", "hold")]:
         longer = [it for it in lock[side] if f"{name}_longer" in functions(it[stack])]
         assert sum(it["wait_ns"] for it in longer) / lock["wait_ns"] == expected
-        assert sum(it["waits"] for it in longer) / lock["waits"] == pytest.approx(0.5, abs=0.25)
+        assert sum(it["waits"] for it in longer) / lock["waits"] == pytest.approx(0.5, abs=0.15)
 
 
 def test_a_cond_wait_is_not_contention(program, diagnose):

@@ -17,6 +17,12 @@ pub trait Lock: Subject {
     fn acquire<const ON: bool>(&self, mode: Mode, timeout: Timeout, hooks: Hooks<ON>) -> c_int;
 
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int;
+
+    /// An exclusive lock call while a tool is listening. A lock may have a fast path for that.
+    #[inline(always)]
+    fn lock_for_tool(&self, _: Timeout, _: Caller, with_hooks: impl FnOnce() -> c_int) -> c_int {
+        with_hooks()
+    }
 }
 
 /// Runs `$body` with `$hooks` that know the program's return address.
@@ -42,18 +48,24 @@ macro_rules! with_caller {
 pub fn lock<T: Lock>(this: &T, timeout: Timeout) -> c_int {
     match timeout {
         _ if !hooks::is_on() => this.acquire(Mode::Exclusive, timeout, NO_HOOKS),
-        // The usual call gets code of its own.
-        Timeout::Never => {
-            with_caller!(this, timeout, |_, hooks| this.acquire(
-                Mode::Exclusive,
-                Timeout::Never,
-                hooks
-            ))
-        }
+        Timeout::Never => lock_with_hooks(this),
         _ => with_caller!(this, timeout, |timeout, hooks| {
-            acquire_with_hooks(this, Mode::Exclusive, timeout, hooks.0)
+            let in_full = || acquire_with_hooks(this, Mode::Exclusive, timeout, hooks.0);
+            this.lock_for_tool(timeout, hooks.0, in_full)
         }),
     }
+}
+
+/// The usual call gets code of its own.
+#[inline(always)]
+pub fn lock_with_hooks<T: Lock>(this: &T) -> c_int {
+    #[inline(never)]
+    extern "C" fn in_full(this: &impl Lock, caller: Caller) -> c_int {
+        this.acquire(Mode::Exclusive, Timeout::Never, Hooks::<true>(caller))
+    }
+    with_caller!(this, Timeout::Never, |_, hooks| {
+        this.lock_for_tool(Timeout::Never, hooks.0, || in_full(this, hooks.0))
+    })
 }
 
 #[inline(always)]
@@ -74,7 +86,12 @@ pub fn unlock<T: Lock>(this: &T) -> c_int {
 
 /// For a function that has found its caller already.
 #[inline(never)]
-pub fn acquire_with_hooks(this: &impl Lock, mode: Mode, timeout: Timeout, caller: Caller) -> c_int {
+pub extern "C" fn acquire_with_hooks(
+    this: &impl Lock,
+    mode: Mode,
+    timeout: Timeout,
+    caller: Caller,
+) -> c_int {
     this.acquire(mode, timeout, Hooks::<true>(caller))
 }
 

@@ -14,7 +14,8 @@ use rlock_core::sys::ticks;
 
 use crate::format::{Access, BRIEF_FRAMES, Limit, NAME_BYTES};
 use crate::lock::{Identity, Lock};
-use crate::profile::{Charge, Spin, WaitStart};
+use crate::maps;
+use crate::profile::{Charge, Countdown, Spin, WaitStart};
 use crate::recorder::Recorder;
 use crate::stack::{BriefStack, Caller};
 use crate::waits::Wait;
@@ -81,6 +82,12 @@ impl Recorder {
         self.begin_wait(lock, Access::Exclusive, start, caller)
     }
 
+    /// The spin has failed, in a wait that was recorded from its start.
+    #[inline]
+    pub fn spin_failed(self, wait: &mut Wait) {
+        wait.timed.cancel_sample();
+    }
+
     /// The wait is over. `waited` is false if the call failed without waiting.
     #[inline]
     pub fn after_wait(self, wait: Wait, waited: bool, acquired: bool) {
@@ -114,6 +121,36 @@ impl Recorder {
     #[inline]
     pub fn released(self, charge: Charge, caller: Caller) {
         self.add_charge(charge, caller);
+    }
+}
+
+/// Shorter hooks, for a registered mutex while [`Recorder::profiler_alone`] holds. Only the mutex's
+/// holder calls them.
+impl Recorder {
+    /// Notes a hold that began with no wait, and that no thread waits for. If it returns false, it
+    /// has done nothing, and [`Self::acquired_at_once`] must follow.
+    #[inline(always)]
+    pub fn skips_hold(lock: Lock<'_>, caller: Caller) -> bool {
+        let site = caller.address as u64;
+        let is_skipped = maps::is_noted(site) && Countdown::of(lock).skip();
+        if is_skipped {
+            lock.site.set(site);
+        }
+        is_skipped
+    }
+
+    /// All the edges of a lock call that did not wait.
+    #[inline(always)]
+    pub fn acquired_at_once(self, lock: Lock<'_>, caller: Caller) {
+        self.begin_counted_hold(lock, caller);
+    }
+
+    /// Whether the unlock must call [`Self::releasing`]. It also must once a thread begins to wait.
+    #[inline(always)]
+    pub fn needs_release(self, lock: Lock<'_>) -> bool {
+        self.entry(lock).is_some_and(|entry| {
+            entry.has_waiters() || self.has_open_hold(lock) || Countdown::of(lock).is_unplanned()
+        })
     }
 }
 

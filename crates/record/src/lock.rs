@@ -34,6 +34,7 @@ impl Lock<'_> {
 #[derive(Default)]
 #[repr(C)]
 pub struct Identity {
+    /// The checker's number for it. With no checker, a mutex keeps its `Countdown` here.
     pub(crate) serial: AtomicU32,
     pub(crate) label: AtomicU16,
     /// Its entry in `Recording::locks`, once a thread has waited.

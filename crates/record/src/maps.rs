@@ -51,6 +51,13 @@ pub(crate) fn words(text: &[u8]) -> impl Iterator<Item = u64> + Clone {
     text.chunks(8).map(|chunk| chunk.iter().rev().fold(0, |word, &it| word << 8 | u64::from(it)))
 }
 
+/// Whether [`Recorder::note_site`] has nothing to do.
+#[inline(always)]
+pub(crate) fn is_noted(site: u64) -> bool {
+    let page = site >> PAGE_SHIFT;
+    NOTED_PAGES[page as usize % NOTED_PAGES.len()].get() == page
+}
+
 impl Recorder {
     /// Notes what the loader does not know. This runs as the program starts, before any sandbox of
     /// its own.
@@ -82,11 +89,10 @@ impl Recorder {
     /// since the module may be unloaded while the waiter reads it.
     #[inline]
     pub(crate) fn note_site(self, site: u64) {
-        let page = site >> PAGE_SHIFT;
-        let noted = &NOTED_PAGES[page as usize % NOTED_PAGES.len()];
-        if noted.get() != page {
+        if !is_noted(site) {
             self.note_modules(&[site]);
-            noted.set(page);
+            let page = site >> PAGE_SHIFT;
+            NOTED_PAGES[page as usize % NOTED_PAGES.len()].set(page);
         }
     }
 

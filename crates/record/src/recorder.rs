@@ -7,7 +7,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use rlock_core::sys::{process_id, thread_id};
 
 use crate::errno::keeping_errno;
-use crate::format::{CHECK, Dropped, Limit, PROFILE, Recording, Threads, Word, mix};
+use crate::format::{Access, CHECK, Dropped, Limit, PROFILE, Recording, Threads, What, Word, mix};
+use crate::lock::Lock;
 use crate::{stack, switch};
 
 /// [`UNKNOWN`], [`OFF`], or the recording's address with the modes in its low bits.
@@ -61,6 +62,13 @@ impl Recorder {
         unsafe { file.as_ref() }.map(|file| Self { file, modes: state & MODES })
     }
 
+    /// The recorder, if it profiles, and neither the checker nor a race detector needs the hooks.
+    #[inline]
+    pub fn profiler_alone() -> Option<Self> {
+        let is_alone = |it: &Self| it.modes & (PROFILE | CHECK) == PROFILE;
+        Self::attached().filter(|it| is_alone(it) && !switch::may_have_detector())
+    }
+
     pub fn file(self) -> &'static Recording {
         self.file
     }
@@ -73,6 +81,13 @@ impl Recorder {
     #[inline]
     pub(crate) fn profiles(self) -> bool {
         self.modes & PROFILE != 0
+    }
+
+    /// [`Lock::what`], with no serial unless the checker gave it.
+    #[inline]
+    pub(crate) fn what(self, lock: Lock<'_>, access: Access) -> What {
+        let what = lock.what(access);
+        if self.checks() { what } else { What { serial: 0, ..what } }
     }
 
     /// Whether the recording will stop again, in which case no lock may be changed for good.

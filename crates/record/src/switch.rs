@@ -31,6 +31,8 @@ pub struct Switch {
     pub error: Word,
     /// Who serves each family of locks: the bits of an `rlock_interpose::Verdict`, or 0 until then.
     pub verdict: Word,
+    /// In the leader, after a `fork`: where an ancestor's recording is mapped, or 0.
+    pub inherited: Word,
 }
 
 pub(crate) static SWITCH: Switch = Switch {
@@ -42,6 +44,7 @@ pub(crate) static SWITCH: Switch = Switch {
     mapping: Word::zero(),
     error: Word::zero(),
     verdict: Word::zero(),
+    inherited: Word::zero(),
 };
 
 /// False in the build that the benchmark measures the hooks against.

@@ -62,6 +62,55 @@ static void server(void) {
     }
 }
 
+static void churn(void) {
+    enum { LOCKS = 80000 };
+    pthread_mutex_t *locks = calloc(LOCKS, sizeof *locks);
+    for (int i = 0; i < LOCKS; i++) {
+        pthread_mutex_lock(&locks[i]);
+        /* A deadline in the past is the quickest way to be a waiter. */
+        EXPECT(pthread_mutex_timedlock(&locks[i], &(struct timespec){0}) == ETIMEDOUT);
+        pthread_mutex_unlock(&locks[i]);
+    }
+    free(locks);
+}
+
+/* For each line "churn", waits once for each of more locks than a recording has room for. After
+ * any other line it is a `server`. */
+static void churning_server(void) {
+    char line[16];
+    say_ready();
+    while (fgets(line, sizeof line, stdin) && strcmp(line, "churn\n") == 0) {
+        churn();
+        say_ready();
+    }
+    server();
+}
+
+/* For each line "work", serves until threads have contended. After any other, it forks a
+ * `server`, and then only polls a lock. */
+static void forking_server(void) {
+    char line[16];
+    say_ready();
+    while (fgets(line, sizeof line, stdin) && strcmp(line, "work\n") == 0) {
+        pthread_t threads[] = {start(worker, &requests[0]), start(worker, &requests[1])};
+        await(&contended, contended + 20);
+        done = 1;
+        join(threads[0]);
+        join(threads[1]);
+        done = 0;
+        say_ready();
+    }
+    if (fork() == 0) {
+        server();
+        return;
+    }
+    while (waitpid(-1, NULL, WNOHANG) == 0) {
+        pthread_mutex_trylock(&second_lock);
+        pthread_mutex_unlock(&second_lock);
+        sleep_ms(1);
+    }
+}
+
 /* This thread, and those that it starts, are killed for one system call. */
 static void forbid(unsigned call) {
     struct sock_filter code[] = {
@@ -140,6 +189,7 @@ int main(int argc, char **argv) {
     static const struct scenario scenarios[] = {
         SCENARIO(server),        SCENARIO(sandboxed_server), SCENARIO(as_container),
         SCENARIO(daemon_server), SCENARIO(hung),
+        SCENARIO(churning_server), SCENARIO(forking_server),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -66,7 +66,7 @@ FRAME static void hold_for(int round, long long ns) {
 }
 
 FRAME static void hold_longer(int round) {
-    hold_for(round, 8000); /* well short of the time after which a waiter parks */
+    hold_for(round, 12000); /* about as long as a waiter spins */
     NO_TAIL_CALL;
 }
 

@@ -16,6 +16,8 @@ pub mod sanitizers;
 mod subject;
 pub mod waits;
 
+use core::sync::atomic::{AtomicI32, Ordering::AcqRel};
+
 use libc::{EDEADLK, EOWNERDEAD, ETIMEDOUT, c_int};
 use rlock_record::format::{Access, Serial};
 pub use rlock_record::switch::is_on;
@@ -57,6 +59,7 @@ struct Recorded<'a> {
     has_deadline: bool,
     is_retake: bool,
     holds_are_seen: bool,
+    unlock_switch: Option<(&'a AtomicI32, i32)>,
     stack: BriefStack,
     spin: Option<Spin>,
     wait: Option<Wait>,
@@ -87,6 +90,7 @@ impl<const ON: bool> Hooks<ON> {
                 has_deadline: matches!(timeout, Timeout::Until(..)),
                 is_retake: mode == Mode::Retake,
                 holds_are_seen: T::holds_are_seen(recorder),
+                unlock_switch: this.unlock_switch().filter(|_| mode != Mode::Retake),
                 stack: BriefStack::default(),
                 spin: None,
                 wait: None,
@@ -184,15 +188,24 @@ impl<const ON: bool> Acquire<'_, ON> {
         }
     }
 
-    /// The thread is about to wait. Only the first call counts.
+    /// The thread is about to wait. The first call begins the wait.
     #[inline(always)]
     pub fn before_wait(&mut self) {
-        if ON && let Some(it) = self.recorded.as_mut().filter(|it| it.wait.is_none()) {
+        if ON && let Some(it) = &mut self.recorded {
             let Recorded { recorder, lock, access, caller, has_deadline, is_retake, .. } = *it;
+            if let Some(wait) = &mut it.wait {
+                return recorder.spin_failed(wait);
+            }
+            // Before, for a holder that is about to unlock, and after, for one that has meanwhile
+            // found no waiter. AcqRel: see `Mutex::choose_path`.
+            let switch = it.unlock_switch;
+            let hook_unlock = || switch.map(|(word, bit)| word.fetch_or(bit, AcqRel));
+            hook_unlock();
             it.wait = Some(match &it.spin {
                 Some(spin) => recorder.before_wait_after(spin, lock, has_deadline, caller),
                 None => recorder.before_wait(lock, access, has_deadline, is_retake, caller),
             });
+            hook_unlock();
         }
     }
 

@@ -1,6 +1,7 @@
 //! How a lock describes itself to the hooks.
 
 use core::ptr;
+use core::sync::atomic::AtomicI32;
 
 use rlock_record::format::{Access, Kind};
 use rlock_record::{Identity, Lock, Recorder, Site};
@@ -20,6 +21,12 @@ pub trait Subject: Sized {
     /// sees by itself.
     fn divert(&self) -> bool {
         true
+    }
+
+    /// If the lock's unlock can bypass the profiler: a word, and the bit there that prevents that.
+    #[inline]
+    fn unlock_switch(&self) -> Option<(&AtomicI32, i32)> {
+        None
     }
 
     /// Whether this lock's readers pass a waiting writer.
@@ -52,9 +59,14 @@ pub fn by_address<T>(lock: &T, kind: Kind, recorder: Recorder) -> Option<Lock<'s
 
 /// Describes a lock of libc's. Only the preload library records it, because any other copy's call
 /// to libc arrives there too. `traits` are for [`Recorder::classify`].
-#[cold]
+#[inline(always)]
 pub fn in_libc<T>(lock: &T, kind: Kind, traits: u32, recorder: Recorder) -> Option<Lock<'static>> {
-    let lock = rlock_interpose::is_preload().then(|| by_address(lock, kind, recorder))??;
-    recorder.classify(lock, traits);
-    Some(lock)
+    // It returns a register. A whole `Lock` would go through memory, for the library's own locks too.
+    #[cold]
+    fn identity<T>(lock: &T, kind: Kind, traits: u32, it: Recorder) -> Option<&'static Identity> {
+        let lock = rlock_interpose::is_preload().then(|| by_address(lock, kind, it))??;
+        it.classify(lock, traits);
+        Some(lock.identity)
+    }
+    Some(with_identity(lock, kind, identity(lock, kind, traits, recorder)?))
 }

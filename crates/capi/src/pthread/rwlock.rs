@@ -198,7 +198,7 @@ impl Subject for RwLock {
         !self.raw.is_write_locked()
     }
 
-    #[inline]
+    #[inline(always)]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
         if self.is_libcs() {
             return hooks::in_libc(self, Kind::RwLock, Serial::SHARED, recorder);

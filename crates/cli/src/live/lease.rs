@@ -100,6 +100,11 @@ impl Lease {
         }
     }
 
+    /// The address of a recording that the process made for an earlier observer.
+    pub fn earlier_recording(&self) -> Option<u64> {
+        self.switches.mapping()
+    }
+
     /// Whether the process has called `exec`, or has unloaded the library.
     pub fn is_lost(&self) -> bool {
         !is_switch(&self.switches.memory, self.switches.addresses[0])

@@ -72,7 +72,15 @@ impl Observer {
         };
         let (recorded, lease, only_sampled) = match lease {
             Ok(None) => (Recorded::FromTheStart, None, None),
-            Ok(lease) => (Recorded::OnRequest, lease, None),
+            Ok(Some(lease)) => {
+                // The recording that was found may be one that the process has inherited.
+                view = View::new()?;
+                if let Some(address) = lease.earlier_recording() {
+                    view.open(&process, Some(address))?;
+                    view.make_room();
+                }
+                (Recorded::OnRequest, Some(lease), None)
+            }
             Err(reason) => {
                 // Without this permission, every sample would be empty.
                 process.memory()?;

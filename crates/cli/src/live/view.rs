@@ -5,10 +5,12 @@ use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
-use std::ptr;
+use std::time::Duration;
+use std::{ptr, slice, thread};
 
 use rlock_analyze::process::{self, Mapping, Task};
-use rlock_record::format::{MAGIC, PROFILE, Recording, Word};
+use rlock_core::sys::ticks;
+use rlock_record::format::{HOLD_TIMES, LEASE, MAGIC, PROFILE, Recording, Word};
 use rustix::fs::{SealFlags, fcntl_get_seals};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 
@@ -17,6 +19,8 @@ use crate::message::Failure;
 
 const SIZE: usize = size_of::<Recording>();
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+/// With this many locks, the smallest table may be half full.
+const CROWDED: usize = HOLD_TIMES / 2;
 
 pub struct View {
     /// An empty recording, until [`Self::open`] finds the real one.
@@ -115,11 +119,56 @@ impl View {
     }
 
     pub fn clear(&self, word: &Word) {
-        word.set(0);
+        self.set(word, 0);
+    }
+
+    fn set(&self, word: &Word, value: u64) {
+        word.set(value);
         if let Some((memory, address)) = self.original(word) {
             // This fails only if the process has ended, and then the word no longer matters.
-            let _ = memory.write_all_at(&[0; 8], address);
+            let _ = memory.write_all_at(&value.to_ne_bytes(), address);
         }
+    }
+
+    /// Sets a part of the recording to zeros.
+    fn zero<T>(&self, part: &T) {
+        // SAFETY: a part of a `Recording`, which is all words.
+        let words = unsafe {
+            slice::from_raw_parts(ptr::from_ref(part).cast::<Word>(), size_of::<T>() / 8)
+        };
+        words.iter().for_each(|word| word.update(0));
+        if let Some((memory, address)) = self.original(part) {
+            // As in `set`.
+            let _ = memory.write_all_at(&vec![0; size_of::<T>()], address);
+        }
+    }
+
+    /// Empties the profile's tables if earlier observers have left them crowded, perhaps with locks
+    /// that are long gone. It leaves them while another observer renews the lease.
+    pub fn make_room(&self) {
+        let file = self.file;
+        if file.lock_index.claimed().count() < CROWDED {
+            return;
+        }
+        let lease = file.lease.get();
+        thread::sleep(Duration::from_nanos(lease.saturating_sub(ticks()).min(LEASE) * 3 / 2));
+        self.copy(&file.lease);
+        if file.lease.get() != lease {
+            return;
+        }
+        self.zero(&file.lock_index);
+        self.zero(&file.locks);
+        self.zero(&file.holders);
+        self.zero(&file.plans);
+        self.zero(&file.row_index);
+        self.zero(&file.rows);
+        self.zero(&file.spin_index);
+        self.zero(&file.spins);
+        self.zero(&file.hold_times_used);
+        self.zero(&file.hold_times);
+        self.refresh_threads();
+        file.threads.all().for_each(|(_, thread)| self.zero(&thread.waiting.lock));
+        self.set(&file.emptied, ticks());
     }
 
     pub fn refresh_threads(&self) {

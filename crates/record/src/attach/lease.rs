@@ -3,6 +3,8 @@
 //! The first call that finds the switch on makes the recording. That stays for the life of the
 //! process, since any thread may be inside it, and locks keep its ids. The observer holds a lease,
 //! which it must keep renewing: once that runs out, the program turns the switch off by itself.
+//!
+//! A recording is one process's. The child of a `fork` makes another, when it is asked to record.
 
 use core::ffi::c_long;
 use core::ptr::with_exposed_provenance;
@@ -13,7 +15,7 @@ use rlock_core::sys::ticks;
 use super::file::map_descriptor;
 use crate::errno::keeping_errno;
 use crate::format::{FILE_NAME, LEASE, MAGIC, PROFILE, Recording};
-use crate::recorder::{LEASED, Recorder, STATE, prepare};
+use crate::recorder::{LEASED, OFF, Recorder, STATE, prepare};
 use crate::switch::{self, SWITCH, Switch};
 
 /// Starts to record, if the observer is still there.
@@ -26,9 +28,7 @@ pub(super) fn start() -> Option<Recorder> {
         keeping_errno(|| create(leader));
     }
     let mapping = leader.mapping.get();
-    // SAFETY: null, or the mapping that `create` made, which is never removed.
-    let file = unsafe { with_exposed_provenance::<Recording>(mapping as usize).as_ref() };
-    let Some(file) = file.filter(|file| ticks() < file.lease.get()) else {
+    let Some(file) = recording_at(mapping).filter(|file| ticks() < file.lease.get()) else {
         switch::turn_recorder_off();
         return None;
     };
@@ -38,6 +38,24 @@ pub(super) fn start() -> Option<Recorder> {
     prepare(file);
     STATE.set(mapping | PROFILE | LEASED);
     Recorder::attached()
+}
+
+/// Leaves the parent's recording, if an observer asked for it.
+pub(super) extern "C" fn after_fork_in_child() {
+    if SWITCH.leader.get() == 0 {
+        return;
+    }
+    switch::turn_recorder_off();
+    STATE.set(OFF);
+    if let mapping @ 1.. = SWITCH.mapping.take() {
+        SWITCH.inherited.set(mapping);
+    }
+}
+
+/// `address` is from a [`Switch`].
+fn recording_at(address: u64) -> Option<&'static Recording> {
+    // SAFETY: null, or a mapping that `create` made, which is never removed.
+    unsafe { with_exposed_provenance::<Recording>(address as usize).as_ref() }
 }
 
 /// Makes the recording, or sets `leader.error`. The descriptor stays open, for observers to find.
@@ -68,6 +86,10 @@ fn create(leader: &Switch) {
             && syscall(libc::SYS_fcntl, descriptor, libc::F_ADD_SEALS, SEALS) == 0;
         match is_sized.then(|| map_descriptor(descriptor)).flatten() {
             Some(file) => {
+                // The locks still have the labels that they got before the fork.
+                if let Some(inherited) = recording_at(leader.inherited.get()) {
+                    file.labels.copy_from(&inherited.labels);
+                }
                 file.started.set(ticks());
                 file.lease.set(ticks() + LEASE);
                 file.modes.set(PROFILE);

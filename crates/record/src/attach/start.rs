@@ -28,6 +28,8 @@ extern "C" fn at_start() {
     if state() == UNKNOWN {
         STATE.replace(UNKNOWN, OFF);
     }
+    // SAFETY: libc drops the handler if this library is unloaded.
+    unsafe { libc::pthread_atfork(None, None, Some(lease::after_fork_in_child)) };
     if Recorder::attached().is_some_and(Recorder::checks) {
         check::install_handlers();
     }

@@ -15,7 +15,7 @@ pub const VARIABLE: &str = "RLOCK_RECORDING";
 pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
 /// How long a recording that an observer asked for goes on unless the observer renews it.
 pub const LEASE: u64 = 1_000_000_000;
-pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x07");
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x08");
 
 /// Bits of [`Recording::modes`].
 pub const PROFILE: u64 = 1;
@@ -28,6 +28,8 @@ pub struct Recording {
     pub started: Word,
     /// When the recording stops, if an observer asked for it; otherwise 0.
     pub lease: Word,
+    /// When an observer last emptied the profile's tables, or 0.
+    pub emptied: Word,
     /// Copies of the library that have mapped the file.
     pub attached: Word,
     /// For each of `rlock_interpose::Family::LOCKS`: the verdict of a process that left it to libc, or 0.

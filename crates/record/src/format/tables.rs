@@ -182,6 +182,15 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
         Some(start << 32 | length as u64)
     }
 
+    /// Fills a store that is not in use yet. Others may add to `original` meanwhile.
+    pub fn copy_from(&self, original: &Self) {
+        // The spans first, since a list's words are there before its span.
+        self.spans.iter().zip(&original.spans).for_each(|(to, from)| to.update(from.get()));
+        self.used.set(original.used.get());
+        let words = self.words.iter().zip(&original.words).take(self.used.get() as usize);
+        words.for_each(|(to, from)| to.set(from.get()));
+    }
+
     /// As [`Index::allocate`].
     pub fn allocate(&self) {
         allocate(&self.spans);

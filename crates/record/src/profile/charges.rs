@@ -44,7 +44,7 @@ impl Recorder {
     #[inline(always)]
     pub(crate) fn take_charge(self, lock: Lock<'_>) -> Option<Charge> {
         let mut hold = self.close_hold(lock);
-        let entry = self.entry(lock.identity)?;
+        let entry = self.entry(lock)?;
         let due = entry.lock.due();
         // After a fork, the entry is the parent's.
         if (due.is_none() && hold.since == 0)
@@ -106,7 +106,7 @@ impl Recorder {
     /// Charges the hold that is under way, for a waiter that is about to give up. Otherwise the time
     /// would stay uncharged until an unlock that finds another waiter.
     pub fn charge_holder(self, lock: Lock<'_>) {
-        let Some(entry) = self.entry(lock.identity).filter(|entry| entry.has_waiters()) else {
+        let Some(entry) = self.entry(lock).filter(|entry| entry.has_waiters()) else {
             return;
         };
         if let Some((_, row)) = self.row(entry, true, 0, self.holder_label(lock)) {

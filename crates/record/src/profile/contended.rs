@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use rlock_core::sys::{process_id, ticks};
 
 use crate::format::{Access, Contended, Row, RowKey, mix};
-use crate::lock::{Identity, Lock};
+use crate::lock::Lock;
 use crate::recorder::{Recorder, image};
 
 /// About 50 µs of uncharged time for each waiter is worth reading the holder's stack.
@@ -104,20 +104,22 @@ impl Row {
 impl Recorder {
     /// `None` until a thread has waited for the lock.
     #[inline]
-    pub(super) fn entry(self, identity: &Identity) -> Option<Entry> {
+    pub(crate) fn entry(self, lock: Lock<'_>) -> Option<Entry> {
         // Relaxed: see `Identity`.
-        let id = identity.contended.load(Relaxed);
-        Some(Entry { id, lock: self.file.locks.get(usize::from(id).wrapping_sub(1))? })
+        let id = lock.identity.contended.load(Relaxed);
+        let entry = Entry { id, lock: self.file.locks.get(usize::from(id).wrapping_sub(1))? };
+        // Under a lease, the id may be from the parent's recording, or from tables since emptied.
+        (!self.is_leased() || entry.lock.address.get() == lock.address).then_some(entry)
     }
 
     /// The lock's entry, which the first wait makes. `None` if the table is full.
     #[inline]
     pub(super) fn claim_entry(self, lock: Lock<'_>) -> Option<Entry> {
-        if let Some(entry) = self.entry(lock.identity).filter(|entry| entry.is_shared()) {
+        if let Some(entry) = self.entry(lock).filter(|entry| entry.is_shared()) {
             return Some(entry);
         }
         // Short-lived locks from one place share an entry when they share an address.
-        let what = lock.what(Access::Exclusive);
+        let what = self.what(lock, Access::Exclusive);
         let parts = [process_id().into(), lock.address, what.label.into(), what.kind as u64];
         // The key is a hash. If two collide, the profile adds two locks up; the check has no use for it.
         let key = parts.into_iter().fold(mix(0, image()), mix).max(1);
@@ -134,7 +136,7 @@ impl Recorder {
 
     /// Follows each acquire of a lock that was given to [`Self::share`].
     pub fn publish_holder(self, lock: Lock<'_>) {
-        if let Some(entry) = self.entry(lock.identity) {
+        if let Some(entry) = self.entry(lock) {
             self.name_holder(entry, self.thread(), lock.site.holder());
         }
     }

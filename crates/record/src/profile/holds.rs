@@ -4,6 +4,8 @@
 //! often, and each sample is weighted by the holds skipped. A long hold has weight 1, or one
 //! preemption would count as hundreds. To make up for that, every long hold that a waiter saw counts.
 
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 use rlock_core::sys::{thread_id, ticks};
 
 use super::contended::Entry;
@@ -41,13 +43,53 @@ pub(super) struct EndedHold {
     pub is_shared: bool,
 }
 
+/// How many holds of a mutex pass before its next sample. It spares the mutex's fast path a random
+/// number for each hold. Relaxed throughout: only the holder uses it.
+#[derive(Clone, Copy)]
+pub(crate) struct Countdown<'a>(&'a AtomicU32);
+
+impl<'a> Countdown<'a> {
+    /// Set above the count if the mutex had never been waited for. The count then leads to no
+    /// sample, but only to a look at the lease.
+    const UNPLANNED: u32 = 1 << 16;
+
+    #[inline(always)]
+    pub fn of(lock: Lock<'a>) -> Self {
+        Self(&lock.identity.serial)
+    }
+
+    /// Counts a hold, unless the count has run out.
+    #[inline(always)]
+    pub fn skip(self) -> bool {
+        let word = self.0.load(Relaxed);
+        if word as u16 != 0 {
+            self.0.store(word - 1, Relaxed);
+        }
+        word as u16 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_unplanned(self) -> bool {
+        self.0.load(Relaxed) & Self::UNPLANNED != 0
+    }
+
+    fn set(self, word: u32) {
+        self.0.store(word, Relaxed);
+    }
+}
+
 impl ThreadSlot {
+    #[inline]
+    fn random(&self) -> u64 {
+        let random = self.random.get().wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        self.random.set(random);
+        random >> 32
+    }
+
     /// True once in `1 << shift` times.
     #[inline]
     fn draw(&self, shift: u32) -> bool {
-        let random = self.random.get().wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-        self.random.set(random);
-        (random >> 32) << shift >> 32 == 0
+        self.random() << shift >> 32 == 0
     }
 }
 
@@ -79,7 +121,7 @@ impl Recorder {
             self.check_lease(ticks());
         }
         let (mut weight, mut is_awaited) = (0, false);
-        if let Some(entry) = self.entry(lock.identity) {
+        if let Some(entry) = self.entry(lock) {
             let shift = self.plan(entry, is_shared).shift;
             weight = u64::from(self.thread_slot().draw(shift)) << shift;
             is_awaited = entry.has_waiters();
@@ -92,6 +134,31 @@ impl Recorder {
             let is_timed = weight != 0 || (is_awaited && is_shared);
             self.open_hold(lock.address, site, weight << 1 | u64::from(is_shared), is_timed);
         }
+    }
+
+    /// As [`Self::begin_hold`], for a mutex whose [`Countdown`] picks the samples.
+    #[inline(always)]
+    pub(crate) fn begin_counted_hold(self, lock: Lock<'_>, caller: Caller) {
+        let (site, countdown, entry) =
+            (caller.address as u64, Countdown::of(lock), self.entry(lock));
+        lock.site.set(site);
+        self.note_site(site);
+        if let Some(entry) = entry.filter(|entry| entry.has_waiters()) {
+            self.name_holder(entry, thread_id(), site);
+        }
+        if countdown.is_unplanned() == entry.is_none() && countdown.skip() {
+            return;
+        }
+        if self.is_leased() {
+            self.check_lease(ticks());
+        }
+        let Some(entry) = entry else {
+            return countdown.set(Countdown::UNPLANNED | 1 << LEASE_SHIFT);
+        };
+        // On average, `weight - 1` holds are skipped.
+        let weight = 1 << self.plan(entry, false).shift;
+        countdown.set(((self.thread_slot().random() * (2 * weight - 1)) >> 32) as u32);
+        self.open_hold(lock.address, site, weight << 1, true);
     }
 
     #[inline(never)]
@@ -110,12 +177,24 @@ impl Recorder {
         slot.addresses[at].set(address);
     }
 
+    /// It may also be the hold of a thread that shares this one's slot.
+    #[inline(always)]
+    pub(crate) fn has_open_hold(self, lock: Lock<'_>) -> bool {
+        self.thread_slot().addresses.iter().any(|address| address.get() == lock.address)
+    }
+
     #[inline(always)]
     pub(super) fn close_hold(self, lock: Lock<'_>) -> EndedHold {
-        let is_mine = |(_, hold): &(_, &OpenHold)| hold.thread.get() == self.thread_key();
-        let mine = self.thread_slot().holds_of(lock.address).filter(is_mine);
-        // Nested read holds end from the inside out.
-        let Some((address, hold)) = mine.max_by_key(|(_, hold)| hold.since.get()) else {
+        let mut innermost: Option<(&Word, &OpenHold)> = None;
+        for (address, hold) in self.thread_slot().holds_of(lock.address) {
+            // Nested read holds end from the inside out.
+            if hold.thread.get() == self.thread_key()
+                && innermost.is_none_or(|(_, other)| other.since.get() <= hold.since.get())
+            {
+                innermost = Some((address, hold));
+            }
+        }
+        let Some((address, hold)) = innermost else {
             let site = if lock.kind == Kind::RwLock { 0 } else { lock.site.holder() };
             return EndedHold { site, since: 0, weight: 0, is_shared: false };
         };

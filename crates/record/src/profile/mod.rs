@@ -9,5 +9,6 @@ mod timeline;
 mod waiters;
 
 pub use charges::Charge;
+pub(crate) use holds::Countdown;
 pub use spins::Spin;
 pub(crate) use waiters::{TimedWait, WaitStart};

@@ -17,7 +17,7 @@ const TICKS_PER_SAMPLE: u64 = 100_000;
 const MAX_WAITS_PER_SAMPLE: u64 = 1_000;
 /// At first, the gap between samples is at most the waits so far divided by this.
 const RAMP: u64 = 4;
-/// A longer sample did not end in a spin, so it cannot stand for the waits that were skipped.
+/// A longer sample lost its CPU, so it cannot stand for the waits that were skipped.
 const LONGEST_SPIN: u64 = 30_000;
 
 /// A wait that stands for others.
@@ -114,7 +114,7 @@ impl Recorder {
     /// `None` for a lock's first wait, and when there is no room.
     #[inline]
     fn spins(self, lock: Lock<'_>) -> Option<&'static Spins> {
-        let id = u64::from(self.entry(lock.identity)?.id);
+        let id = u64::from(self.entry(lock)?.id);
         let key = id << 32 | u64::from(thread_id() % SHARDS);
         let (place, is_new) = self.file.spin_index.claim(key)?;
         let spins = &self.file.spins[place];

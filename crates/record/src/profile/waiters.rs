@@ -33,6 +33,18 @@ pub(crate) struct TimedWait {
     pub contended: Option<Entry>,
 }
 
+impl TimedWait {
+    /// A sample stands only for the waits that ended in a spin. Any other is recorded in full, so a
+    /// sample like it would count it twice.
+    #[inline]
+    pub fn cancel_sample(&mut self) {
+        if let Some(entry) = self.contended.filter(|_| self.start.skipped != 0) {
+            entry.lock.sample.replace(self.start.sample(), 0);
+        }
+        self.start.skipped = 0;
+    }
+}
+
 impl Recorder {
     /// Counts this thread among the lock's waiters.
     pub(crate) fn begin_lock_wait(self, lock: Lock<'_>, start: WaitStart) -> Option<Entry> {
@@ -55,6 +67,10 @@ impl Recorder {
     }
 
     pub(crate) fn end_lock_wait(self, wait: &TimedWait, waited: bool, acquired: bool) {
+        // An observer has emptied the tables since.
+        if wait.start.since < self.file.emptied.get() {
+            return;
+        }
         let now = ticks();
         if let Some(entry @ Entry { lock, .. }) = wait.contended {
             let was_last = lock.remove_waiter(now);

@@ -10,7 +10,7 @@ use crate::stack::Caller;
 
 /// A wait under way, from [`Recorder::before_wait`].
 pub struct Wait {
-    timed: TimedWait,
+    pub(crate) timed: TimedWait,
     address: u64,
     /// The label of where the lock was last taken.
     site: u16,
@@ -34,7 +34,7 @@ impl Recorder {
         let stack = self.stack::<FRAMES>(caller);
         let thread = self.show_blocked(start.since, |waiting| {
             waiting.address.set(lock.address);
-            waiting.what.set(lock.what(access).pack());
+            waiting.what.set(self.what(lock, access).pack());
             waiting.stack.set(stack.into());
             waiting.has_time_out.set(start.has_time_out.into());
             waiting.is_retake.set(start.is_retake.into());

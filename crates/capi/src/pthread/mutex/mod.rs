@@ -5,6 +5,8 @@ mod exports;
 /// cbindgen:ignore
 mod in_libc;
 mod lock_all;
+/// cbindgen:ignore
+mod profiled;
 
 use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 
@@ -33,6 +35,8 @@ const DESTROYED: c_int = -1;
 const NO_ELISION: c_int = 512;
 /// Disables the fast paths, here and in `rlock.h`, so that every call reaches the hooks.
 const HOOKED: c_int = 1 << 30;
+/// Replaces the fast path of a lock with that in `profiled.rs`.
+const PROFILED: c_int = 1 << 29;
 
 /// glibc's layout, so that glibc's own functions and a debugger can read it.
 ///
@@ -76,7 +80,8 @@ impl Mutex {
 
     #[inline]
     fn is_hooked(&self) -> bool {
-        self.kind.load(Relaxed) & (HOOKED | LIBC_KINDS) == HOOKED
+        let kind = self.kind.load(Relaxed);
+        kind & (HOOKED | PROFILED) != 0 && kind & LIBC_KINDS == 0
     }
 
     #[inline]
@@ -148,21 +153,30 @@ impl Mutex {
 
     #[inline(never)]
     fn lock_any(&self) -> c_int {
-        if !hooks::is_on() && self.is_hooked() {
+        if hooks::is_on() { lock::lock_with_hooks(self) } else { self.lock_unusual() }
+    }
+
+    /// Apart from [`Self::lock_any`], which then saves no registers.
+    #[inline(never)]
+    fn lock_unusual(&self) -> c_int {
+        if self.is_hooked() {
             // The recording has ended, so the fast paths work again.
-            self.kind.fetch_and(!HOOKED, Relaxed);
+            self.kind.fetch_and(!(HOOKED | PROFILED), Relaxed);
             self.site.clear();
         }
-        lock::lock(self, Timeout::Never)
+        self.acquire(Mode::Exclusive, Timeout::Never, NO_HOOKS)
     }
 
     /// The whole of `rlock_mutex_unlock`.
     #[inline(always)]
     pub fn unlock(&self) -> c_int {
         prefetch_for_write(self);
-        match is_plain(self.kind.load(Relaxed)) {
+        let kind = self.kind.load(Relaxed);
+        match is_plain(kind & !PROFILED) {
             true => self.unlock_word(),
-            false if self.needs_no_hooks() => self.unlock_without_hooks(),
+            false if self.needs_no_hooks() || kind & !TYPE == PROFILED => {
+                self.unlock_without_hooks()
+            }
             false => self.unlock_any(),
         }
     }
@@ -211,7 +225,8 @@ impl Mutex {
         let kind = self.kind.load(Relaxed);
         Hooks::<true>(caller).check_cond_wait(self, || self.is_free());
         // Only a holder may write `users`. A default mutex does not check who calls, as in glibc.
-        let counted = is_plain(kind & !HOOKED) || (kind & ROBUST == 0 && self.is_mine());
+        let counted =
+            is_plain(kind & !(HOOKED | PROFILED)) || (kind & ROBUST == 0 && self.is_mine());
         if counted {
             self.add_users(1);
         }
@@ -246,6 +261,13 @@ impl Mutex {
     }
 
     #[inline(always)]
+    fn described(&self) -> rlock_record::Lock<'_> {
+        let Self { identity, site, owner, .. } = self;
+        let address = hooks::address(self);
+        rlock_record::Lock { address, kind: Kind::Mutex, identity, site, owner: Some(owner) }
+    }
+
+    #[inline(always)]
     fn acquire_ours<const ON: bool>(
         &self,
         kind: c_int,
@@ -263,8 +285,8 @@ impl Mutex {
         let result = match timeout {
             Timeout::Try => lock_word(raw, timeout, &mut call),
             _ if kind & TYPE == RLOCK_MUTEX_ERRORCHECK && self.is_mine() => EDEADLK,
-            // A default mutex has tried the fast path in `lock`.
-            Timeout::Never if !is_plain(kind) && raw.lock_fast() => 0,
+            // A default mutex has tried the fast path in `lock` or `lock_profiled`.
+            Timeout::Never if !is_plain(kind & !PROFILED) && raw.lock_fast() => 0,
             _ => lock_word(raw, timeout, &mut call),
         };
         if result == 0 {
@@ -273,7 +295,14 @@ impl Mutex {
                 self.count.store(1, Relaxed);
             }
         }
-        call.acquired(result)
+        call.acquired(result);
+        if call.times_waits()
+            && result == 0
+            && let Some(profiler) = Recorder::profiler_alone()
+        {
+            self.choose_path(profiler);
+        }
+        result
     }
 
     #[inline(always)]
@@ -305,6 +334,16 @@ impl Lock for Mutex {
             return self.acquire_in_libc(mode, timeout, hooks);
         }
         self.acquire_ours(kind, mode, timeout, hooks)
+    }
+
+    #[inline(always)]
+    fn lock_for_tool(
+        &self,
+        timeout: Timeout,
+        caller: Caller,
+        with_hooks: impl FnOnce() -> c_int,
+    ) -> c_int {
+        self.lock_profiled(timeout, caller, with_hooks)
     }
 
     #[inline(always)]
@@ -365,10 +404,10 @@ impl Subject for Mutex {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
         match self.kind.load(Relaxed) {
-            kind if kind & (HOOKED | LIBC_KINDS) == HOOKED => {}
+            kind if kind & (HOOKED | PROFILED) != 0 && kind & LIBC_KINDS == 0 => {}
             DESTROYED => return None,
             kind if kind & LIBC_KINDS != 0 => {
                 let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST }
@@ -377,8 +416,11 @@ impl Subject for Mutex {
             }
             _ => _ = self.kind.fetch_or(HOOKED, Relaxed),
         }
-        let Self { identity, site, owner, .. } = self;
-        let address = hooks::address(self);
-        Some(rlock_record::Lock { address, kind: Kind::Mutex, identity, site, owner: Some(owner) })
+        Some(self.described())
+    }
+
+    #[inline]
+    fn unlock_switch(&self) -> Option<(&AtomicI32, i32)> {
+        (!self.is_libcs()).then_some((&self.kind, HOOKED))
     }
 }
