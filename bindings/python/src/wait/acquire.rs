@@ -124,7 +124,11 @@ fn wait<L: Contended>(
         }
     }
     let place = early_place.map_or_else(join, Ok)?;
-    wait_in_queue(py, &place, &Take(lock), deadline, is_interruptible)
+    let is_taken = wait_in_queue(py, &place, &Take(lock), deadline, is_interruptible)?;
+    if is_taken {
+        lock.queue().start_turn();
+    }
+    Ok(is_taken)
 }
 
 /// What follows a failed [`Contended::try_acquire`].

@@ -3,6 +3,7 @@
 //! A release unparks the first waiter, which then tries for the lock like any other thread. Each
 //! waiter unparks the next as it leaves, so no wake is lost. Running threads may barge until a waiter
 //! has waited for [`STARVATION`]. That waiter then *reserves* the lock: later ones leave it alone.
+//! After each waiter that is served, running threads may barge again for a [`TURN`].
 //!
 //! A waiter that cannot try for the lock at present is *absent*. It keeps its place, but it may be
 //! waiting for those behind it, so its reservation lapses:
@@ -18,7 +19,7 @@ use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, fence};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
@@ -30,6 +31,9 @@ use crate::timeout::time_left;
 
 /// Several of the GIL's switch intervals, so that a wait for the GIL alone seldom counts.
 pub const STARVATION: Duration = Duration::from_millis(20);
+/// In [`sys::ticks`], about a millisecond. Without it, a queue that takes [`STARVATION`] to go round
+/// would always be reserved, and every acquire would wait for a switch of threads.
+const TURN: u64 = 1_000_000;
 /// This outlasts a greenlet's poll, and a handler's wait for the GIL among a few dozen busy threads.
 const LAPSE: Duration = Duration::from_millis(200);
 
@@ -121,6 +125,8 @@ pub struct Queue {
     lock: ForkLock,
     /// Relaxed throughout: the GIL orders a join and a release, and without the GIL two fences do.
     len: AtomicU32,
+    /// When a waiter last got the lock. Relaxed throughout: a hint.
+    served_at: AtomicU64,
     /// It owns memory only while it has waiters, and they keep the object alive.
     entries: UnsafeCell<ManuallyDrop<Entries>>,
 }
@@ -175,7 +181,14 @@ impl Queue {
 
     #[cold]
     fn has_reservation(&self, role: Role) -> bool {
-        self.with(|entries| entries.iter().any(|entry| entry.holds_back(role, false, true)))
+        let is_in_turn = sys::ticks().wrapping_sub(self.served_at.load(Relaxed)) < TURN;
+        (role.is_strict() || !is_in_turn)
+            && self.with(|entries| entries.iter().any(|entry| entry.holds_back(role, false, true)))
+    }
+
+    /// A waiter has got the lock, and is running again.
+    pub(super) fn start_turn(&self) {
+        self.served_at.store(sys::ticks(), Relaxed);
     }
 
     /// Adds the caller, who has `waited` already. It may run Python code.
