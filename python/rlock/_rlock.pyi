@@ -51,7 +51,7 @@ _T = TypeVar("_T")
 _V = TypeVar("_V")
 # What an AtomicValue loads while it is empty: Never, if it was made with a value.
 _Empty = TypeVar("_Empty", covariant=True, default=None)
-_Observer = Callable[[str, int, float], object]
+_OnProgress = Callable[[str, int, float], object]
 
 @type_check_only
 class _AnyLock(Protocol):
@@ -265,7 +265,7 @@ def compare(
     workload: str,
     times: list[float | None],
     one_cpu: bool,
-    observer: _Observer,
+    on_progress: _OnProgress,
 ) -> list[dict[str, Any]]: ...
 def race(
     methods: list[str] | None,
@@ -273,5 +273,5 @@ def race(
     adds: int,
     time_limit: float,
     one_cpu: bool,
-    observer: _Observer,
+    on_progress: _OnProgress,
 ) -> list[dict[str, Any]]: ...

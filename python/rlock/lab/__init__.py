@@ -61,8 +61,8 @@ def compare(
     names = _names(algorithms)
     rows = []
     for _ in range(runs):
-        with progress_bar(progress) as observer:
-            rows += _rlock.compare(names, counts, workload, [seconds, *steps], one_cpu, observer)
+        with progress_bar(progress) as on_progress:
+            rows += _rlock.compare(names, counts, workload, [seconds, *steps], one_cpu, on_progress)
     return Comparison(rows)
 
 
@@ -83,8 +83,8 @@ def race(
 
     `one_cpu`, `progress` and Ctrl-C are as for compare().
     """
-    with progress_bar(progress) as observer:
-        return Race(_rlock.race(_names(methods), threads, adds, time_limit, one_cpu, observer))
+    with progress_bar(progress) as on_progress:
+        return Race(_rlock.race(_names(methods), threads, adds, time_limit, one_cpu, on_progress))
 
 
 def _names(names: str | Iterable[str] | None) -> list[str] | None:

@@ -16,7 +16,7 @@ def _ignore(name: str, threads: int, fraction: float) -> None:
 
 @contextmanager
 def progress_bar(wanted: bool) -> Iterator[Callable[[str, int, float], None]]:
-    """Yields the engine's observer, which does nothing without tqdm."""
+    """Yields the engine's callback, which does nothing without tqdm."""
     bar = None
     if wanted:
         try:
@@ -33,9 +33,9 @@ def progress_bar(wanted: bool) -> Iterator[Callable[[str, int, float], None]]:
         yield _ignore
         return
 
-    def observe(name: str, threads: int, fraction: float) -> None:
+    def advance(name: str, threads: int, fraction: float) -> None:
         bar.set_description(f"{name} x {threads}", refresh=False)
         bar.update(int(100 * fraction) - bar.n)
 
     with bar:
-        yield observe
+        yield advance

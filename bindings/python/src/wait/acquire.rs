@@ -1,8 +1,9 @@
 //! The wait for a lock or a permit.
 //!
-//! A thread first waits in the core's lock, which is quickest for short waits. But no signal ends
-//! that wait, and a thread that leaves it loses its turn. So after [`STARVATION`] the thread moves to
-//! the [`Queue`], where it reserves the lock. A greenlet must not block its thread, so it starts there.
+//! A thread waits in the core's lock, which is the quickest way. But no signal ends that wait, and a
+//! thread that leaves it loses its turn. So after [`STARVATION`] a thread that can be interrupted moves
+//! to the [`Queue`], where it reserves the lock. Whoever finds the lock reserved starts in the queue,
+//! and so does a greenlet, which must not block its thread.
 
 use std::time::{Duration, Instant};
 
@@ -98,9 +99,9 @@ fn wait_in_core(py: Python<'_>, lock: &impl Contended, end: Option<Deadline>) ->
         .unwrap_or_else(|| lock.try_acquire(true) || py.detach(take))
 }
 
-fn wait<L: Contended>(
+fn wait(
     py: Python<'_>,
-    lock: &L,
+    lock: &impl Contended,
     deadline: Option<Deadline>,
     is_interruptible: bool,
 ) -> PyResult<bool> {
@@ -114,7 +115,7 @@ fn wait<L: Contended>(
             return Ok(true);
         }
     } else if role != Role::Fifo && !lock.is_reserved() {
-        let stays = L::WAITS_IN_CORE.is_some() && !(is_interruptible && can_be_interrupted());
+        let stays = !(is_interruptible && can_be_interrupted());
         let end = if stays { deadline } else { at_most(STARVATION, deadline) };
         if wait_in_core(py, lock, end) {
             return Ok(true);
