@@ -22,7 +22,7 @@ def _reduce(lock: Any, protocol: int) -> Any:
         if type(lock) is Lock:
             return _rebuild, (Lock, int(lock.locked()))
         if type(lock) is RLock:
-            return _rebuild, (RLock, lock._recursion_count())  # type: ignore[attr-defined]
+            return _rebuild, (RLock, lock._recursion_count())
     return object.__reduce_ex__(lock, protocol)
 
 

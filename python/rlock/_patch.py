@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import _thread
 import functools
 import sys
 import threading
@@ -30,6 +31,8 @@ _LEFT_ALONE = (
     "eventlet",
 )
 
+_LOCK_TYPES = (_thread.LockType, _rlock.Lock)
+
 _changing = _rlock.RLock()
 _patches = 0
 # Each variable that was changed, with its old and its new value.
@@ -42,27 +45,28 @@ def _others_variables() -> Iterator[dict[str, Any]]:
             yield variables
 
 
-def _lock_factory(original: Any) -> object:
+class _EitherLock(type):
+    """A class of this type makes our locks, and counts the interpreter's as its instances too."""
+
+    __call__: Any = staticmethod(_rlock.Lock)
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, _LOCK_TYPES)
+
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return issubclass(subclass, _LOCK_TYPES)
+
+
+def _lock_factory(original: object) -> object:
     """What stands for `threading.Lock`, which is a type from Python 3.13."""
     if not isinstance(original, type):
         return _rlock.Lock
-
-    class Either(type):
-        """Its class makes our locks, and counts the earlier ones as its instances too."""
-
-        __call__: Any = staticmethod(_rlock.Lock)
-
-        def __instancecheck__(cls, instance: object) -> bool:
-            return isinstance(instance, (original, _rlock.Lock))
-
-        def __subclasscheck__(cls, subclass: type) -> bool:
-            return issubclass(subclass, (original, _rlock.Lock))
 
     def refuse(subclass: type) -> None:
         raise TypeError("type 'threading.Lock' is not an acceptable base type")
 
     names = {"__module__": "threading", "__doc__": original.__doc__, "__init_subclass__": refuse}
-    return Either("Lock", (_rlock.Lock,), names)
+    return _EitherLock("Lock", (_rlock.Lock,), names)
 
 
 def _rlock_factory(original: Callable[..., object]) -> object:
