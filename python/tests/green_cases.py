@@ -294,14 +294,14 @@ def case_a_shared_lock_is_handed_over_between_processes():
 
 
 def case_a_check_tells_greenlets_apart():
-    a, b = rlock.Lock(), rlock.RLock()
+    a, b, asking = rlock.Lock(), rlock.RLock(), []
     with rlock.check(quiet=True) as report:
         assert count_under(a) and count_under(b)
     assert not report.findings
 
     def take(first, second):
         with first:
-            settle()
+            asking.append(True)
             return not raises(rlock.DeadlockError, count, second)
 
     def count(lock):
@@ -311,8 +311,7 @@ def case_a_check_tells_greenlets_apart():
     with rlock.check(quiet=True) as report:
         with a:
             other = Task(take, b, a)
-            until(b.locked)
-            time.sleep(0.01)
+            until(lambda: asking)
             assert raises(rlock.DeadlockError, b.acquire)
         assert other.result()
     assert report.errors[0].kind == "deadlock"
