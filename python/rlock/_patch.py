@@ -85,7 +85,11 @@ def _waiter_factory(original: Callable[[], object]) -> object:
     return functools.partial(_rlock.allocate_lock, original)
 
 
-_FACTORIES = {"Lock": _lock_factory, "RLock": _rlock_factory, "_allocate_lock": _waiter_factory}
+_FACTORIES: dict[str, Callable[[Any], object]] = {
+    "Lock": _lock_factory,
+    "RLock": _rlock_factory,
+    "_allocate_lock": _waiter_factory,
+}
 
 
 def _replace_factories() -> None:
