@@ -2,8 +2,9 @@
 #include "common.h"
 #include "rlock.h"
 
-/* What pthread_spin_lock becomes in a rebuilt file. */
+/* What pthread_spin_lock and pthread_spin_unlock become in a rebuilt file. */
 int rlock_spin_lock_compat(rlock_spinlock_t *);
+int rlock_spin_unlock_compat(rlock_spinlock_t *);
 
 static futex_mutex_t futex;
 static rlock_spinlock_t spin;
@@ -24,7 +25,7 @@ FRAME static void take(int which) {
 
 static void release(int which) {
     int error = which == 0   ? futex_mutex_unlock(&futex)
-                : which == 1 ? (rlock_spin_unlock)(&spin)
+                : which == 1 ? rlock_spin_unlock_compat(&spin)
                 : which == 2 ? ticket_unlock(&ticket)
                 : which == 3 ? rlock_mutex_unlock(&mutex)
                              : rlock_rwlock_unlock(&rwlock);

@@ -149,7 +149,7 @@ impl Recorder {
             entry.lock.process.set(process);
             entry.lock.image.set(image());
             entry.lock.address.set(lock.address);
-            entry.lock.what.set(lock.what(Access::Exclusive).pack());
+            entry.lock.what.set(self.what(lock, Access::Exclusive).pack());
         }
         // Relaxed: see `Identity`.
         if lock.identity.contended.load(Relaxed) != entry.id {

@@ -188,6 +188,11 @@ impl Mutex {
 
     #[inline(never)]
     fn unlock_any(&self) -> c_int {
+        // The profiler hears only of a recursive mutex's outermost hold.
+        let is_profiled = self.kind.load(Relaxed) & !HOOKED == PROFILED | RLOCK_MUTEX_RECURSIVE;
+        if is_profiled && self.count.load(Relaxed) > 1 {
+            return self.unlock_without_hooks();
+        }
         lock::unlock(self)
     }
 
