@@ -31,7 +31,7 @@ _LEFT_ALONE = (
     "eventlet",
 )
 
-_LOCK_TYPES = (_thread.LockType, _rlock.Lock)
+_LOCK_TYPES: tuple[type, ...] = (_thread.LockType, _rlock.Lock)
 
 _changing = _rlock.RLock()
 _patches = 0
