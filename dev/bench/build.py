@@ -100,6 +100,12 @@ def costs() -> Path:
 
 
 @cache
+def gains() -> Path:
+    source = NATIVE / "gains.c"
+    return _make("gains", [*CC, *FLAGS, source], [source])
+
+
+@cache
 def pauses() -> Path:
     source = NATIVE / "pauses.c"
     return _make("pauses", [*CC, *FLAGS, source], [source])

@@ -8,7 +8,7 @@
 //! | [`process`] | reads `/proc` |
 //! | [`symbols`] | turns addresses into stacks and lock names |
 //! | [`threads`] | follows what each thread holds, waits for and sleeps in |
-//! | [`profile`] | adds up the waits and holds |
+//! | [`profile`] | adds up the waits and holds, and finds the bottlenecks |
 //! | [`check`] | finds cycles in lock order, hangs and misuses |
 //! | [`Reading`] | assembles the report |
 

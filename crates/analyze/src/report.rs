@@ -3,7 +3,7 @@
 use rlock_record::format::{PROFILE, Recording};
 
 use crate::clock::Span;
-use crate::profile::{Totals, locks, other_waits};
+use crate::profile::{ThreadWaits, Totals, locks, other_waits};
 use crate::symbols::{Names, python_coverage};
 use crate::threads::ThreadSnapshot;
 use crate::threads::blocked;
@@ -23,7 +23,11 @@ impl<'a> Reading<'a> {
         Self { file, threads, totals: Totals::read(file, threads), span }
     }
 
-    /// Builds the report. The caller adds the check, the sleep samples and the timeline.
+    pub fn thread_waits(&self, names: &mut Names) -> Vec<ThreadWaits> {
+        self.totals.by_thread.describe(self.span, names)
+    }
+
+    /// Builds the report. The caller adds the check, the sleep samples, the bottlenecks and the timeline.
     pub fn report(&self, command: Vec<String>, end: End, names: &mut Names) -> Report {
         let Self { file, threads, ref totals, span } = *self;
         let [waits, wait_ticks, other_waits, stacks, orders, acquires] = totals.dropped;

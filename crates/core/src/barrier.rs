@@ -52,12 +52,18 @@ impl Barrier {
 
     /// Returns true in one thread of each round.
     pub fn wait(&self) -> bool {
+        self.wait_with(|| {})
+    }
+
+    /// As [`Self::wait`]. The last thread of a round calls `before_release` before it wakes the rest.
+    pub fn wait_with(&self, before_release: impl FnOnce()) -> bool {
         self.reset_after_fork();
         let count = self.count.get();
         // Release: publishes this thread's writes. Acquire: the last to arrive sees everyone's.
         let before = self.state.fetch_add(ARRIVAL, AcqRel);
         let is_last = (arrivals(before) + 1).is_multiple_of(count);
         if is_last {
+            before_release();
             self.end_round();
         } else {
             let rounds_to_go = (arrivals(before) / count + 1) * ROUND;

@@ -4,10 +4,11 @@
 """
 
 from ._check import Check, Finding, Step, Use, check
-from ._profile import ContendedLock, OtherWait, Place, Profile, profile
+from ._profile import Bottleneck, ContendedLock, OtherWait, Place, Profile, profile
 from ._report import Frame
 
 __all__ = [
+    "Bottleneck",
     "Check",
     "ContendedLock",
     "Finding",

@@ -18,8 +18,8 @@ def _markup(line: str) -> str:
     return escape(_rlock.escape(line))
 
 
-def page(columns: Sequence[str], rows: Iterable[Row], text: str) -> str:
-    """The table, and under it the whole `text`, which is folded away if the table has rows."""
+def page(columns: Sequence[str], rows: Iterable[Row], text: str, summary: Iterable[str]) -> str:
+    """The `summary`, the table, and the whole `text` folded away; with no rows, only the text."""
 
     def row(tag: str, cells: Row) -> str:
         start = f'<{tag} style="text-align: left; vertical-align: top"><code style="all: unset">'
@@ -30,5 +30,6 @@ def page(columns: Sequence[str], rows: Iterable[Row], text: str) -> str:
     if body := "".join(row("td", cells) for cells in rows):
         header = row("th", [[column] for column in columns])
         table = f"<table><thead>{header}</thead><tbody>{body}</tbody></table>"
-        content = f"{table}<details><summary>The whole report</summary>{content}</details>"
+        opening = "".join(f"<p><b>{_markup(line)}</b></p>" for line in summary)
+        content = f"{opening}{table}<details><summary>The whole report</summary>{content}</details>"
     return f'<div class="{_NO_MATH}">{content}</div>'

@@ -22,6 +22,17 @@ class Place(NamedTuple):
     total_wait: float
 
 
+class Bottleneck(NamedTuple):
+    """Something that limits the program: a lock, a "pool", the "gil" or the "cpu", by its `kind`.
+
+    `gain_limit` is the most by which the program's rate could be multiplied without its waits.
+    """
+
+    name: str
+    kind: str
+    gain_limit: float
+
+
 class ContendedLock(NamedTuple):
     """A lock that threads waited for, or `instances` of them with one name. Times are seconds."""
 
@@ -93,6 +104,12 @@ class Profile(Report):
     """What rlock.profile() found. It shows as text, and as a table in a notebook."""
 
     _checks = False
+
+    @cached_property
+    def bottlenecks(self) -> tuple[Bottleneck, ...]:
+        """What limits the program, with the largest possible gain first."""
+        rows = self.data["profile"]["bottlenecks"]
+        return tuple(Bottleneck(name_of(row), row["kind"], row["gain_limit"]) for row in rows)
 
     @cached_property
     def locks(self) -> tuple[ContendedLock, ...]:

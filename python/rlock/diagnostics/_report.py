@@ -158,4 +158,7 @@ class Report(ABC):
         return as_text(self._json)
 
     def _repr_html_(self) -> str | None:
-        return None if self._data is None else _html.page(*self._table(), repr(self))
+        if self._data is None:
+            return None
+        limits = map(_with_cells, _rlock.render_limits(self._json))
+        return _html.page(*self._table(), repr(self), limits)

@@ -11,11 +11,12 @@ use rlock_analyze::Reading;
 use rlock_analyze::check::Checker;
 use rlock_analyze::check::Suppressions;
 use rlock_analyze::clock::{Span, Stopwatch};
+use rlock_analyze::profile::{UsageSampler, bottlenecks};
 use rlock_analyze::symbols::Names;
 use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_core::sys::process_id;
 use rlock_record::Recorder;
-use rlock_record::format::{Recording, Use};
+use rlock_record::format::{PROFILE, Recording, Use};
 use rlock_report::model::{Check, End, Report};
 use rlock_report::output::text;
 
@@ -65,19 +66,23 @@ pub struct Reader {
     stopwatch: Stopwatch,
     /// The end of the log at the last call of [`Self::news`], unless a hang has been found since.
     judged: Option<u64>,
+    /// Only for a profile.
+    usage: Option<UsageSampler>,
     memory: Memory,
 }
 
 impl Reader {
     /// The recorder must be dropped with the reader.
     pub fn new(modes: u64, hangs: Hangs, accepted: Suppressions) -> io::Result<(Recorder, Self)> {
+        let has_gil = !cfg!(Py_GIL_DISABLED);
+        let usage = (modes & PROFILE != 0).then(|| UsageSampler::of_this_interpreter(has_gil));
         let (memory, stopwatch) = (Memory::new()?, Stopwatch::start());
         let (file, last_look) = (memory.0, Instant::now());
         let (recorder, watch) = (Recorder::over(file, modes), Monitor::new(file));
         let checker = recorder.checks().then(|| Checker::without_thread(file, accepted));
         Ok((
             recorder,
-            Self { checker, hangs, watch, last_look, stopwatch, judged: Some(0), memory },
+            Self { checker, hangs, watch, last_look, stopwatch, judged: Some(0), usage, memory },
         ))
     }
 
@@ -136,13 +141,15 @@ impl Reader {
         command: Vec<String>,
         with_entries: bool,
     ) -> (Report, BTreeSet<String>) {
-        let file = self.memory.0;
+        let (file, usage) = (self.memory.0, self.usage.as_mut().map(UsageSampler::take));
         let (threads, span, names) =
             (self.watch.snapshot(), self.stopwatch.stop(), &mut Names::new(file));
         let judge = |it: &Checker| it.verdict(&threads, span, names, with_entries);
         let (check, entries) = self.checker.as_ref().map(judge).unzip();
         let end = End::Running(process_id());
-        let report = Reading::whole(file, &threads, span).report(command, end, names);
+        let reading = Reading::whole(file, &threads, span);
+        let mut report = reading.report(command, end, names);
+        bottlenecks::add(&mut report, &reading.thread_waits(names), &usage.unwrap_or_default());
         (Report { check, ..report }, entries.unwrap_or_default())
     }
 }

@@ -93,6 +93,12 @@ fn render(report: &str) -> PyResult<String> {
     Ok(text::render(&serde_json::from_str(report).map_err(invalid)?, false))
 }
 
+/// Return the lines of a report that say what limits the program.
+#[pyfunction]
+fn render_limits(report: &str) -> PyResult<Vec<String>> {
+    Ok(text::limits(&serde_json::from_str(report).map_err(invalid)?))
+}
+
 /// Return a report's `check` as text.
 #[pyfunction]
 fn render_check(check: &str) -> PyResult<String> {
@@ -138,6 +144,7 @@ fn lock_address(lock: &Bound<'_, PyAny>) -> Option<u64> {
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Recording>()?;
     module.add_function(wrap_pyfunction!(render, module)?)?;
+    module.add_function(wrap_pyfunction!(render_limits, module)?)?;
     module.add_function(wrap_pyfunction!(render_check, module)?)?;
     module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(escape_text, module)?)?;

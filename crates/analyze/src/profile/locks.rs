@@ -55,7 +55,7 @@ pub(crate) fn build(file: &Recording, totals: &Totals, span: Span, names: &mut N
     };
     let mut locks = Vec::from_iter(groups.into_iter().take(MAX_LOCKS).map(describe));
     disambiguate(&mut locks);
-    Profile { total, lock_count, locks, other_waits: None, asleep: None }
+    Profile { total, lock_count, locks, ..Profile::default() }
 }
 
 /// Locks that were all first used in one unrecognised wrapper get the same name. This appends to

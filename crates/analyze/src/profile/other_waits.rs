@@ -32,8 +32,10 @@ impl Tally {
     /// brings work, while threads that compete for something wake each other.
     fn is_contended(&self) -> bool {
         match self.kind {
-            Kind::Join | Kind::WaitGroup | Kind::Event | Kind::Queue => false,
-            Kind::Cond | Kind::Semaphore => self.mutual_wake_ns > self.total.wait_ns / 2,
+            Kind::Join | Kind::WaitGroup | Kind::Event => false,
+            Kind::Cond | Kind::Semaphore | Kind::Queue => {
+                self.mutual_wake_ns > self.total.wait_ns / 2
+            }
             _ => true,
         }
     }

@@ -1,11 +1,11 @@
 //! Builds the timeline of the latest waits and holds, for the trace file.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use rlock_record::format::{self, Activity, Recording, Threads, What};
 
-use super::other_waits;
+use super::{Usage, other_waits};
 use crate::clock::Span;
 use crate::symbols::Names;
 use crate::threads::ThreadSnapshot;
@@ -41,12 +41,13 @@ pub fn build(
     threads: &[ThreadSnapshot],
     span: Span,
     profile: &Profile,
+    usage: &Usage,
     names: &mut Names,
 ) -> Timeline {
     let unfinished = threads.iter().filter_map(|snapshot| {
         let wait = snapshot.wait.as_ref()?;
         Some(format::Interval {
-            start: span.end().saturating_sub(wait.ticks),
+            start: wait.since,
             end: span.end(),
             thread: Threads::key(0, snapshot.process, snapshot.thread),
             activity: if wait.lock == 0 { Activity::OtherWait } else { Activity::LockWait },
@@ -58,6 +59,9 @@ pub fn build(
     });
     let mut all = Vec::from_iter(file.timeline.all());
     let is_truncated = file.timeline.has_wrapped() && all.iter().all(|it| it.end > span.start());
+    // The program runs on, so a wait that was unfinished in `threads` may have ended since.
+    let ended = HashSet::<_>::from_iter(all.iter().map(|it| (it.ids(), it.start)));
+    let unfinished = unfinished.filter(|it| !ended.contains(&(it.ids(), it.start)));
     all.extend(unfinished.take(format::THREADS));
     all.retain(|it| it.end > span.start() && it.start < span.end());
     all.sort_by_key(|it| it.start);
@@ -84,5 +88,9 @@ pub fn build(
             place: Arc::clone(place),
         }
     };
-    Timeline { intervals: all.into_iter().map(describe).collect(), is_truncated }
+    let named = usage.threads.iter().filter_map(|(task, it)| {
+        Some(((task.process, task.thread), rlock_report::escape(it.name.as_ref()?)))
+    });
+    let intervals = all.into_iter().map(describe).collect();
+    Timeline { intervals, thread_names: named.collect(), is_truncated }
 }

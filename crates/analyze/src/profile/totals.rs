@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use rlock_record::format::{OtherRowKey, Peak, Recording, RowKey, Word};
 
+use super::thread_waits::ThreadTotals;
 use crate::clock::Span;
 use crate::threads::{ThreadSnapshot, Wait};
 
@@ -40,6 +41,7 @@ pub struct Totals {
     pub(crate) holds: HashMap<(u16, bool), Vec<HoldSums>>,
     /// The waits in progress, each with its process and thread.
     pub(crate) in_progress: Vec<((u32, u32), Wait)>,
+    pub(crate) by_thread: ThreadTotals,
     /// What the recording had no room for: waits, their ticks, other waits, stacks, orders and
     /// acquires.
     pub(crate) dropped: [u64; 6],
@@ -134,6 +136,7 @@ impl Totals {
             Some(((snapshot.process, snapshot.thread), snapshot.wait.clone()?))
         };
         this.in_progress = threads.iter().filter_map(wait).collect();
+        this.by_thread = ThreadTotals::read(file, threads);
         let it = &file.dropped;
         this.dropped =
             [&it.waits, &it.wait_ticks, &it.other_waits, &it.stacks, &it.events, &it.acquires]
@@ -146,6 +149,7 @@ impl Totals {
         subtract(&mut self.rows, &earlier.rows);
         subtract(&mut self.spins, &earlier.spins);
         subtract(&mut self.others, &earlier.others);
+        self.by_thread.subtract(&earlier.by_thread);
         let ticks_now: HashMap<_, _> =
             self.in_progress.iter().map(|(ids, wait)| (*ids, wait.ticks)).collect();
         for (ids, wait) in &earlier.in_progress {

@@ -138,6 +138,7 @@ impl Monitor {
                 holder_thread,
                 lock,
                 holder_site,
+                since: 0,
                 ticks,
             };
             ThreadSnapshot { process, thread, held, wait: Some(wait), ended: None }
@@ -203,6 +204,7 @@ impl Monitor {
             holder_thread: waiting.other_thread.get() as u32,
             lock: waiting.lock.get() as u16,
             holder_site: waiting.site.get() as u16,
+            since,
             ticks: sighting.last_alive.saturating_sub(since),
         })
     }

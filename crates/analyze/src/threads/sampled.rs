@@ -8,9 +8,10 @@ use rlock_report::model::frames::skip_wrappers;
 use rlock_report::model::*;
 
 use super::futex::Object;
-use super::sleep::{Recorded, SleepSampler, Tally, Wait};
+use super::sleep::{MAX_WAITS, Recorded, SleepSampler, Tally, Wait};
 use super::sleeper::{self, Sighting, Sleep};
 use crate::process::Task;
+use crate::profile::ThreadWaits;
 use crate::symbols::{Names, WaitKind, live_image};
 
 /// These keep a saved report to a size that can be read again.
@@ -88,6 +89,19 @@ impl Group {
 }
 
 impl SleepSampler {
+    /// Each thread's waits, in a process that records nothing. Empty if some found no room.
+    pub fn thread_waits(&self, names: &mut Names) -> Vec<ThreadWaits> {
+        let (ns, all) = (self.sums.scale(self.end()), &self.sums.threads);
+        let fitting = all.iter().filter(|_| all.len() < MAX_WAITS);
+        Vec::from_iter(fitting.map(|((task, kind, stack), (tally, seen))| ThreadWaits {
+            task: *task,
+            stack: names.sleeping_stack(stack, *kind),
+            waiting: Waiting { waits: tally.samples, wait_ns: ns(tally.weight) },
+            first_ns: ns(seen.start),
+            last_ns: ns(seen.end),
+        }))
+    }
+
     /// The profile of a process that records nothing, and the number of samples in it. Clears them.
     pub fn take_profile(&mut self, names: &mut Names) -> (Profile, u64) {
         let (ns, samples) = (self.sums.scale(self.end()), self.sums.samples);
@@ -141,6 +155,7 @@ impl SleepSampler {
             locks: locks.into_iter().map(|(lock, group)| group.contended(lock)).collect(),
             other_waits: Some(others.into_iter().map(other).collect()),
             asleep: self.take(names),
+            ..Profile::default()
         };
         (profile, samples)
     }

@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::c_long;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use libc::*;
@@ -19,7 +20,7 @@ use crate::process::{self, State, Task};
 use crate::symbols::{Library, Location, Names, WaitKind};
 use rlock_report::model::{Asleep, Stack, Unrecorded};
 
-const MAX_WAITS: usize = 10_000;
+pub(super) const MAX_WAITS: usize = 10_000;
 const MAX_LISTED: usize = 100;
 
 #[cfg(target_arch = "x86_64")]
@@ -65,6 +66,9 @@ pub(super) struct Sums {
     recorded: u64,
     calls: BTreeMap<&'static str, u64>,
     pub waits: HashMap<Wait, Tally>,
+    /// Without a recording: each thread's sleeps at each stack, and the sum of all weights before
+    /// the first and after the last.
+    pub threads: HashMap<(Task, WaitKind, Vec<Location>), (Tally, Range<u64>)>,
 }
 
 /// The futex sleeps that are added up.
@@ -86,8 +90,18 @@ pub(super) struct Tally {
 
 impl Sums {
     fn new() -> Self {
-        let (samples, weight, recorded, calls, waits) = Default::default();
-        Self { began: Instant::now(), samples, weight, recorded, calls, waits }
+        let (samples, weight, recorded, calls, waits, threads) = Default::default();
+        Self { began: Instant::now(), samples, weight, recorded, calls, waits, threads }
+    }
+
+    fn add_to_thread(&mut self, task: Task, sleep: &Sleep, weight: u64) {
+        let (key, now) = ((task, sleep.object.kind, sleep.stack.clone()), self.weight);
+        if self.threads.len() < MAX_WAITS {
+            let (tally, seen) =
+                self.threads.entry(key).or_insert((Tally::default(), now - weight..now));
+            (tally.samples, tally.weight, seen.end) =
+                (tally.samples + 1, tally.weight + weight, now);
+        }
     }
 
     fn add(&mut self, process: u32, sleep: &Sleep, holder: Option<Sighting>, weight: u64) {
@@ -164,6 +178,11 @@ impl SleepSampler {
             self.sums.recorded += weight * entered as u64;
             for (sleep, holder) in sleepers.sleeps.values().map(|it| (it, sleepers.sighting(it))) {
                 self.sums.add(process, sleep, holder.cloned(), weight);
+            }
+            for (&task, sleep) in
+                sleepers.sleeps.iter().filter(|_| self.recorded == Recorded::Nothing)
+            {
+                self.sums.add_to_thread(task, sleep, weight);
             }
             self.processes.extend(threads.first().map(|_| (process, sleepers)));
         }

@@ -54,6 +54,8 @@ pub struct Wait {
     pub lock: u16,
     /// The label of the stack at which the holder locked, or 0.
     pub holder_site: u16,
+    /// When it began, and its length.
+    pub since: u64,
     pub ticks: u64,
 }
 

@@ -78,7 +78,7 @@ pub unsafe extern "C" fn rlock_barrier_wait(barrier: *mut rlock_barrier_t) -> c_
     // SAFETY: the crate's rule for pointers.
     let wait = move || match unsafe { ours(barrier) } {
         Some(raw) => sanitizers::always(barrier, Order::Both, move || {
-            code(!raw.wait(), RLOCK_BARRIER_SERIAL_THREAD)
+            code(!raw.wait_with(|| waits::will_wake(barrier)), RLOCK_BARRIER_SERIAL_THREAD)
         }),
         None => in_libc!(pthread_barrier_wait(barrier: *mut rlock_barrier_t)),
     };

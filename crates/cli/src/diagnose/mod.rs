@@ -15,7 +15,7 @@ use clap::ArgGroup;
 use rlock_analyze::Reading;
 use rlock_analyze::check::Checker;
 use rlock_analyze::clock::Stopwatch;
-use rlock_analyze::profile::timeline;
+use rlock_analyze::profile::{UsageSampler, bottlenecks, timeline};
 use rlock_analyze::symbols::Names;
 use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_analyze::threads::{Recorded, SleepSampler};
@@ -85,7 +85,9 @@ pub fn run(
     let (file, mut names) = (shared.file, Names::new(shared.file));
     let mut sleep =
         options.profile.then(|| SleepSampler::new([child.id()], Recorded::FromTheStart));
+    let mut usage = options.profile.then(|| UsageSampler::new(child.id()));
     let end = child.wait(PERIOD, || {
+        usage.iter_mut().for_each(UsageSampler::sample);
         sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
         monitor.poll();
         names.open_new_modules();
@@ -97,6 +99,7 @@ pub fn run(
         }
     });
     let (span, threads) = (stopwatch.stop(), monitor.finish());
+    let usage = usage.map(UsageSampler::finish).unwrap_or_default();
     let reading = Reading::whole(file, &threads, span);
     let has_survivors = options.check && check::has_survivors(&shared);
     checker.iter_mut().for_each(Checker::stop);
@@ -115,8 +118,10 @@ pub fn run(
     if let Some((profile, mut sleep)) = report.profile.as_mut().zip(sleep) {
         profile.asleep = sleep.take(&mut names);
     }
+    bottlenecks::add(&mut report, &reading.thread_waits(&mut names), &usage);
     let profile = report.profile.as_ref().filter(|_| options.paths.need_timeline());
-    report.timeline = profile.map(|it| timeline::build(file, &threads, span, it, &mut names));
+    report.timeline =
+        profile.map(|it| timeline::build(file, &threads, span, it, &usage, &mut names));
     let accepted = new_suppressions.zip(entries).map(|(file, entries)| file.write(&entries));
     let written = outputs.write(&report).and(accepted.unwrap_or(Ok(())));
     message::print(&text::render(&report, false));

@@ -44,6 +44,7 @@ impl SharedRecording {
         file.labels.allocate();
         file.row_index.allocate();
         file.spin_index.allocate();
+        file.thread_rows.index.allocate();
         file.started.set(rlock_core::sys::ticks());
         file.modes.set(modes);
         file.magic.set(MAGIC);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use rlock_analyze::Reading;
 use rlock_analyze::clock::{Span, Stopwatch};
-use rlock_analyze::profile::{Totals, recent_peaks, timeline};
+use rlock_analyze::profile::{Totals, Usage, UsageSampler, bottlenecks, recent_peaks, timeline};
 use rlock_analyze::symbols::Names;
 use rlock_analyze::threads::{Monitor, PERIOD, Recorded, SleepSampler, ThreadSnapshot, blocked};
 use rlock_record::format::PROFILE;
@@ -37,6 +37,7 @@ pub struct Observer {
     only_sampled: Option<&'static str>,
     names: Names,
     sleep: SleepSampler,
+    usage: UsageSampler,
     stopwatch: Stopwatch,
     /// The threads as of the last poll at which the process was alive.
     threads: Vec<ThreadSnapshot>,
@@ -95,6 +96,7 @@ impl Observer {
         let (sleep, stopwatch) = (SleepSampler::new([process.id], recorded), Stopwatch::start());
         let (threads, has_ended, window) = Default::default();
         Ok(Self {
+            usage: UsageSampler::new(process.id),
             process,
             view,
             lease,
@@ -133,7 +135,9 @@ impl Observer {
         let span = self.stopwatch.stop().since(self.view.file.started.get());
         self.view.refresh();
         self.read_threads();
-        Ok(self.report(Totals::read(self.view.file, &self.threads), span, with_timeline))
+        let mut usage = self.usage.take();
+        usage.elapsed_ns = span.elapsed_ns;
+        Ok(self.report(Totals::read(self.view.file, &self.threads), &usage, span, with_timeline))
     }
 
     /// Begins the first window.
@@ -141,6 +145,7 @@ impl Observer {
         // This sample finds the threads that already wait, and loads the symbols for the next.
         self.sleep.sample_now(self.view.file, &mut self.names);
         self.sleep.clear();
+        self.usage.restart();
         self.view.refresh();
         self.clear_peaks();
         let start = self.stopwatch.stop().end();
@@ -190,7 +195,8 @@ impl Observer {
         let (totals, now) = Totals::read_since(self.view.file, &self.threads, &self.window.1, span);
         self.clear_peaks();
         self.window = (span.end(), now);
-        self.report(totals, span, with_timeline)
+        let usage = self.usage.take();
+        self.report(totals, &usage, span, with_timeline)
     }
 
     fn poll(&mut self) -> Result<(), Failure> {
@@ -202,6 +208,7 @@ impl Observer {
         self.view.refresh_threads();
         self.read_threads();
         if !self.has_ended {
+            self.usage.sample();
             self.sleep.sample(self.view.file, &mut self.names);
         }
         Ok(())
@@ -222,12 +229,13 @@ impl Observer {
         recent_peaks(self.view.file).for_each(|peak| self.view.clear(peak));
     }
 
-    fn report(&mut self, totals: Totals, span: Span, with_timeline: bool) -> Report {
+    fn report(&mut self, totals: Totals, usage: &Usage, span: Span, with_timeline: bool) -> Report {
         let (file, id, names) = (self.view.file, self.process.id, &mut self.names);
         if !self.has_ended {
             self.sleep.sample_now(file, names);
         }
         let unrecorded = self.sleep.blocked(names);
+        let mut thread_waits = self.sleep.thread_waits(names);
         let sampled = self.only_sampled.map(|reason| (self.sleep.take_profile(names), reason));
         let asleep = self.sleep.take(names);
         let reading = Reading { file, threads: &self.threads, totals, span };
@@ -249,8 +257,11 @@ impl Observer {
         } else if let Some(profile) = &mut report.profile {
             profile.asleep = asleep;
         }
+        thread_waits.extend(reading.thread_waits(names));
+        bottlenecks::add(&mut report, &thread_waits, usage);
         let profile = report.profile.as_ref().filter(|_| with_timeline);
-        report.timeline = profile.map(|it| timeline::build(file, &self.threads, span, it, names));
+        report.timeline =
+            profile.map(|it| timeline::build(file, &self.threads, span, it, usage, names));
         report
     }
 }

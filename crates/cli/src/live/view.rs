@@ -197,6 +197,10 @@ impl View {
         self.copy(file.hold_times_in_use());
         self.copy(&file.thread_slots);
         self.copy(&file.wake_slots);
+        let by_thread = &file.thread_rows;
+        self.copy(&by_thread.dropped);
+        self.copy(&by_thread.index);
+        by_thread.index.claimed().for_each(|place| self.copy(&by_thread.rows[place]));
         self.copy(&file.timeline);
         self.copy(&file.lock_index);
         for place in file.lock_index.claimed() {

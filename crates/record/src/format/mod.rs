@@ -14,6 +14,7 @@ mod other_waits;
 mod recording;
 mod tables;
 mod thread;
+mod thread_waits;
 mod timeline;
 
 pub use check::{Checker, Event, Limit};
@@ -29,4 +30,5 @@ pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, Wa
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
 pub use tables::{Index, List, Peak, Store, Word, mix};
 pub use thread::{Hold, Retake, THREADS, Thread, Threads, Waiting};
+pub use thread_waits::{ThreadRow, ThreadRows};
 pub use timeline::{Activity, INTERVALS, Interval, SHORTEST_INTERVAL, Timeline};

@@ -7,6 +7,7 @@ use super::lock_waits::{Contended, LOCKS, ROWS, Row, SPINS, Spins};
 use super::other_waits::{OTHER_ROWS, OtherRow, WAKE_SLOTS, WakeSlot};
 use super::tables::{Index, Store, Word, mix};
 use super::thread::Threads;
+use super::thread_waits::ThreadRows;
 use super::timeline::Timeline;
 
 /// The variable that holds the file's path.
@@ -60,6 +61,7 @@ pub struct Recording {
     pub other_index: Index<OTHER_ROWS>,
     pub other_rows: [OtherRow; OTHER_ROWS],
     pub wake_slots: [WakeSlot; WAKE_SLOTS],
+    pub thread_rows: ThreadRows,
     pub timeline: Timeline,
     pub checker: Checker,
     pub threads: Threads,

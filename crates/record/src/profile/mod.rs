@@ -5,6 +5,7 @@ mod contended;
 mod holds;
 mod other_waits;
 mod spins;
+mod thread_waits;
 mod timeline;
 mod waiters;
 

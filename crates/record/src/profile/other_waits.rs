@@ -11,6 +11,7 @@ impl Recorder {
         let (now, packed) = (ticks(), key.pack());
         let time = now.saturating_sub(since);
         self.add_interval(Activity::OtherWait, key.kind, 0, since..now, || [key.stack, 0]);
+        self.add_thread_wait(key.stack, since..now, None);
         let Some((place, is_new)) = self.file.other_index.claim(packed) else {
             self.file.dropped.other_waits.add(1);
             return;

@@ -102,6 +102,7 @@ impl Recorder {
                 row.longest.raise_to(time);
                 let sample = Sample { skipped: wait.start.skipped, since: wait.resumed };
                 row.add_sample(sample.weight(now));
+                self.add_thread_wait(wait.stack, wait.start.since..now, sample.weight(now));
             }
             None => {
                 self.file.dropped.waits.add(1);

@@ -2,6 +2,7 @@
 //!
 //! A new field needs a default. Any other change needs a new [`VERSION`].
 
+mod bottlenecks;
 mod check;
 pub mod frames;
 pub mod holders;
@@ -11,6 +12,7 @@ mod threads;
 
 use serde::{Deserialize, Serialize};
 
+pub use bottlenecks::*;
 pub use check::*;
 pub use profile::*;
 pub use read::{read, read_text};

@@ -2,11 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Doing, Lock, NamedBy, Stack};
+use super::{Bottleneck, Cpus, Doing, Lock, NamedBy, Stack};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[serde(from = "flat::Profile")]
 pub struct Profile {
+    /// Worst first. `None` in a report from before these were worked out.
+    pub bottlenecks: Option<Vec<Bottleneck>>,
+    /// `None` if the program ended before the first sample.
+    pub cpus: Option<Cpus>,
     #[serde(flatten)]
     pub total: Waiting,
     /// The number of contended locks, including those beyond the end of `locks`.
@@ -145,6 +149,8 @@ mod flat {
 
     #[derive(Deserialize)]
     pub struct Profile {
+        bottlenecks: Option<Vec<Bottleneck>>,
+        cpus: Option<Cpus>,
         waits: u64,
         wait_ns: u64,
         lock_count: u64,
@@ -155,8 +161,9 @@ mod flat {
 
     impl From<Profile> for super::Profile {
         fn from(flat: Profile) -> Self {
-            let Profile { waits, wait_ns, lock_count, locks, other_waits, asleep } = flat;
-            Self { total: Waiting { waits, wait_ns }, lock_count, locks, other_waits, asleep }
+            let Profile { bottlenecks, cpus, lock_count, locks, other_waits, asleep, .. } = flat;
+            let total = Waiting { waits: flat.waits, wait_ns: flat.wait_ns };
+            Self { bottlenecks, cpus, total, lock_count, locks, other_waits, asleep }
         }
     }
 

@@ -1,5 +1,6 @@
 //! What single threads were doing: those that are blocked, and the timeline.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -61,6 +62,8 @@ pub enum Doing {
 #[derive(Default)]
 pub struct Timeline {
     pub intervals: Vec<Interval>,
+    /// By process and thread.
+    pub thread_names: BTreeMap<(u32, u32), String>,
     /// Whether earlier intervals were overwritten for lack of room.
     pub is_truncated: bool,
 }

@@ -53,7 +53,7 @@ impl Page {
         }
         let older = if profile.other_waits.is_none() { "conds and other waits, " } else { "" };
         let rest = if is_python {
-            "the GIL, SimpleQueue, multiprocessing's locks, and threading's if made before rlock.patch()"
+            "SimpleQueue, multiprocessing's locks, and threading's if made before rlock.patch()"
         } else {
             "libc's inner locks, and locks built on futexes or atomics"
         };

@@ -1,6 +1,7 @@
 //! The report as text. Every line is escaped, since names come from outside.
 
 mod blocked;
+mod bottlenecks;
 mod check;
 mod coverage;
 mod profile;
@@ -8,6 +9,7 @@ mod sampled;
 mod top;
 mod wait_groups;
 
+pub use bottlenecks::limits;
 pub use top::table;
 
 use crate::escape;
@@ -16,6 +18,7 @@ use crate::model::*;
 /// How much is shown.
 #[derive(Clone, Copy)]
 struct Limits {
+    bottlenecks: usize,
     locks: usize,
     other_waits: usize,
     places: usize,
@@ -24,11 +27,19 @@ struct Limits {
     frames: usize,
 }
 
-const BRIEF: Limits =
-    Limits { locks: 5, other_waits: 3, places: 2, callers: 1, findings: 20, frames: 8 };
+const BRIEF: Limits = Limits {
+    bottlenecks: 3,
+    locks: 5,
+    other_waits: 3,
+    places: 2,
+    callers: 1,
+    findings: 20,
+    frames: 8,
+};
 /// No limit. It is one below the maximum because callers add 1 to a limit.
 const UNLIMITED: usize = usize::MAX - 1;
 const ALL: Limits = Limits {
+    bottlenecks: UNLIMITED,
     locks: UNLIMITED,
     other_waits: UNLIMITED,
     places: UNLIMITED,
@@ -60,6 +71,9 @@ pub fn render(report: &Report, all: bool) -> String {
         return page.text;
     }
     page.deadlocks(report);
+    for limit in limits(report).into_iter().take(page.limits.bottlenecks) {
+        page.line(format!("rlock: {limit}"));
+    }
     match (&report.profile, &report.sampled) {
         (Some(profile), Some(sampled)) => page.sampled(report, profile, sampled),
         (Some(profile), None) => {

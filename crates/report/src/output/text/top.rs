@@ -3,7 +3,7 @@
 use tabular::{Row, Table};
 
 use super::wait_groups::{Group, group_waits};
-use super::{count, time};
+use super::{count, limits, time};
 use crate::escape;
 use crate::model::frames::skip_wrappers;
 use crate::model::holders::Holders;
@@ -62,16 +62,17 @@ pub fn table(report: &Report, height: usize) -> Vec<String> {
         format!("{}: {} {}, {}", it.who(), it.how_long(), it.on_what(), it.blockers().join("; "))
     };
 
-    let room = height.saturating_sub(8) / 4;
+    let room = height.saturating_sub(9) / 4;
     let on_locks = Vec::from_iter(report.blocked.iter().filter(|it| it.lock.is_some()));
     let mut table = Table::new(LAYOUT);
     table.add_heading(format!(
-        "{}: the last {}; {} blocked on locks{}\n",
+        "{}: the last {}; {} blocked on locks{}",
         escape(report.command.first().map_or("the program", String::as_str)),
         time(report.elapsed_ns),
         count(on_locks.len() as u64, "thread"),
         report.deadlock().map(|it| format!("; {it}")).unwrap_or_default(),
     ));
+    table.add_heading(escape(limits(report).first().map_or("", String::as_str)) + "\n");
     table.add_row(row(["WAITING", "WAITS/S", "LONGEST", "HELD", "MEDIAN", "P99"], "LOCK"));
     for (figures, holder) in profile.locks.iter().take(room.max(1)).map(lock) {
         table.add_row(figures).add_heading(holder);
