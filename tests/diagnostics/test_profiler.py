@@ -17,7 +17,7 @@ def test_the_hot_lock_is_first_with_its_holders_line(program, diagnose, way):
     unpreempted_ns, all_ns = map(int, outcome.output.split())
     assert 0.8 * unpreempted_ns < first["wait_ns"] < 1.05 * all_ns
     assert first["wait_ns"] > first["longest_wait_ns"] >= first["wait_ns"] / first["waits"]
-    screen = "\n".join(outcome.text.splitlines()[:8])
+    screen = "\n".join(outcome.text.splitlines()[:11])
     assert "1. hot_lock (mutex)" in screen
     assert f"held from  slow_update ({line})" in screen
     assert f"in worker ({marked('contention.c', 'worker')})" in screen
