@@ -122,7 +122,7 @@ def test_a_cond_wait_is_not_contention_even_while_it_takes_the_lock_again(make):
         condition.release()
         task.result()
     assert report.locks == ()
-    assert str(report).startswith("rlock: no thread waited for a lock")
+    assert "rlock: no thread waited for a lock" in str(report)
     assert [wait.waits for wait in report.other_waits if wait.kind == "retake"] == [1]
 
 

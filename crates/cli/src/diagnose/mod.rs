@@ -85,9 +85,9 @@ pub fn run(
     let (file, mut names) = (shared.file, Names::new(shared.file));
     let mut sleep =
         options.profile.then(|| SleepSampler::new([child.id()], Recorded::FromTheStart));
-    let mut usage = options.profile.then(|| UsageSampler::new(child.id()));
+    let usage = options.profile.then(|| UsageSampler::new(child.id()).in_background()).transpose();
+    let usage = usage.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
     let end = child.wait(PERIOD, || {
-        usage.iter_mut().for_each(UsageSampler::sample);
         sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
         monitor.poll();
         names.open_new_modules();
@@ -99,7 +99,7 @@ pub fn run(
         }
     });
     let (span, threads) = (stopwatch.stop(), monitor.finish());
-    let usage = usage.map(UsageSampler::finish).unwrap_or_default();
+    let usage = usage.map(|finish| finish()).unwrap_or_default();
     let reading = Reading::whole(file, &threads, span);
     let has_survivors = options.check && check::has_survivors(&shared);
     checker.iter_mut().for_each(Checker::stop);

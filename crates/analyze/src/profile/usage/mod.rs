@@ -5,7 +5,9 @@ pub(super) mod gil;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use procfs::FromRead;
 use procfs::process::{Schedstat, Stat};
@@ -14,6 +16,7 @@ use crate::process::{self, State, Task};
 
 /// The time between samples is at least this many times the CPU time of one.
 const INTERVAL_PER_COST: u32 = 200;
+const BACKGROUND_PERIOD: Duration = Duration::from_millis(50);
 /// Beyond this many threads, those that have ended are forgotten.
 const MAX_THREADS: usize = 1 << 14;
 
@@ -148,7 +151,7 @@ impl UsageSampler {
             cpu += ns;
             all.extend(threads);
         }
-        if all.is_empty() {
+        if !all.iter().any(|task| task.is_alive()) {
             return;
         }
         if self.usage.threads.len() > MAX_THREADS {
@@ -199,9 +202,20 @@ impl UsageSampler {
         }
     }
 
-    /// For a program that has ended, whose id may be another's by now: takes no more samples.
-    pub fn finish(self) -> Usage {
-        self.usage
+    /// Samples on a thread of its own, so that loading symbols delays no sample. The returned
+    /// function stops it. It takes no last sample, since the program has ended by then.
+    pub fn in_background(mut self) -> io::Result<impl FnOnce() -> Usage> {
+        let (stop, stopped) = mpsc::channel::<()>();
+        let sampling = thread::Builder::new().spawn(move || {
+            while stopped.recv_timeout(BACKGROUND_PERIOD) == Err(RecvTimeoutError::Timeout) {
+                self.sample();
+            }
+            self.usage
+        })?;
+        Ok(move || {
+            drop(stop);
+            sampling.join().unwrap_or_default()
+        })
     }
 
     /// Ends the window with a last sample, and begins the next.
