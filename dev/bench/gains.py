@@ -2,6 +2,7 @@
 
 Each program runs with its lock or pool, then without it, and then under the profiler, both recorded
 and sampled from outside. The status is 1 if a recorded bound is under the real gain.
+It needs a quiet machine.
 """
 
 import json

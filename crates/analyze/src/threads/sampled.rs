@@ -93,12 +93,16 @@ impl SleepSampler {
     pub fn thread_waits(&self, names: &mut Names) -> Vec<ThreadWaits> {
         let (ns, all) = (self.sums.scale(self.end()), &self.sums.threads);
         let fitting = all.iter().filter(|_| all.len() < MAX_WAITS);
-        Vec::from_iter(fitting.map(|((task, kind, stack), (tally, seen))| ThreadWaits {
-            task: *task,
-            stack: names.sleeping_stack(stack, *kind),
-            waiting: Waiting { waits: tally.samples, wait_ns: ns(tally.weight) },
-            first_ns: ns(seen.start),
-            last_ns: ns(seen.end),
+        Vec::from_iter(fitting.map(|((task, kind, stack), (tally, seen))| {
+            // Samples miss most waits, so a thread that lives on is taken to have waited throughout.
+            let seen = if task.is_alive() { &(0..self.sums.weight) } else { seen };
+            ThreadWaits {
+                task: *task,
+                stack: names.sleeping_stack(stack, *kind),
+                waiting: Waiting { waits: tally.samples, wait_ns: ns(tally.weight) },
+                first_ns: ns(seen.start),
+                last_ns: ns(seen.end),
+            }
         }))
     }
 

@@ -62,14 +62,16 @@ pub struct SleepSampler {
 pub(super) struct Sums {
     began: Instant,
     pub samples: u64,
-    weight: u64,
+    pub weight: u64,
     recorded: u64,
     calls: BTreeMap<&'static str, u64>,
     pub waits: HashMap<Wait, Tally>,
     /// Without a recording: each thread's sleeps at each stack, and the sum of all weights before
     /// the first and after the last.
-    pub threads: HashMap<(Task, WaitKind, Vec<Location>), (Tally, Range<u64>)>,
+    pub threads: HashMap<ThreadAtStack, (Tally, Range<u64>)>,
 }
+
+type ThreadAtStack = (Task, WaitKind, Vec<Location>);
 
 /// The futex sleeps that are added up.
 #[derive(PartialEq, Eq, Hash)]
