@@ -160,5 +160,5 @@ class Report(ABC):
     def _repr_html_(self) -> str | None:
         if self._data is None:
             return None
-        limits = map(_with_cells, _rlock.render_limits(self._json))
+        limits = map(with_cells, _rlock.render_limits(self._json))
         return _html.page(*self._table(), repr(self), limits)

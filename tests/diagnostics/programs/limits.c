@@ -113,11 +113,25 @@ static void flusher(void) {
     }
 }
 
-static void server(void) {
-    say_ready();
-    for (;;) {
-        run_workers(use_lock);
+static void *hog_lock(void *count) {
+    for (++*(atomic_int *)count;;) {
+        pthread_mutex_lock(&hot_lock);
+        sleep_ms(50);
+        pthread_mutex_unlock(&hot_lock);
     }
+    return NULL;
+}
+
+/* At any moment, at least two workers are asleep on the lock. */
+static void server(void) {
+    atomic_int started = 0;
+    for (int i = 0; i < WORKERS; i++) {
+        start(hog_lock, &started);
+    }
+    await(&started, WORKERS);
+    await_others_asleep();
+    say_ready();
+    getchar();
 }
 
 int main(int argc, char **argv) {
