@@ -64,6 +64,14 @@ fn holders(
     found
 }
 
+/// Whether the thread is alive, and has left `wait` since its snapshot.
+fn has_moved_on(file: &Recording, snapshot: &ThreadSnapshot, wait: &Wait) -> bool {
+    let ThreadSnapshot { process, thread, .. } = *snapshot;
+    let slot = file.threads.find(Threads::key(wait.image, process, thread));
+    slot.is_none_or(|it| it.waiting.since.get() != wait.since)
+        && Task { process, thread }.is_alive()
+}
+
 /// The threads in a recorded wait: waits for locks first, each group longest first.
 pub(crate) fn build(
     file: &Recording,
@@ -89,7 +97,9 @@ pub(crate) fn build(
         };
         let has_just_locked =
             span.ns(wait.ticks) < JUST_LOCKED_NS && others.iter().any(|it| it.0 == snapshot.thread);
-        list.extend((!has_just_locked).then_some((snapshot, wait, others)));
+        // The holders are newer than the snapshot, so they may include a waiter that got the lock.
+        let is_over = wait.awaited == Awaited::Lock && has_moved_on(file, snapshot, wait);
+        list.extend((!has_just_locked && !is_over).then_some((snapshot, wait, others)));
     }
     let describe = |(&ThreadSnapshot { process, thread, .. }, wait, others): (
         &ThreadSnapshot,
