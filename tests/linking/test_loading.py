@@ -2,8 +2,8 @@
 
 import pytest
 from commands import need, run
-from compiler import CXX, LINK_SHARED, REBUILT, build
-from paths import PRELOAD, RLOCK
+from compiler import CXX, LINK_SHARED, LINK_STATIC, REBUILT, build
+from paths import LIB, PRELOAD, RLOCK
 from sides import library
 
 OPENER = """#include <dlfcn.h>
@@ -132,3 +132,51 @@ def test_a_child_on_musl_runs_on_musls_locks(tmp_path, source):
     child = build(tmp_path / "child", source("child.c", text), compiler=["musl-gcc"])
     for flags in [], ["--profile"]:
         run([RLOCK, "run", *flags, "--", "sh", "-c", f"{child}; exit $?"])
+
+
+# `work` gives 0 if SIGNAL reaches a thread in WAIT.
+HAND_OVER = """#include <pthread.h>
+    #include <rlock.h>
+    #include <threads.h>
+    int signal_elsewhere(pthread_cond_t *);
+    static pthread_mutex_t mutex; static pthread_cond_t cond; static int is_set;
+    static void *set(void *unused) {
+        pthread_mutex_lock(&mutex), is_set = 1, SIGNAL((void *)&cond), pthread_mutex_unlock(&mutex);
+        return unused;
+    }
+    int work(void) {
+        pthread_t thread;
+        pthread_mutex_lock(&mutex), pthread_create(&thread, 0, set, 0);
+        while (!is_set) WAIT((void *)&cond, (void *)&mutex);
+        return pthread_join(thread, 0);
+    }"""
+
+
+def hand_over(source, signal, wait):
+    return [f"-DSIGNAL={signal}", f"-DWAIT={wait}", source("hand_over.c", HAND_OVER)]
+
+
+@pytest.mark.parametrize("way", ["relinked", "rebuilt"])
+def test_a_copy_in_a_namespace_of_dlmopens_looks_at_that_namespace(tmp_path, source, way):
+    relinked = ["-Wl,--no-as-needed", PRELOAD, f"-Wl,-rpath,{LIB}"]
+    flags = relinked if way == "relinked" else [*REBUILT, *LINK_SHARED]
+    calls = hand_over(source, "pthread_cond_signal", "rlock_cond_wait")
+    text = "#define _GNU_SOURCE\n" + OPENER.replace("dlopen(", "dlmopen(LM_ID_NEWLM, ")
+    opener = build(tmp_path / "opener", source("opener.c", text), "-ldl")
+    run([opener, library(tmp_path / "work.so", *calls, *flags)], timeout=30)
+
+
+def test_c11s_calls_stay_with_a_renamed_cond_when_rlock_is_disabled(tmp_path, source):
+    calls = hand_over(source, "cnd_signal", "rlock_cond_wait")
+    built = build(tmp_path / "a.out", "-Dwork=main", *REBUILT, *calls, *LINK_SHARED)
+    run([built], env={"RLOCK_DISABLE": 1}, timeout=30)
+
+
+def test_two_copies_of_the_archive_agree(tmp_path, source):
+    text = """#include <pthread.h>
+        int signal_elsewhere(pthread_cond_t *cond) { return pthread_cond_signal(cond); }"""
+    hidden = [*REBUILT, source("other.c", text), *LINK_STATIC, "-Wl,--exclude-libs,ALL"]
+    inputs = [source("hand_over.c", HAND_OVER.replace("#include <rlock.h>", ""))]
+    inputs += ["-DSIGNAL=signal_elsewhere", "-DWAIT=pthread_cond_wait", "-Dwork=main", "-rdynamic"]
+    other = library(tmp_path / "other.so", *hidden)
+    run([build(tmp_path / "a.out", *REBUILT, *inputs, other, *LINK_STATIC)], timeout=30)

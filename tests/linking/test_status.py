@@ -98,6 +98,17 @@ def test_a_library_is_judged_in_a_program_that_was_not_rebuilt(tmp_path):
     assert status(caller_of(tmp_path, built))[1]["rwlock"] == rows["rwlock"]
 
 
+@pytest.mark.parametrize("flags", [["-static"], ["-Wl,-u,dlopen"]], ids=" ".join)
+@pytest.mark.parametrize(("prefix", "expected"), [("rlock", 0), ("pthread", 1)])
+def test_an_archive_counts_only_if_the_mutexes_are_its(tmp_path, flags, prefix, expected):
+    source = tmp_path / "a.c"
+    source.write_text(f"""#include <pthread.h>
+        #include <rlock.h>
+        static {prefix}_mutex_t mutex; static ticket_lock_t ticket;
+        int main(void) {{ return {prefix}_mutex_lock(&mutex) || ticket_lock(&ticket); }}""")
+    assert status(build(tmp_path / "a.out", source, *flags, *LINK_STATIC, "-s"))[0] == expected
+
+
 def test_a_live_report_says_what_was_left_to_libc(tmp_path):
     built, saved = program(tmp_path, *PROGRAMS["library alone"][:3]), tmp_path / "report.json"
     with started([built, "stay"], stdin=PIPE) as process:

@@ -1,5 +1,6 @@
 /* The entry of each call in calls.def, and the tables and weak symbols that routing.rs needs. */
 #define _GNU_SOURCE
+#include <dlfcn.h>
 #include <link.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -91,6 +92,7 @@ JUMP(rlock_short_ticket_unlock, rlock_ticket_unlock)
 extern struct r_debug _r_debug WEAK("default");
 extern struct r_debug *_dl_debug_addr WEAK("default");
 extern ElfW(Dyn) _DYNAMIC[] WEAK("hidden");
+#pragma weak dladdr1
 extern char **environ;
 extern long *__libc_stack_end WEAK("default");
 extern char __tsan_mutex_pre_lock[] WEAK("default");
@@ -113,12 +115,29 @@ static char **environment(void) {
     return environ != NULL || count == NULL ? environ : (char **)(count + *count + 2);
 }
 
-HIDDEN struct process rlock_private_process(void) {
-    struct r_debug *loader = &_dl_debug_addr != NULL ? _dl_debug_addr : &_r_debug;
+static struct link_map *modules(void) {
     /* Volatile, or the compiler would take it that the address is not null. */
-    struct r_debug *volatile known = loader;
+    struct r_debug *volatile loader = &_dl_debug_addr != NULL ? _dl_debug_addr : &_r_debug;
+    struct link_map *first = loader != NULL ? loader->r_map : NULL;
+#ifdef __GLIBC__
+    struct link_map *own = first;
+    while (own != NULL && own->l_ld != _DYNAMIC) {
+        own = own->l_next;
+    }
+    /* A namespace of dlmopen's has a list of its own. The loader is ready for calls by then. */
+    Dl_info unused;
+    if (own == NULL && first != NULL && _DYNAMIC != NULL && dladdr1 != NULL &&
+        dladdr1(_DYNAMIC, &unused, (void **)&own, RTLD_DL_LINKMAP)) {
+        for (first = own; first->l_prev != NULL; first = first->l_prev) {
+        }
+    }
+#endif
+    return first;
+}
+
+HIDDEN struct process rlock_private_process(void) {
     return (struct process){
-        .modules = known != NULL ? known->r_map : NULL,
+        .modules = modules(),
         .own_dynamic = _DYNAMIC,
         .environment = environment(),
         .has_tsan = __tsan_mutex_pre_lock != NULL,

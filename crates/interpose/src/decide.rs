@@ -61,6 +61,9 @@ pub fn decide(
         let mixes = family == Spin || (family == Mutex && mixes_mutexes);
         let is_renamed = has(callers.renamed, family);
         let is_ours = callers.is_rebuilt || is_renamed;
+        // Calls to librlock.a leave no imports.
+        let may_be_ours = is_ours || definers.role == Role::Archive;
+        let is_shared = has(callers.untouched, family);
         // The preload library passes a wrapper's conds on, with a proxy mutex; see capi's libc_cond.rs.
         let is_in_front = is_preload && serves_all;
         let is_wrapped = if is_in_front { wrapped.has(family) } else { has(wrapped, family) };
@@ -71,15 +74,10 @@ pub fn decide(
             _ if is_wrapped => Reason::Wrapped,
             _ if is_in_front => Reason::Preloaded,
             _ if serves_all => Reason::Rebuilt,
-            _ if !has(callers.untouched, family) => {
-                // Calls to librlock.a leave no imports.
-                if is_ours || definers.role == Role::Archive {
-                    Reason::Unshared
-                } else {
-                    Reason::Unused
-                }
-            }
-            _ if mixes && is_ours => Reason::Mixed,
+            _ if !is_shared && is_ours => Reason::Unshared,
+            _ if !is_shared && may_be_ours => Reason::OwnNames,
+            _ if !is_shared => Reason::Unused,
+            _ if mixes && may_be_ours => Reason::Mixed,
             _ if callers.is_rebuilt => Reason::Shared,
             _ => Reason::NotRebuilt,
         };
@@ -87,7 +85,7 @@ pub fn decide(
     };
     Verdict::new(is_preload, serves_all, |family| match family {
         Mutex | Cond | RwLock | Barrier | Spin | Once => pthreads(family),
-        _ if given.is_disabled => Reason::Disabled,
+        Semaphore | Join if given.is_disabled => Reason::Disabled,
         Semaphore | Join if !(is_preload && serves_all) => Reason::NotPreloaded,
         Semaphore if wrappers.has(Semaphore) => Reason::Wrapped,
         // ThreadSanitizer runs a signal handler at once only in a wait that it wraps itself, and a

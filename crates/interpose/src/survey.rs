@@ -159,8 +159,13 @@ impl Callers {
             if has_sanitizer {
                 self.untouched = Families::ALL;
             }
-            // librlock.a itself imports every call, as data.
-            let has_archive = module.is_self() || module.definition("rlock_mutex_lock").is_some();
+            // librlock.a itself imports every call, as data. A library that hides its names still has
+            // the probe of c/old_release.c.
+            let mut has_archive =
+                module.is_self() || module.definition("rlock_mutex_lock").is_some();
+            module.for_each_import(&mut |name, _| {
+                has_archive |= equal(name, "rlock_mutex_lock_slow2")
+            });
             module.for_each_import(&mut |name, import| {
                 self.note_import(name, import == Import::Call || !has_archive);
             });

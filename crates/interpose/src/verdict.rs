@@ -77,7 +77,7 @@ impl Reason {
             Self::Preloaded => "librlock_preload.so is ahead of libc",
             Self::Rebuilt => "the program was rebuilt with rlock_pthread.h",
             Self::Unshared => "only rebuilt or renamed code makes these calls",
-            Self::OwnNames => "some code calls rlock by its own names; any other code uses libc",
+            Self::OwnNames => "calls by rlock's own names use rlock, and any other code uses libc",
             Self::Mixed => "rebuilt or renamed code uses rlock, and the other code uses libc",
             Self::Disabled => "RLOCK_DISABLE is set",
             Self::Wrapped | Self::WrappedConds => "another library defines these calls",

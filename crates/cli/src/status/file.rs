@@ -15,7 +15,7 @@ use rlock_interpose::{Callers, Circumstances, Definers, Families, Import, Module
 use rlock_record::format::MAGIC;
 use rlock_record::switch::MARK;
 
-use super::Status;
+use super::{Status, Usage};
 use crate::message::{Failure, escape, quote};
 use crate::run::privilege;
 
@@ -27,6 +27,7 @@ struct Elf {
     soname: Vec<u8>,
     definitions: HashSet<Vec<u8>>,
     imports: HashMap<Vec<u8>, Import>,
+    usage: Usage,
     /// If it holds a copy of rlock: the signs that the copy would find in the same file.
     copy: Option<Callers>,
 }
@@ -81,11 +82,11 @@ pub fn status(path: &Path) -> Result<Status, Failure> {
         Some((own.path.clone(), decide(&definers, || known.survey(modules()), given)))
     });
     let title = quote(path) + if is_library { ", in a program that was not rebuilt" } else { "" };
-    Ok(Status { title, copies: copies.collect(), calls_rlock: files[0].calls_rlock() })
+    Ok(Status { title, copies: copies.collect(), usage: files[0].usage })
 }
 
-pub fn calls_rlock(program: &Path) -> bool {
-    Elf::read(program).is_ok_and(|file| file.calls_rlock())
+pub fn usage(program: &Path) -> Usage {
+    Elf::read(program).map(|file| file.usage).unwrap_or_default()
 }
 
 /// What the loader would load with this file, in the order in which it searches them.
@@ -137,10 +138,21 @@ impl Elf {
             .map(|line| &line[16..24]);
         let has = |text: &str| memmem::find(&bytes, text.as_bytes()).is_some();
         let all_if = |sign| if sign { Families::ALL } else { Families::NONE };
+        let is_renamed = |name: &Vec<u8>| {
+            name.starts_with(b"rlock_mutex_")
+                && !name.ends_with(b"_compat")
+                && !name.ends_with(b"_slow2")
+        };
+        let is_rebuilt = file.imports.contains_key(&b"rlock_pthread_h_needs_lrlock"[..]);
+        let has_note = |text| magic.is_some() && has(text);
+        file.usage = Usage {
+            is_rebuilt: is_rebuilt || has_note("built with rlock_pthread.h"),
+            is_renamed: has_note("calls rlock_mutex_lock") || file.imports.keys().any(is_renamed),
+        };
         if magic == Some(&MAGIC.to_ne_bytes()) {
             // The texts of the headers' weak symbols, and one that is in every static C++ runtime.
             file.copy = Some(Callers {
-                is_rebuilt: has("built with rlock_pthread.h"),
+                is_rebuilt: file.usage.is_rebuilt,
                 renamed: all_if(has("built with rlock.h too")),
                 untouched: all_if(has("terminate called without an active exception")),
             });
@@ -200,9 +212,5 @@ impl Elf {
             }
         }
         Ok(file)
-    }
-
-    fn calls_rlock(&self) -> bool {
-        self.copy.is_some() || self.imports.keys().any(|name| name.starts_with(b"rlock_"))
     }
 }

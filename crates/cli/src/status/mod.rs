@@ -28,8 +28,14 @@ struct Status {
     title: String,
     /// Each copy of the library: the file that holds it, and its choice.
     copies: Vec<(PathBuf, Verdict)>,
-    /// The program's own code, and not only a library of it, was rebuilt or renamed.
-    calls_rlock: bool,
+    usage: Usage,
+}
+
+/// How the program's own code, and not a library of it, reaches rlock's mutexes.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    is_rebuilt: bool,
+    is_renamed: bool,
 }
 
 pub fn run(args: &Args) -> Result<c_int, Failure> {
@@ -59,14 +65,14 @@ fn of_process(id: u32) -> Result<Status, Failure> {
     Ok(Status {
         title: format!("process {} ({})", process.id, escape(task.name().unwrap_or_default())),
         copies: copies.collect::<Result<_, _>>()?,
-        calls_rlock: file::calls_rlock(task.path("exe").as_ref()),
+        usage: file::usage(task.path("exe").as_ref()),
     })
 }
 
 impl Status {
     fn serves_mutexes(&self) -> bool {
         self.copies.iter().any(|(_, verdict)| match verdict.reason(Family::Mutex) {
-            Reason::Mixed => self.calls_rlock,
+            Reason::Mixed | Reason::OwnNames => self.usage.is_rebuilt || self.usage.is_renamed,
             reason => reason.is_rlocks(),
         })
     }
@@ -83,13 +89,16 @@ impl Status {
             for family in Family::LOCKS {
                 let reason = verdict.reason(family);
                 let server = match reason {
-                    Reason::Mixed => "both",
+                    Reason::Mixed | Reason::OwnNames => "both",
                     _ if reason.is_rlocks() => "rlock",
                     _ => "libc",
                 };
                 table.add_row(Row::from_cells([family.name(), server, reason.text()]));
             }
             text += &format!("\nrlock is in {}:\n{table}", quote(path));
+        }
+        if self.usage.is_renamed && !self.serves_mutexes() {
+            text += "\nThe program also calls rlock's mutexes by their own names. Those calls stay rlock's.\n";
         }
         text
     }
