@@ -1057,6 +1057,8 @@ static inline bool rlock_private_own(rlock_mutex_t *mutex) {
 }
 
 RLOCK_PRIVATE_IN_CALLER int rlock_private_mutex_lock(rlock_mutex_t *mutex) {
+    /* No code: a note for `rlock status`, which cannot otherwise see calls in a static link. */
+    __asm__(".ident \"calls rlock_mutex_lock\"");
     bool done = rlock_private_is_plain(mutex) && rlock_private_own(mutex);
     return __builtin_expect(done, 1) ? 0 : rlock_mutex_lock_slow(mutex);
 }
