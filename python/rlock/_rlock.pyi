@@ -40,6 +40,7 @@ __all__ = [
     "race",
     "render",
     "render_check",
+    "render_limits",
     "replace_idle_locks",
     "unlink",
     "write_file",

@@ -126,6 +126,7 @@ def test_an_interrupt_calls_a_cell_by_its_number(tmp_path):
     program = """
         import os, signal, rlock, support
         from IPython.core.interactiveshell import InteractiveShell
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         shell = InteractiveShell.instance()
         # As a notebook's kernel does, which keeps each cell in a temporary file.
         shell.compile.get_code_name = lambda *_: "/tmp/4132506113.py"

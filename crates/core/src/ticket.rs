@@ -31,8 +31,6 @@ const SLEEPERS: u32 = 2;
 const OPEN: u32 = 4;
 /// Keeps `OPEN` clear, so that the diagnostics see every call.
 const DIVERTED: u32 = 8;
-/// No waiter is ever skipped.
-const STRICT: u32 = 16;
 const CHANGE: u32 = 32;
 
 /// Tickets wrap. Two waiters with the same number share a turn, which affects only the order.
@@ -103,11 +101,6 @@ impl RawTicketLock {
 
     sys::zeroed_new! {
         /// An unlocked ticket lock.
-    }
-
-    /// A lock that never skips a waiter. Each waiter must take its turn, or call [`Self::give_up`].
-    pub fn strict() -> Self {
-        Self { state: AtomicU32::new(STRICT), ..Self::default() }
     }
 
     #[inline]
@@ -199,19 +192,6 @@ impl RawTicketLock {
                 return false;
             }
         }
-    }
-
-    /// Removes the ticket of a waiter that has given up, so that those behind it need not wait out
-    /// its grace period. Returns false if the ticket is not first yet: then call this again before
-    /// each unlock.
-    pub fn give_up(&self, ticket: &Ticket) -> bool {
-        let ahead = self.queue().ahead_of(ticket.number());
-        if ahead == Some(0) {
-            self.dequeue(ticket.number());
-            self.record_progress();
-            self.update_and_wake(CHANGE);
-        }
-        ahead.is_none_or(|ahead| ahead == 0)
     }
 
     #[inline]
@@ -313,7 +293,7 @@ impl RawTicketLock {
                 time().wrapping_sub(self.last_progress.load(Relaxed)).cast_signed().unsigned_abs();
             sys::has_timers() && u64::from(idle) << TIME_SHIFT >= grace_period(ahead)
         };
-        state & HELD == 0 && (ahead == 0 || (state & STRICT == 0 && is_grace_over()))
+        state & HELD == 0 && (ahead == 0 || is_grace_over())
     }
 
     fn record_progress(&self) {

@@ -65,15 +65,6 @@ fn the_ticket_lock_serves_in_order() {
 }
 
 #[test]
-fn a_ticket_that_is_given_up_wakes_the_next() {
-    fn unlock_and_give_up(Queue(shared, tickets): &Queue) {
-        bump_and_unlock(shared);
-        assert!(!shared.lock.give_up(&tickets[1]) && shared.lock.give_up(&tickets[0]));
-    }
-    explore(3, FROZEN, &[unlock_and_give_up, in_turn::<1, 1>], |_| ());
-}
-
-#[test]
 fn a_waiter_that_stops_for_good_is_passed_over() {
     fn wait(Queue(shared, tickets): &Queue) {
         assert!(shared.lock.await_turn(&tickets[1], None));

@@ -97,7 +97,8 @@ impl Adder {
     /// Relaxed throughout: the counter is the only data, and a lock brings its own ordering.
     #[inline]
     fn add(&self, counter: &AtomicU64, caller: &mut Caller) {
-        let plain = || counter.store(counter.load(Relaxed) + 1, Relaxed);
+        // Without `black_box` this is one instruction on x86, which no preemption can split.
+        let plain = || counter.store(std::hint::black_box(counter.load(Relaxed)) + 1, Relaxed);
         match self {
             Self::Plain => plain(),
             Self::Atomic => _ = counter.fetch_add(1, Relaxed),

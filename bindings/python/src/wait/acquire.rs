@@ -1,8 +1,8 @@
 //! The wait for a lock or a permit.
 //!
 //! A thread waits in the core's lock, which is the quickest way. But no signal ends that wait, and a
-//! thread that leaves it loses its turn. So after [`STARVATION`] a thread that can be interrupted moves
-//! to the [`Queue`], where it reserves the lock. Whoever finds the lock reserved starts in the queue,
+//! thread that leaves it loses its turn. So after [`STARVATION`] a thread moves to the [`Queue`], where it
+//! reserves the lock. Whoever finds the lock reserved starts in the queue,
 //! and so does a greenlet, which must not block its thread.
 
 use std::time::{Duration, Instant};
@@ -99,9 +99,9 @@ fn wait_in_core(py: Python<'_>, lock: &impl Contended, end: Option<Deadline>) ->
         .unwrap_or_else(|| lock.try_acquire(true) || py.detach(take))
 }
 
-fn wait(
+fn wait<L: Contended>(
     py: Python<'_>,
-    lock: &impl Contended,
+    lock: &L,
     deadline: Option<Deadline>,
     is_interruptible: bool,
 ) -> PyResult<bool> {
@@ -115,7 +115,8 @@ fn wait(
             return Ok(true);
         }
     } else if role != Role::Fifo && !lock.is_reserved() {
-        let stays = !(is_interruptible && can_be_interrupted());
+        // The queue's waiters would starve one that stayed in the core, unless they wait there too.
+        let stays = L::WAITS_IN_CORE.is_some() && !(is_interruptible && can_be_interrupted());
         let end = if stays { deadline } else { at_most(STARVATION, deadline) };
         if wait_in_core(py, lock, end) {
             return Ok(true);
