@@ -99,6 +99,8 @@ CASE_IN(PRELOAD | RENAMED, no_wait_passes_ten_long_holds) {
 
 /* Sleepers are served in order, and the relocking threads stand back for them. */
 CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
+    /* On a busy machine one trial in six fails, so a verdict needs many. */
+    enum { MANY_TRIALS = 63 };
     struct task hogs[24];
     int queued_trials = 0;
     pin_to_one_cpu();
@@ -107,7 +109,7 @@ CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
     hog_acquire = acquire;
     pause_at = INT_MAX;
     start_all(hogs, COUNT(hogs), hog, NULL);
-    for (int trial = 0; trial < TRIALS; trial++) {
+    for (int trial = 0; trial < MANY_TRIALS; trial++) {
         int before = relocks;
         AWAIT(relocks > before + 2 * COUNT(hogs));
         before = relocks;
@@ -117,7 +119,7 @@ CASE_IN(OURS, occasional_waiter_waits_for_one_round_of_relocking_threads) {
     }
     stop = true;
     join_all(hogs, COUNT(hogs));
-    AT_MOST(TRIALS / 3, queued_trials);
+    AT_MOST(MANY_TRIALS / 3, queued_trials);
 }
 
 CASE_IN(OURS, relocking_writer_does_not_starve_a_writer) {
