@@ -26,6 +26,9 @@ pub(super) fn find_main_stack() {
     MAIN_STACK.set(unsafe { libc::getauxval(libc::AT_RANDOM) });
 }
 
+#[repr(C, packed)]
+struct Unaligned(usize);
+
 /// A range of memory that is known to be readable, for the length of one walk.
 #[derive(Clone, Copy)]
 pub(super) struct Memory {
@@ -47,8 +50,9 @@ impl Memory {
         if !self.contains(address) {
             *self = Self::find(address)?;
         }
-        // SAFETY: the word is in the readable range.
-        Some(unsafe { with_exposed_provenance::<usize>(address).read_unaligned() })
+        // SAFETY: the word is in the readable range. `read_unaligned` would copy it to a temporary,
+        // which a wrong address could overlap.
+        Some(unsafe { with_exposed_provenance::<Unaligned>(address).read_volatile() }.0)
     }
 
     #[inline]
