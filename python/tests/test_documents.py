@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 from support import TIMEOUT, run_python
 
 ROOT = Path(__file__).parents[2]
-NOTEBOOKS = sorted((ROOT / "python/notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((ROOT / "python/rlock/notebooks").glob("*.ipynb"))
 PAGES = "".join(
     page.read_text() for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
 )
@@ -24,17 +24,32 @@ def test_the_documents_are_found():
     assert len(NOTEBOOKS) >= 3 and len(EXAMPLES) >= 3 and len(COMMANDS) >= 3
 
 
+def copy_notebooks(*arguments, cwd):
+    command = [sys.executable, "-m", "rlock.notebooks", *arguments]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=TIMEOUT)
+
+
+def test_the_package_hands_out_its_notebooks_and_overwrites_nothing(tmp_path):
+    assert copy_notebooks(cwd=tmp_path).returncode == 0
+    edited, deleted, *_ = copies = sorted((tmp_path / "rlock-notebooks").iterdir())
+    assert [copy.read_bytes() for copy in copies] == [path.read_bytes() for path in NOTEBOOKS]
+    edited.write_text("my answers")
+    deleted.unlink()
+    assert f"kept   {edited}" in copy_notebooks(edited.parent, cwd=tmp_path).stdout
+    assert edited.read_text() == "my answers" and deleted.exists()
+    refused = copy_notebooks(edited, cwd=tmp_path)
+    assert refused.returncode == 1 and refused.stderr.startswith("rlock: cannot copy")
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_in_any_folder(path, tmp_path, monkeypatch):
     # The kernel is this interpreter, whatever the user has set up for Jupyter.
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     for variable in ("JUPYTER_DATA_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(variable, str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(
-        notebook, timeout=TIMEOUT, resources={"metadata": {"path": path.parent}}
-    ).execute()
+    NotebookClient(notebook, timeout=TIMEOUT, resources={"metadata": {"path": tmp_path}}).execute()
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for cell in code:
         pictures = [out for out in cell.outputs if "image/png" in out.get("data", {})]
