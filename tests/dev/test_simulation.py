@@ -169,7 +169,12 @@ def test_publishing_fills_every_simulated_block(catalogue, tmp_path, monkeypatch
     assert workloads <= set(WORKLOADS)
     monkeypatch.setattr(publish, "WORKLOADS", workloads)
     monkeypatch.setattr(publish, "EVERY_MACHINE", ["two-sockets", "two-sockets-slow-wakes"])
-    for folder in ("docs/reference", "docs/internals", "dev/bench/results"):
+    for folder in (
+        "docs/reference",
+        "docs/internals",
+        "dev/bench/results",
+        "python/rlock/notebooks",
+    ):
         (tmp_path / folder).mkdir(parents=True)
     for page in pages.PAGES:
         (tmp_path / page).write_text(pages.BLOCK.sub(r"\1stale\3", (ROOT / page).read_text()))
@@ -185,7 +190,7 @@ def test_publishing_fills_every_simulated_block(catalogue, tmp_path, monkeypatch
     assert "--draw-seed 7" in (tmp_path / "docs/internals/simulation.md").read_text()
     assert (
         "two-sockets,glibc,64,256,"
-        in (tmp_path / "dev/bench/results/simulated_curves.csv").read_text()
+        in (tmp_path / "python/rlock/notebooks/simulated_curves.csv").read_text()
     )
 
 

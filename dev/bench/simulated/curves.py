@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from .simulator import Case, Workload, simulate_all
 
-FILE = "dev/bench/results/simulated_curves.csv"
+FILE = "python/rlock/notebooks/simulated_curves.csv"
 
 _COLUMNS = "workload machine lock cores threads simulated_mops simulated_busy_cores".split()
 _MACHINE = "two-sockets"
