@@ -16,6 +16,7 @@ from pathlib import Path
 
 from . import (
     calibration,
+    checker,
     classic,
     diagnostics,
     footprint,
@@ -40,6 +41,7 @@ SECTIONS: dict[str, Callable[[Options], Report | None]] = {
     "footprint": footprint.run,
     "calibration": calibration.run,
     "diagnostics": diagnostics.run,
+    "checker": checker.run,
     "classic": classic.run,
     "python": python.run,
 }

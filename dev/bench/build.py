@@ -106,6 +106,12 @@ def gains() -> Path:
 
 
 @cache
+def large_checks() -> Path:
+    source = NATIVE / "large_checks.c"
+    return _make("large_checks", [*CC, *FLAGS, source], [source])
+
+
+@cache
 def pauses() -> Path:
     source = NATIVE / "pauses.c"
     return _make("pauses", [*CC, *FLAGS, source], [source])

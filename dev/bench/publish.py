@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from . import build, calibration, classic, diagnostics, pages, programs, saved
+from . import build, calibration, checker, classic, diagnostics, pages, programs, saved
 from .groups import GROUPS
 from .markdown import ratio, table
 from .process import RunError
@@ -11,7 +11,7 @@ from .saved import Run
 from .scores import Scores, well_measured
 from .tables import advantage_text, marked
 
-SECTIONS = [*GROUPS, "programs", "footprint", "calibration", "diagnostics", "classic"]
+SECTIONS = [*GROUPS, "programs", "footprint", "calibration", "diagnostics", "checker", "classic"]
 RESULTS = "dev/bench/results/results.md"
 SAMPLES = "dev/bench/results/samples.json.gz"
 CHART = "docs/reference/chart.svg"
@@ -81,6 +81,7 @@ BLOCKS: dict[str, Callable[[Run], str]] = {
     "scores": _scores,
     "footprint": lambda run: run.sections["footprint"].paragraphs[0],
     "diagnostics": lambda run: diagnostics.slowdowns(run.sections["diagnostics"].results),
+    "checker": lambda run: checker.costs(run.sections["checker"].results),
     "calibration": lambda run: run.sections["calibration"].paragraphs[calibration.COUNTS],
     "classic-rates": lambda run: classic.rates(run.sections["classic"].results),
     "classic-waits": lambda run: classic.waits(run.sections["classic"].results),
