@@ -10,7 +10,7 @@ use std::path::Path;
 
 use procfs::process::all_processes;
 
-pub use mapping::{Mapping, mappings, maps_recording};
+pub use mapping::{Mapping, mappings, maps_recording, own_shared_address};
 pub use task::{Futex, Position, State, Status, Task, threads};
 
 /// The main thread of every process.

@@ -91,6 +91,14 @@ impl Serial {
     pub const UNCHECKED: u32 = u32::MAX;
 }
 
+/// Above every address that a program gets without asking for it, and exact as a JSON number.
+const SHARED_ADDRESSES: u64 = 1 << 52;
+
+/// What stands for the address of a lock in shared memory, given a hash of its file and offset.
+pub fn shared_address(hash: u64) -> u64 {
+    SHARED_ADDRESSES + hash % SHARED_ADDRESSES
+}
+
 /// A lock, and the label of the stack that used it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Use {

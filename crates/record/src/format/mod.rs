@@ -23,7 +23,7 @@ pub use labels::{
     ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, MAPPINGS, Mapping, NAME_BYTES, NO_LABEL, TEXT,
     image_of, late_name_key, layout, shape,
 };
-pub use lock::{Access, Kind, Serial, Use, What};
+pub use lock::{Access, Kind, Serial, Use, What, shared_address};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};
 pub use log::{Log, Record};
 pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, WakeSlot};
