@@ -156,8 +156,8 @@ def test_a_ring_of_like_locks_takes_a_few_lines(program, diagnose):
     assert "and 7 more steps like this" in outcome.text
 
 
-@pytest.mark.parametrize(("flags", "status"), [("--check", 0), ("--check --strict", FINDINGS)])
-def test_the_verdict_names_the_limit_that_was_reached(program, diagnose, flags, status):
-    outcome = diagnose(flags, program("lives"), "too_deep")
-    assert (outcome.status, outcome.report["check"]["complete"]) == (status, False)
+def test_the_verdict_names_the_limit_that_was_reached(program, diagnose):
+    outcome = diagnose("--check", program("lives"), "too_deep")
+    assert (outcome.status, outcome.report["check"]["complete"]) == (FINDINGS, False)
+    assert "\n  incomplete:^limit:holds$\n" in outcome.text
     assert "0 warnings, but it is incomplete: too many locks were held at once" in outcome.text

@@ -72,5 +72,5 @@ def test_the_cxx_library_is_clean(diagnose, std_locks, case):
 
 def test_a_report_on_python_names_the_command_that_sees_its_locks():
     done = rlock("run", "--check", "--", sys.executable, "-c", "import threading")
-    assert done.returncode == 0 and "`python -m rlock run --check SCRIPT`" in done.stderr
+    assert done.returncode == 66 and "`python -m rlock run --check SCRIPT`" in done.stderr
     assert "incomplete: Python's own locks were not seen" in done.stderr

@@ -130,7 +130,7 @@ def test_report_names_what_a_wrapper_hid(tmp_path: Path, call: str, unseen: list
     saved = tmp_path / "report.json"
     command = [RLOCK, "run", "--check", "--profile", "--json", saved, "--", "env", preloads, built]
     done = run_unchecked(command)
-    assert done.returncode == 0
+    assert done.returncode == (66 if unseen else 0)
     report = json.loads(saved.read_text())
     assert report["unseen"] == unseen
     assert report["left_to_libc"][0]["family"] == call.split("_")[0]

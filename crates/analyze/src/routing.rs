@@ -2,7 +2,7 @@
 
 use rlock_interpose::{Family, Reason, Verdict};
 use rlock_record::format::Recording;
-use rlock_report::model::{LeftToLibc, Report};
+use rlock_report::model::{Gap, LeftToLibc, Report};
 
 /// Adds what the recorded processes left to libc.
 pub(crate) fn note_recorded(report: &mut Report, file: &Recording) {
@@ -18,9 +18,13 @@ pub fn note(report: &mut Report, verdict: Verdict) {
     }
 }
 
-/// Whether some process left locks to libc that the checker would have seen.
-pub(crate) fn hid_locks(file: &Recording) -> bool {
-    recorded(file).any(|(family, _)| has_holders(family))
+/// The kinds of lock that the checker would have seen, but that some process left to libc.
+pub(crate) fn gaps(file: &Recording) -> Vec<Gap> {
+    let gap = |(family, verdict): (Family, Verdict)| {
+        let (kind, reason) = (family.name(), verdict.reason(family).text());
+        Gap::new(kind, format!("a process left its {kind} calls to libc: {reason}"))
+    };
+    recorded(file).filter(|&(family, _)| has_holders(family)).map(gap).collect()
 }
 
 fn recorded(file: &Recording) -> impl Iterator<Item = (Family, Verdict)> {

@@ -5,6 +5,7 @@
 //! hangs among the waiting threads. `findings` names the results and applies `suppressions`.
 
 mod findings;
+mod gaps;
 mod history;
 mod in_process;
 mod log_reader;
@@ -15,16 +16,14 @@ mod wait_graph;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use rlock_record::format::{Limit, Recording};
+use rlock_record::format::Recording;
 
 use crate::clock::Span;
-use crate::symbols::{Names, python_coverage};
+use crate::symbols::Names;
 use crate::threads::{Monitor, ThreadSnapshot, Wait};
 use findings::{Findings, Item, MAX_STEPS};
-use history::{History, MAX_MISUSES, MAX_USES};
-use in_process::MAX_PAST_HANGS;
 use log_reader::LogReader;
-use rlock_report::model::Check;
+use rlock_report::model::{Check, Gap};
 pub use suppressions::Suppressions;
 use wait_graph::WaitGraph;
 
@@ -44,6 +43,8 @@ pub struct Checker {
     suppressed_hangs: BTreeSet<(u32, u32)>,
     /// The hangs that the program recovered from, each with its threads.
     past_hangs: Vec<(Vec<ThreadSnapshot>, wait_graph::Hang)>,
+    /// The gaps that the recording does not show.
+    gaps: Vec<Gap>,
 }
 
 fn ids(thread: &ThreadSnapshot) -> (u32, u32) {
@@ -61,8 +62,13 @@ impl Checker {
         suppressions: Suppressions,
         reader: LogReader,
     ) -> Self {
-        let (hung, left_by_fork, suppressed_hangs, past_hangs) = Default::default();
-        Self { file, suppressions, reader, hung, left_by_fork, suppressed_hangs, past_hangs }
+        let (hung, left_by_fork, suppressed_hangs, past_hangs, gaps) = Default::default();
+        Self { file, suppressions, reader, hung, left_by_fork, suppressed_hangs, past_hangs, gaps }
+    }
+
+    /// Makes every later verdict incomplete, unless a suppression accepts the gap.
+    pub fn add_gap(&mut self, gap: Gap) {
+        self.gaps.push(gap);
     }
 
     /// The process and thread ids of the threads in hangs that can never end, as of the last poll.
@@ -150,19 +156,18 @@ impl Checker {
         let is_searched = findings.add_cycles(&history, with_entries);
         findings.add_misuses(&history);
 
-        let mut check = Check {
-            complete: true,
-            suppressed: findings.suppressed.items.len() as u64,
-            unused_suppressions: self.suppressions.unused(),
-            ..Check::default()
-        };
-        self.note_limits(&history, &mut check);
+        let mut gaps = [self.gaps.clone(), gaps::in_recording(self, &history)].concat();
         if !is_searched {
-            check.mark_incomplete("the search for cycles reached its limit of work".into());
+            gaps.push(Gap::new("limit:search", "the search for cycles reached its limit of work"));
         }
         if findings.shown.is_truncated {
-            check.mark_incomplete(format!("findings passed the limit of {MAX_STEPS} steps"));
+            let reason = format!("findings passed the limit of {MAX_STEPS} steps");
+            gaps.push(Gap::new("limit:findings", reason));
         }
+
+        let mut check = Check::with_gaps(gaps);
+        check.suppressed = findings.suppressed.items.len() as u64;
+        check.unused_suppressions = self.suppressions.unused();
         for item in findings.shown.items {
             match item {
                 Item::Finding(finding) => check.findings.push(finding),
@@ -171,30 +176,5 @@ impl Checker {
             }
         }
         (check, findings.entries)
-    }
-
-    /// Lists every reason why the check is incomplete.
-    fn note_limits(&self, history: &History, check: &mut Check) {
-        let reached = |limit: Limit| self.file.checker.reached[limit as usize].get() > 0;
-        let limits = [
-            (self.file.attached.get() == 0, "no process loaded the library".into()),
-            (crate::routing::hid_locks(self.file), "a process left locks to libc".into()),
-            (python_coverage(self.file) == Some(false), "Python's own locks were not seen".into()),
-            (
-                self.past_hangs.len() == MAX_PAST_HANGS,
-                format!("hangs reached the limit of {MAX_PAST_HANGS}"),
-            ),
-            (reached(Limit::Threads), "too many threads held locks or waited at once".into()),
-            (reached(Limit::Holds), "too many locks were held at once".into()),
-            (reached(Limit::Addresses), "small locks or libc's were at too many addresses".into()),
-            (reached(Limit::Log), "a process or rlock was stopped, and events were lost".into()),
-            (history.has_lost_process, "a process was in another PID namespace".into()),
-            (
-                history.dropped_orders > 0,
-                format!("the orders of live locks passed the limit of {MAX_USES} uses"),
-            ),
-            (history.dropped_misuses > 0, format!("misuses passed the limit of {MAX_MISUSES}")),
-        ];
-        limits.into_iter().filter(|it| it.0).for_each(|(_, limit)| check.mark_incomplete(limit));
     }
 }

@@ -26,7 +26,7 @@ pub struct Options {
     /// Write the entries that accept this run's findings; adds to FILE if --suppress names it too
     #[arg(long, value_name = "FILE", requires = "check")]
     write_suppressions: Option<PathBuf>,
-    /// Also give status 66 for a warning, or an incomplete check
+    /// Also give status 66 for a warning
     #[arg(long, requires = "check")]
     pub strict: bool,
 }

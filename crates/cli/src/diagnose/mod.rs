@@ -20,6 +20,7 @@ use rlock_analyze::symbols::Names;
 use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_analyze::threads::{Recorded, SleepSampler};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
+use rlock_report::model::{End, Gap};
 use rlock_report::output::text;
 
 use crate::live;
@@ -28,7 +29,7 @@ use crate::report::output::{Outputs, Paths};
 use child::Child;
 use recording::SharedRecording;
 
-/// The status when the check finds an error. The sanitizers use it too.
+/// The status when the check fails. The sanitizers use it too.
 const FINDINGS: c_int = 66;
 
 #[derive(clap::Args)]
@@ -102,15 +103,18 @@ pub fn run(
     let usage = usage.map(|finish| finish()).unwrap_or_default();
     let reading = Reading::whole(file, &threads, span);
     let has_survivors = options.check && check::has_survivors(&shared);
-    checker.iter_mut().for_each(Checker::stop);
+    if let Some(checker) = &mut checker {
+        checker.stop();
+        if has_survivors {
+            checker.add_gap(Gap::new("still running", "a process is still running"));
+        }
+        if has_another_release {
+            let path = program.to_string_lossy();
+            checker.add_gap(Gap::in_program(&path, "holds another release of rlock"));
+        }
+    }
     let judge = |it: Checker| it.verdict(&threads, span, &mut names, new_suppressions.is_some());
-    let (mut check, entries) = checker.map(judge).unzip();
-    if let Some(check) = check.as_mut().filter(|_| has_survivors) {
-        check.mark_incomplete("a process is still running".into());
-    }
-    if let Some(check) = check.as_mut().filter(|_| has_another_release) {
-        check.mark_incomplete("the program holds another release of rlock".into());
-    }
+    let (check, entries) = checker.map(judge).unzip();
     let command = command.iter().map(|word| word.to_string_lossy().into()).collect();
     let mut report = reading.report(command, end, &mut names);
     report.check = check;
@@ -127,8 +131,12 @@ pub fn run(
     message::print(&text::render(&report, false));
     report_survivors(&shared);
     let failed = written.err().map(|failure| failure.report());
-    let has_errors = report.check.is_some_and(|check| check.fails(options.checks.strict));
-    Ok(has_errors.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::exit_like(end)))
+    // A program that failed often leaves processes behind. Its own status then says more.
+    let says_more = !matches!(end, End::Status(0)) && !options.checks.strict;
+    let fails = report
+        .check
+        .is_some_and(|it| it.fails(options.checks.strict) && (it.errors() > 0 || !says_more));
+    Ok(fails.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::exit_like(end)))
 }
 
 fn report_survivors(shared: &SharedRecording) {

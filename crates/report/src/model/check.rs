@@ -1,20 +1,26 @@
 //! What the checker found.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Lock, Stack};
+use super::{Gap, Lock, Stack};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Check {
     pub findings: Vec<Finding>,
-    pub complete: bool,
+    /// Whether every gap is accepted. Like `limits`, it follows from `gaps`, which the reports of
+    /// earlier releases lack.
+    complete: bool,
+    #[serde(default)]
+    gaps: Vec<Gap>,
     #[serde(default)]
     pub hangs: Vec<Hang>,
     #[serde(default)]
     pub misuses: Vec<Misuse>,
-    /// Why it is not complete.
+    /// The reasons of the gaps that are not accepted.
     #[serde(default)]
-    pub limits: Vec<String>,
+    limits: Vec<String>,
     #[serde(default)]
     pub suppressed: u64,
     #[serde(default)]
@@ -22,6 +28,28 @@ pub struct Check {
 }
 
 impl Check {
+    /// A check with no findings yet. Whether each gap is accepted has been decided.
+    pub fn with_gaps(gaps: impl IntoIterator<Item = Gap>) -> Self {
+        let gaps = Vec::from_iter(BTreeSet::from_iter(gaps));
+        let open = gaps.iter().filter(|gap| !gap.accepted);
+        let limits = Vec::from_iter(open.map(|gap| gap.reason.clone()));
+        Self { complete: limits.is_empty(), gaps, limits, ..Self::default() }
+    }
+
+    pub fn gaps(&self) -> &[Gap] {
+        &self.gaps
+    }
+
+    /// Why it is incomplete.
+    pub fn limits(&self) -> &[String] {
+        &self.limits
+    }
+
+    /// Whether everything was checked, or else accepted as unchecked.
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
     pub fn errors(&self) -> usize {
         let findings = self.findings.iter().map(|finding| finding.severity);
         let all = findings.chain(self.hangs.iter().map(|hang| hang.severity));
@@ -32,15 +60,9 @@ impl Check {
         self.findings.len() + self.hangs.len() + self.misuses.len() - self.errors()
     }
 
-    /// Marks the check as incomplete, for this reason.
-    pub fn mark_incomplete(&mut self, limit: String) {
-        self.complete = false;
-        self.limits.push(limit);
-    }
-
-    /// If `is_strict`, warnings and limits fail too.
+    /// An error fails, and so does an incomplete check. If `is_strict`, so does a warning.
     pub fn fails(&self, is_strict: bool) -> bool {
-        self.errors() > 0 || (is_strict && (self.warnings() > 0 || !self.complete))
+        self.errors() > 0 || !self.is_complete() || (is_strict && self.warnings() > 0)
     }
 }
 

@@ -5,6 +5,7 @@
 mod bottlenecks;
 mod check;
 pub mod frames;
+mod gaps;
 pub mod holders;
 mod profile;
 mod read;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use bottlenecks::*;
 pub use check::*;
+pub use gaps::*;
 pub use profile::*;
 pub use read::{read, read_text};
 pub use threads::*;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::coverage::gaps_in_verdict;
 use super::{Page, UNLIMITED, count, time};
 use crate::model::frames::skip_wrappers;
 use crate::model::*;
@@ -34,6 +35,7 @@ impl Page {
             self.line(format!("rlock: matched nothing: {entry}"));
         }
         self.left_out(unused.len(), shown, "unused suppression");
+        self.gaps(check);
 
         let errors = count(check.errors() as u64, "error");
         let mut verdict = format!(
@@ -43,15 +45,7 @@ impl Page {
         if check.suppressed > 0 {
             verdict += &format!(", and suppressed {}", count(check.suppressed, "finding"));
         }
-        if !check.complete {
-            let limits = check.limits.join("; ");
-            let limits = if limits.is_empty() {
-                "the search for cycles stopped at its limit"
-            } else {
-                &limits
-            };
-            verdict += &format!(", but it is incomplete: {limits}");
-        }
+        verdict += &gaps_in_verdict(check);
         // Otherwise a program that hung without a finding would seem to have passed.
         if blocked > 0 && total == 0 {
             verdict += &format!("; see the {} above", count(blocked as u64, "blocked thread"));

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Page, share, time};
+use super::{Page, count, share, time};
 use crate::model::frames::{file_name, is_in_libc, skip_libraries, skip_wrappers};
 use crate::model::*;
 
 /// How many files are named in one line.
 const MAX_FILES: usize = 4;
+/// How many gaps' reasons are repeated in the check's last line.
+const MAX_REASONS: usize = 2;
 
 fn cause(name: &str) -> &str {
     match name {
@@ -46,7 +48,38 @@ fn list_files(files: &BTreeSet<&str>) -> String {
     Vec::from_iter(files.iter().copied().take(MAX_FILES)).join(", ") + more
 }
 
+/// What the check's last line says about its gaps.
+pub(super) fn gaps_in_verdict(check: &Check) -> String {
+    let accepted = match check.gaps().iter().filter(|gap| gap.accepted).count() {
+        0 => String::new(),
+        number => format!(", and accepted {}", count(number as u64, "gap")),
+    };
+    let why = match check.limits() {
+        _ if check.is_complete() => return accepted,
+        [] => "the search for cycles stopped at its limit".into(),
+        limits if limits.len() <= MAX_REASONS || check.gaps().is_empty() => limits.join("; "),
+        limits => format!("see the {} above", count(limits.len() as u64, "gap")),
+    };
+    format!("{accepted}, but it is incomplete: {why}")
+}
+
 impl Page {
+    /// Lists the gaps that fail the check, as the lines of a suppression file that accept them.
+    pub(super) fn gaps(&mut self, check: &Check) {
+        let open = Vec::from_iter(check.gaps().iter().filter(|gap| !gap.accepted));
+        if open.is_empty() {
+            return;
+        }
+        self.line(
+            "rlock: not everything was checked. To accept that, put in a file of suppressions:",
+        );
+        for gap in open.iter().take(self.limits.findings) {
+            self.line(format!("  # {}", gap.reason));
+            self.line(format!("  {}", gap.entry()));
+        }
+        self.left_out(open.len(), self.limits.findings, "gap");
+    }
+
     pub(super) fn coverage(&mut self, profile: &Profile, is_python: bool) {
         if !profile.locks.is_empty() || profile.other_waits.iter().flatten().next().is_some() {
             self.line("");

@@ -68,7 +68,9 @@ pub fn render(report: &Report, all: bool) -> String {
     page.line(format!("rlock: {program} {end}{link} {}", time(report.elapsed_ns)));
     if !report.recorded {
         page.line("rlock: nothing was recorded: no process loaded this version of the library");
-        return page.text;
+        if report.check.is_none() {
+            return page.text;
+        }
     }
     page.deadlocks(report);
     for limit in limits(report).into_iter().take(page.limits.bottlenecks) {

@@ -1,0 +1,44 @@
+//! The gaps that the recording itself shows: limits that were reached, and locks that were unseen.
+
+use rlock_record::format::Limit;
+use rlock_report::model::Gap;
+
+use super::Checker;
+use super::history::{History, MAX_MISUSES, MAX_USES};
+use super::in_process::MAX_PAST_HANGS;
+use crate::symbols::python_coverage;
+
+pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
+    let (file, mut gaps) = (checker.file, crate::routing::gaps(checker.file));
+    let mut add = |is_gap: bool, name: &str, reason: &str| {
+        gaps.extend(is_gap.then(|| Gap::new(name, reason)));
+    };
+    add(file.attached.get() == 0, "every process", "no process loaded the library");
+    add(python_coverage(file) == Some(false), "threading", "Python's own locks were not seen");
+    add(history.has_lost_process, "PID namespace", "a process was in another PID namespace");
+    for (limit, name, reason) in [
+        (Limit::Threads, "limit:threads", "too many threads held locks or waited at once"),
+        (Limit::Holds, "limit:holds", "too many locks were held at once"),
+        (Limit::Addresses, "limit:addresses", "small locks or libc's were at too many addresses"),
+        (Limit::Log, "limit:events", "a process or rlock was stopped, and events were lost"),
+    ] {
+        add(file.checker.reached[limit as usize].get() > 0, name, reason);
+    }
+    add(file.dropped.stacks.get() > 0, "limit:stacks", "there was no room for some stacks");
+    add(
+        checker.past_hangs.len() == MAX_PAST_HANGS,
+        "limit:hangs",
+        &format!("hangs reached the limit of {MAX_PAST_HANGS}"),
+    );
+    add(
+        history.dropped_orders > 0,
+        "limit:orders",
+        &format!("the orders of live locks passed the limit of {MAX_USES} uses"),
+    );
+    add(
+        history.dropped_misuses > 0,
+        "limit:misuses",
+        &format!("misuses passed the limit of {MAX_MISUSES}"),
+    );
+    gaps
+}
