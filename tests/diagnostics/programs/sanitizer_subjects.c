@@ -4,6 +4,7 @@
  * same calls, with one write moved to just after the release.
  */
 #define _GNU_SOURCE
+#include <errno.h>
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
@@ -241,17 +242,27 @@ RETRY(spin_try, pthread_spin_trylock(&spin))
 CALL(spin_give, pthread_spin_unlock(&spin))
 
 static pthread_cond_t *cond;
-static bool is_ready;
+static bool has_timed_out, is_ready;
 
+/* It waits for the time-out. One that meets a signal makes glibc pass the signal on, without the
+ * mutex, and Helgrind reports that. */
 static int announce(void) {
     OK(mutex_lock());
+    while (!has_timed_out) {
+        OK(mutex_unlock());
+        usleep(100);
+        OK(mutex_lock());
+    }
+    has_timed_out = false;
     is_ready = true;
     return pthread_cond_broadcast(cond) || mutex_unlock();
 }
 
 static int await_ready(void) {
     OK(mutex_lock());
-    (void)pthread_cond_timedwait(cond, mutex, &(struct timespec){0}); /* usually times out */
+    while (pthread_cond_timedwait(cond, mutex, &(struct timespec){0}) != ETIMEDOUT) {
+    }
+    has_timed_out = true;
     while (!is_ready) {
         OK(pthread_cond_wait(cond, mutex));
     }
