@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicI32, AtomicIsize, Ordering::Relaxed};
 static OFFSET: AtomicIsize = AtomicIsize::new(0);
 
 /// A cheap number that differs between threads that are running at the same moment: the CPU's.
-/// On aarch64 without `rseq` that would take a system call, so there it is the thread's id.
+/// Without `rseq` that could take a system call, so there it is the thread's id.
 #[inline]
 pub fn shard_hint() -> usize {
     let cpu = match OFFSET.load(Relaxed) {
@@ -16,17 +16,7 @@ pub fn shard_hint() -> usize {
         // SAFETY: glibc gives every thread that field. Relaxed: written while this thread is stopped.
         offset => unsafe { (*thread_pointer().offset(offset).cast::<AtomicI32>()).load(Relaxed) },
     };
-    usize::try_from(cpu).unwrap_or_else(|_| without_rseq())
-}
-
-#[cold]
-fn without_rseq() -> usize {
-    if cfg!(target_arch = "x86_64") {
-        // SAFETY: no preconditions. Here it needs no system call, and cannot fail.
-        unsafe { libc::sched_getcpu() as usize }
-    } else {
-        super::thread_id() as usize
-    }
+    usize::try_from(cpu).unwrap_or_else(|_| super::thread_id() as usize)
 }
 
 #[inline]
