@@ -62,7 +62,7 @@ impl Memory {
 
     /// A readable range with the word at `address` in it.
     #[inline(never)]
-    fn find(address: usize) -> Option<Self> {
+    pub fn find(address: usize) -> Option<Self> {
         let page = address & !(PAGE - 1);
         Self::own_stack_down_to(page)
             .or_else(|| is_readable(page).then_some(Self { start: page, last: PAGE - WORD }))

@@ -7,6 +7,7 @@ mod cache;
 mod caller;
 mod frame_pointers;
 mod identity;
+mod link_map;
 mod memory;
 mod modules;
 mod registers;

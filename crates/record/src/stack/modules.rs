@@ -1,14 +1,13 @@
 //! Finds the loaded program or library that an address is in.
 
-use core::ffi::{c_char, c_int, c_void};
+use core::ffi::{c_char, c_int};
 use core::ptr::with_exposed_provenance;
 use core::slice;
 
-use libc::{Elf64_Ehdr, Elf64_Phdr, PF_R, PT_GNU_EH_FRAME, PT_LOAD, PT_PHDR, dl_phdr_info};
-use rlock_core::sys::thread_id;
+use libc::{Elf64_Ehdr, Elf64_Phdr, PF_R, PT_GNU_EH_FRAME, PT_LOAD, PT_PHDR};
 
-use super::memory::PAGE;
-use crate::format::Word;
+use super::link_map::{self, LinkMap};
+use super::memory::{Memory, PAGE};
 
 // A weak reference, which stable Rust cannot declare. It is null before glibc 2.35, and with musl.
 core::arch::global_asm!(
@@ -39,16 +38,6 @@ struct FoundObject {
     _rest: [usize; 9],
 }
 
-/// The start of glibc's `struct link_map`.
-#[repr(C)]
-struct LinkMap {
-    bias: usize,
-    /// Empty for the program.
-    name: *const c_char,
-    _dynamic: usize,
-    next: *const LinkMap,
-}
-
 /// A module stays loaded while its code is on the stack, which is all that `'static` means here.
 #[derive(Clone, Copy)]
 pub(crate) struct Module {
@@ -62,12 +51,11 @@ pub(crate) struct Module {
 impl Module {
     pub fn containing(address: usize) -> Option<Self> {
         match FIND_OBJECT {
-            Some(find_object) => Self::find_without_lock(find_object, address),
+            Some(find_object) => Self::ask_glibc(find_object, address),
             None => Self::find_in_list(address),
         }
     }
 
-    /// A static PIE has no `PT_PHDR`, so its bias is wrong here.
     pub fn program() -> Self {
         // SAFETY: the kernel tells where it mapped the program's headers, and how many they are.
         let (start, headers) = unsafe {
@@ -75,25 +63,19 @@ impl Module {
             let count = libc::getauxval(libc::AT_PHNUM) as usize;
             (start, slice::from_raw_parts(with_exposed_provenance::<Elf64_Phdr>(start), count))
         };
-        let own = headers.iter().find(|header| header.p_type == PT_PHDR);
-        let bias = own.map_or(0, |own| start.wrapping_sub(own.p_vaddr as usize));
+        let in_file =
+            |kind| headers.iter().find(|it| it.p_type == kind).map(|it| it.p_vaddr as usize);
+        // A static program may lack `PT_PHDR`. Its headers are then in its first page.
+        let own = in_file(PT_PHDR).or_else(|| Some(in_file(PT_LOAD)? + start % PAGE));
+        let bias = start.wrapping_sub(own.unwrap_or(start));
         Self { bias, headers, name: core::ptr::null() }
     }
 
-    /// Whether another module may come to have its addresses. Where finding a module takes the
-    /// loader's lock, this says no, since each stack through such a module has to find it again.
+    /// Whether another module may come to have its addresses. musl never unloads one.
     pub fn may_be_unloaded(self) -> bool {
-        let Some(find_object) = FIND_OBJECT.filter(|_| !self.is_program()) else { return false };
-        let mut program = FoundObject::default();
-        // SAFETY: the call takes any address. `dlopen` adds to the end of the list, so the modules
-        // from the program up to the loader came at the start, and their entries never change.
-        unsafe {
-            let loader = libc::getauxval(libc::AT_BASE) as usize;
-            find_object(libc::getauxval(libc::AT_PHDR) as usize, &mut program);
-            let next = |it: &&LinkMap| if it.bias == loader { None } else { it.next.as_ref() };
-            let first = program.link_map.filter(|_| loader != 0);
-            !core::iter::successors(first, next).any(|it| it.name == self.name)
-        }
+        cfg!(target_env = "gnu")
+            && !self.is_program()
+            && !link_map::permanent().any(|it| it.name == self.name.addr())
     }
 
     /// The address of `.eh_frame_hdr`.
@@ -119,58 +101,45 @@ impl Module {
         })
     }
 
-    fn find_without_lock(find_object: FindObject, address: usize) -> Option<Self> {
+    fn ask_glibc(find_object: FindObject, address: usize) -> Option<Self> {
         let mut found = FoundObject::default();
-        // SAFETY: the call takes any address. It gives a module's name, and the start of its mapping,
-        // which for a library is a whole page from the start of the file.
+        // SAFETY: the call takes any address. It gives a module's name, and the start of its mapping.
         unsafe {
             let link_map = (find_object(address, &mut found) == 0).then_some(found.link_map)??;
-            if *link_map.name == 0 {
-                return Some(Self { bias: link_map.bias, ..Self::program() });
+            if *with_exposed_provenance::<c_char>(link_map.name) == 0 {
+                return Some(Self::program());
             }
-            let file = &*with_exposed_provenance::<Elf64_Ehdr>(found.start);
-            let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
-            let is_mapped = file.e_ident.starts_with(b"\x7fELF")
-                && offset.is_multiple_of(align_of::<Elf64_Phdr>())
-                && offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE;
-            let headers =
-                || slice::from_raw_parts(with_exposed_provenance(found.start + offset), count);
-            is_mapped.then(|| Self { bias: link_map.bias, headers: headers(), name: link_map.name })
+            Self::library(*link_map, found.start)
         }
     }
 
-    /// This takes the loader's lock.
-    pub fn find_in_list(address: usize) -> Option<Self> {
-        /// The threads inside `dl_iterate_phdr`. A program may replace it with one that locks a
-        /// mutex, which would bring the thread back here.
-        static INSIDE: [Word; 256] = [const { Word::zero() }; 256];
+    pub(super) fn find_in_list(address: usize) -> Option<Self> {
+        Some(Self::program()).filter(|it| it.bytes_from(address).is_some()).or_else(|| {
+            let link_map =
+                LinkMap::of_library(address).filter(|it| it.bias.is_multiple_of(PAGE))?;
+            // A library is linked for address 0, unless it was prelinked.
+            Memory::find(link_map.bias)?;
+            // SAFETY: the kernel has just said so.
+            unsafe { Self::library(link_map, link_map.bias) }
+        })
+    }
 
-        unsafe extern "C" fn visit(
-            info: *mut dl_phdr_info,
-            _: usize,
-            search: *mut c_void,
-        ) -> c_int {
-            // SAFETY: the loader describes a module, and passes on the argument from below.
-            let (module, (address, found)) = unsafe {
-                let headers = slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-                let module =
-                    Module { bias: (*info).dlpi_addr as usize, headers, name: (*info).dlpi_name };
-                (module, &mut *search.cast::<(usize, Option<Module>)>())
-            };
-            *found = module.bytes_from(*address).map(|_| module);
-            found.is_some().into()
-        }
-
-        let me = u64::from(thread_id());
-        let mut marks = (0..4).map(|probe| &INSIDE[(me as usize + probe * 61) % INSIDE.len()]);
-        if marks.clone().any(|mark| mark.get() == me) {
-            return None;
-        }
-        let mark = marks.find(|mark| mark.replace(0, me))?;
-        let mut search: (usize, Option<Self>) = (address, None);
-        // SAFETY: `visit` takes this argument.
-        unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
-        mark.set(0);
-        search.1
+    /// # Safety
+    /// `start` is the start of a readable page.
+    unsafe fn library(link_map: LinkMap, start: usize) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let file = unsafe { &*with_exposed_provenance::<Elf64_Ehdr>(start) };
+        let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
+        let is_mapped = file.e_ident.starts_with(b"\x7fELF")
+            && offset.is_multiple_of(align_of::<Elf64_Phdr>())
+            && offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE;
+        is_mapped.then(|| Self {
+            bias: link_map.bias,
+            // SAFETY: they are in that page.
+            headers: unsafe {
+                slice::from_raw_parts(with_exposed_provenance(start + offset), count)
+            },
+            name: with_exposed_provenance(link_map.name),
+        })
     }
 }

@@ -1,8 +1,10 @@
 //! Compares walks with libgcc's unwinder, which the test program has.
 
-use core::ffi::{c_int, c_void};
+use core::ffi::{CStr, c_int, c_void};
 use core::hint::black_box;
-use std::sync::Mutex;
+use std::sync::{Mutex, mpsc};
+use std::thread;
+use std::time::Duration;
 
 use super::caller::Caller;
 use super::memory::{Memory, PAGE};
@@ -84,13 +86,58 @@ fn a_handler_sees_the_interrupted_frames() {
     assert_same(WALKS.lock().unwrap().take().unwrap());
 }
 
+/// Loads one of glibc's libraries that this program does not need, and finds a function in it.
+fn load(library: &CStr, function: &CStr) -> (*mut c_void, usize) {
+    // SAFETY: C strings.
+    unsafe {
+        let handle = libc::dlopen(library.as_ptr(), libc::RTLD_NOW);
+        assert!(!handle.is_null());
+        (handle, libc::dlsym(handle, function.as_ptr()).addr())
+    }
+}
+
 #[test]
 fn the_loaders_list_gives_the_same_modules() {
-    for address in [Registers::here().address, libc::qsort as *const () as usize, 1] {
+    let (_, loaded_later) = load(c"libresolv.so.2", c"ns_initparse");
+    let unloadable = |address| Module::containing(address).unwrap().may_be_unloaded();
+    assert_eq!([libc::qsort as *const () as usize, loaded_later].map(unloadable), [false, true]);
+    for address in [Registers::here().address, libc::qsort as *const () as usize, loaded_later, 1] {
         let [fast, listed] = [Module::containing, Module::find_in_list]
             .map(|find| find(address).map(|it| (it.bias, it.table_index())));
         assert_eq!((fast, fast.is_some()), (listed, address != 1));
     }
+}
+
+#[test]
+fn a_module_is_found_while_another_thread_has_the_loaders_lock() {
+    extern "C" fn with_lock(_: *mut libc::dl_phdr_info, _: usize, code: *mut c_void) -> c_int {
+        let (code, (sender, receiver)) = (code.addr(), mpsc::channel());
+        thread::spawn(move || sender.send(Module::find_in_list(code).is_some()));
+        if receiver.recv_timeout(Duration::from_secs(60)) == Ok(true) { 1 } else { -1 }
+    }
+    let (_, code) = load(c"libresolv.so.2", c"ns_initparse");
+    // SAFETY: `with_lock` reads neither pointer.
+    assert_eq!(unsafe { libc::dl_iterate_phdr(Some(with_lock), code as *mut c_void) }, 1);
+}
+
+#[test]
+fn a_module_is_found_while_others_come_and_go() {
+    let churn = |library, function| {
+        for _ in 0..200 {
+            let (handle, code) = load(library, function);
+            let expected = Module::containing(code).unwrap().bias;
+            for _ in 0..20 {
+                assert_eq!(Module::find_in_list(code).map(|it| it.bias), Some(expected));
+                assert!(Module::find_in_list(1).is_none());
+            }
+            // SAFETY: nothing of the library's is in use.
+            unsafe { libc::dlclose(handle) };
+        }
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| churn(c"libBrokenLocale.so.1", c"__ctype_get_mb_cur_max"));
+        scope.spawn(|| churn(c"libnss_compat.so.2", c"_nss_compat_setpwent"));
+    });
 }
 
 #[test]
