@@ -1,9 +1,12 @@
-"""What explore() and run() return."""
+"""What explore() and run() return. The views are imported late, to keep `import rlock` quick."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["Change", "Outcome", "Problem", "Read", "Starvation", "Step", "ThreadState"]
 
@@ -53,7 +56,7 @@ class Step:
     """The thread ran no code: the oldest write in its store buffer reached memory."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Starvation:
     """A run in which `thread` waits for ever: `trace[cycle_start:]` can repeat without end.
 
@@ -63,6 +66,23 @@ class Starvation:
     thread: int
     trace: tuple[Step, ...]
     cycle_start: int
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the run as Outcome.plot() does, with a line where it starts to repeat."""
+        from . import _timeline
+
+        threads, title = len(self.trace[0].states), f"Thread {self.thread} starves"
+        return _timeline.draw(self.trace, threads, title, ax, self.cycle_start)
+
+    def __repr__(self) -> str:
+        from . import _table
+
+        return _table.starvation_text(self)
+
+    def _repr_html_(self) -> str:
+        from . import _table
+
+        return _table.starvation_html(self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,5 +125,23 @@ class Outcome:
         wasted = [step.thread for step in self.trace if step.spin]
         return [wasted.count(thread) for thread in range(self.threads)]
 
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw who runs, spins, sleeps and holds the lock at each step. Return the Axes.
+
+        A search that found no problem has no trace. It draws a run that starves, if there is one.
+        """
+        from . import _timeline
+
+        if self.starvation and not self.trace:
+            return self.starvation.plot(ax=ax)
+        return _timeline.draw(self.trace, self.threads, f"{self.name}: {self.message}", ax)
+
     def __repr__(self) -> str:
-        return f"{self.name}: {self.message}"
+        from . import _table
+
+        return _table.outcome_text(self)
+
+    def _repr_html_(self) -> str:
+        from . import _table
+
+        return _table.outcome_html(self)
