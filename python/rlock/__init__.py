@@ -2,8 +2,8 @@
 
 Lock, RLock, Condition, Semaphore, BoundedSemaphore, Event and Barrier stand in for their twins in
 `threading`. Beside them are SpinLock, TicketLock, FutexMutex, RWLock and WaitGroup, and the atomics
-AtomicInt, AtomicBool, AtomicValue and AtomicArray. Every wait lets other threads run, and Ctrl-C
-ends it.
+AtomicInt, AtomicBool, AtomicValue, AtomicRef and AtomicArray. Every wait lets other threads run,
+and Ctrl-C ends it.
 
 `rlock.shared` has a lock and an integer that work across processes. `rlock.lab` measures the
 classic lock algorithms on native threads. `profile()` finds the lock that threads wait for, and
@@ -22,6 +22,7 @@ from ._rlock import (
     AtomicArray,
     AtomicBool,
     AtomicInt,
+    AtomicRef,
     AtomicValue,
     BoundedSemaphore,
     Condition,
@@ -46,6 +47,7 @@ __all__ = [
     "AtomicArray",
     "AtomicBool",
     "AtomicInt",
+    "AtomicRef",
     "AtomicValue",
     "Barrier",
     "BoundedSemaphore",

@@ -5,8 +5,11 @@ import ctypes
 import gc
 import mmap
 import multiprocessing
+import operator
 import random
 import sys
+import weakref
+from functools import partial
 from multiprocessing.shared_memory import SharedMemory
 
 import numpy as np
@@ -16,6 +19,14 @@ from support import Task, together
 
 every_int = pytest.mark.parametrize("cls", [rlock.AtomicInt, rlock.shared.AtomicInt])
 
+FETCHES = {
+    "fetch_add": operator.add,
+    "fetch_sub": operator.sub,
+    "fetch_or": operator.or_,
+    "fetch_and": operator.and_,
+    "fetch_xor": operator.xor,
+}
+
 
 @every_int
 @pytest.mark.parametrize("number", [int, np.int64])
@@ -23,7 +34,7 @@ def test_an_integer_follows_a_wrapping_model(cls, number):
     dice, atomic, model = random.Random(1), cls(), 0
     for _ in range(2000):
         value = dice.choice([0, 1, -1, 2**63 - 1, -(2**63), dice.randrange(-(2**63), 2**63)])
-        match dice.randrange(5):
+        match dice.randrange(8):
             case 0:
                 model = (model + value + 2**63) % 2**64 - 2**63
                 assert atomic.add(number(value)) == model
@@ -39,6 +50,13 @@ def test_an_integer_follows_a_wrapping_model(cls, number):
             case 4:
                 assert atomic.compare_and_swap(expected=model, desired=value)
                 model = value
+            case 5:
+                assert atomic.compare_exchange(number(value), 7) == model
+                model = 7 if value == model else model
+            case _:
+                name = dice.choice(list(FETCHES))
+                assert getattr(atomic, name)(number(value)) == model
+                model = (FETCHES[name](model, value) + 2**63) % 2**64 - 2**63
         assert (atomic.load(), int(atomic), bool(atomic)) == (model, model, bool(model))
 
 
@@ -54,7 +72,9 @@ def test_a_bad_integer_changes_nothing(cls, value, error):
         atomic.add,
         atomic.store,
         atomic.swap,
-        lambda v: atomic.compare_and_swap(5, v),
+        partial(atomic.compare_and_swap, 5),
+        partial(atomic.compare_exchange, 5),
+        *(getattr(atomic, name) for name in FETCHES),
     ):
         with pytest.raises(error):
             call(value)
@@ -72,6 +92,98 @@ def test_a_flag_takes_only_booleans():
     assert not flag
     flag.store(True)
     assert flag
+    assert [flag.compare_exchange(was, False) for was in (False, True, True)] == [True, True, False]
+
+
+# How to make each atomic, and a value that it could be mistaken for.
+ATOMICS = {
+    "AtomicInt": (lambda: rlock.AtomicInt(3), 3),
+    "shared.AtomicInt": (lambda: rlock.shared.AtomicInt(3), 3.0),
+    "AtomicBool": (lambda: rlock.AtomicBool(True), True),
+    "AtomicValue": (lambda: rlock.AtomicValue("a"), "a"),
+    "AtomicRef": (rlock.AtomicRef, None),
+    "AtomicArray": (lambda: rlock.AtomicArray(bytearray(8)), [0]),
+}
+
+
+@pytest.mark.parametrize("kind", ATOMICS)
+def test_an_atomic_is_never_taken_for_its_value(kind):
+    make, value = ATOMICS[kind]
+    atomic = make()
+    for other in (value, *(make() for make, _ in ATOMICS.values())):
+        for compare in (operator.eq, operator.ne, operator.lt, operator.ge):
+            for pair in [(atomic, other), (other, atomic)]:
+                with pytest.raises(TypeError, match=r"load\(\)"):
+                    compare(*pair)
+    with pytest.raises(TypeError):
+        operator.index(atomic)
+
+
+@pytest.mark.parametrize("kind", ATOMICS)
+def test_an_atomic_is_a_key_by_its_identity(kind):
+    atomics = [ATOMICS[kind][0]() for _ in range(100)]
+    for mapping in (dict, weakref.WeakKeyDictionary):
+        places = mapping({atomic: place for place, atomic in enumerate(atomics)})
+        assert [places[atomic] for atomic in atomics] == list(range(100))
+    assert atomics[0] == atomics[0] and not atomics[0] != atomics[0]
+
+
+def test_a_number_is_plainly_unequal_to_what_it_could_never_hold():
+    for atomic in (rlock.AtomicInt(), rlock.AtomicBool()):
+        assert atomic not in (None, "0", [0])
+
+
+@pytest.mark.parametrize("cls", [rlock.AtomicValue, rlock.AtomicRef])
+def test_an_atomic_that_holds_an_object_has_no_truth(cls):
+    with pytest.raises(TypeError, match=r"load\(\)"):
+        bool(cls())
+
+
+def test_a_reference_holds_anything_and_compares_by_identity():
+    first, twin = [1], [1]
+    before = sys.getrefcount(first)
+    reference = rlock.AtomicRef[list | None]()
+    assert reference.load() is None
+    assert reference.compare_exchange(None, first) is None
+    assert reference.compare_exchange(twin, None) is first
+    assert not reference.compare_and_swap(twin, None)
+    assert not reference.compare_and_swap(None, twin)
+    assert reference.compare_and_swap(first, None)
+    assert reference.swap("text") is None
+    assert reference.store(first) is None
+    assert reference.swap(None) is rlock.AtomicRef(first).load() is first
+    assert sys.getrefcount(first) == before
+
+
+def test_a_finaliser_may_use_the_reference_that_dropped_it():
+    class Meddler:
+        def __del__(self):
+            seen.append(reference.swap("last"))
+
+    seen, reference = [], rlock.AtomicRef(Meddler())
+    reference.store(1)
+    reference.store(Meddler())
+    assert reference.compare_and_swap(reference.load(), 2)
+    assert (seen, reference.load()) == ([1, 2], "last")
+
+
+def test_a_stack_on_a_reference_loses_no_node(eager_switches):
+    top, numbers = rlock.AtomicRef(), rlock.AtomicInt()
+
+    def push_and_pop():
+        for _ in range(1000):
+            number = numbers.fetch_add()
+            while not top.compare_and_swap(below := top.load(), (number, below)):
+                pass
+        popped = []
+        while len(popped) < 1000:
+            node = top.load()
+            if top.compare_exchange(node, node[1]) is node:
+                popped.append(node[0])
+        return popped
+
+    assert sorted(sum(together(4, push_and_pop), [])) == list(range(4000))
+    assert top.load() is None
 
 
 def test_the_first_store_fixes_a_values_type():
@@ -84,6 +196,7 @@ def test_the_first_store_fixes_a_values_type():
             with pytest.raises(TypeError, match="AtomicValue"):
                 call(bad)
     assert (value.swap("b"), value.load()) == ("a", "b")
+    assert [value.compare_exchange(was, "c") for was in (None, "b", "b")] == ["b", "b", "c"]
 
 
 def test_a_value_compares_by_equality_and_loses_no_update(eager_switches):
@@ -138,7 +251,10 @@ def test_an_array_element_wraps_and_spares_its_neighbours(dtype):
     assert atomic.add(1, -1) == atomic.add(index=1, delta=0) == limits.max
     assert not atomic.compare_and_swap(1, 0, 5)
     assert atomic.compare_and_swap(-2, limits.max, 5)
-    assert atomic.swap(1, 9) == 5
+    assert [atomic.compare_exchange(1, was, 6) for was in (0, 5, 5)] == [5, 5, 6]
+    assert [atomic.fetch_or(1, 3), atomic.fetch_and(1, ~2), atomic.fetch_xor(1, 6)] == [6, 7, 5]
+    assert [atomic.fetch_add(1), atomic.fetch_sub(1, 5), atomic.fetch_sub(1)][:2] == [3, 4]
+    assert atomic.swap(1, 9) == (-2 if limits.min else limits.max - 1)
     for bad in (limits.max + 1, -limits.max - 2, 2**200):
         for call in (atomic.store, atomic.add):
             with pytest.raises(OverflowError):

@@ -314,7 +314,7 @@ def test_the_child_of_a_fork_can_release_and_reuse_a_lock_that_had_waiters(kind)
     assert all(waiter.result() for waiter in waiters)
 
 
-@pytest.mark.parametrize("kind", ["Condition.wait on Lock", "Event", "WaitGroup"])
+@pytest.mark.parametrize("kind", ["Condition.wait on Lock", "Event", "WaitGroup", "AtomicInt"])
 def test_a_wake_in_the_child_of_a_fork_is_not_spent_on_its_parents_waiter(kind):
     wait, unblock = WAITS[kind]()
 

@@ -125,10 +125,12 @@ def test_cycles_through_values_locks_and_attributes_are_collected():
     lock.condition = rlock.Condition(lock)
     lock.marker = marker
     event.loop, semaphore.loop = (event, marker), (semaphore.__enter__, marker)
+    reference = rlock.AtomicRef()
+    reference.store((reference, marker))
     before = sys.getrefcount(marker)
-    del value, lock, event, semaphore
+    del value, lock, event, semaphore, reference
     gc.collect()
-    assert sys.getrefcount(marker) == before - 4
+    assert sys.getrefcount(marker) == before - 5
 
 
 def test_a_cycle_through_an_arrays_buffer_is_collected():
@@ -145,7 +147,9 @@ def test_a_cycle_through_an_arrays_buffer_is_collected():
     assert sys.getrefcount(marker) == before - 1
 
 
-@pytest.mark.parametrize("link", ["AtomicValue", "Condition", "Event", "BoundedSemaphore", "ring"])
+@pytest.mark.parametrize(
+    "link", ["AtomicValue", "AtomicRef", "Condition", "Event", "BoundedSemaphore", "ring"]
+)
 def test_a_long_chain_is_freed_on_a_small_stack(link):
     source = """
         import gc, sys, threading
@@ -158,8 +162,8 @@ def test_a_long_chain_is_freed_on_a_small_stack(link):
         def extend(chain, link=sys.argv[1]):
             if link in ("AtomicValue", "ring"):
                 return rlock.AtomicValue(chain)
-            if link == "Condition":
-                return rlock.Condition(chain)
+            if link in ("AtomicRef", "Condition"):
+                return getattr(rlock, link)(chain)
             holder = getattr(rlock, link)()
             holder.rest = chain
             return holder

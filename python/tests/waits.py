@@ -58,6 +58,16 @@ def _wait_group():
     return group.wait, group.done
 
 
+def _futex():
+    futex = rlock.AtomicInt()
+
+    def unblock():
+        futex.store(1)
+        futex.wake_all()
+
+    return partial(futex.wait, 0), unblock
+
+
 def _barrier():
     barrier = rlock.Barrier(2)
 
@@ -80,5 +90,6 @@ WAITS = {
     "Condition.wait on threading.RLock": partial(_condition, threading.RLock),
     "Event": _event,
     "WaitGroup": _wait_group,
+    "AtomicInt": _futex,
     "Barrier": _barrier,
 }

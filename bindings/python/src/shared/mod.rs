@@ -13,7 +13,7 @@ mod segment;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
-use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::exceptions::{PyOSError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
@@ -58,6 +58,12 @@ unsafe impl Content for AtomicI64 {
 #[derive(Default)]
 pub struct AtomicInt(Init<Segment<AtomicI64>>);
 
+/// The waiters' queue would be private to each process.
+fn no_futex() -> PyErr {
+    let advice = "since a wake would not reach another process: use multiprocessing.Condition";
+    PyTypeError::new_err(format!("a shared.AtomicInt has no wait() or wake(), {advice}"))
+}
+
 int_methods! {
     #[pymethods]
     impl AtomicInt {
@@ -84,6 +90,25 @@ int_methods! {
         #[getter]
         fn name(&self) -> PyResult<Option<&str>> {
             Ok(self.0.get()?.name())
+        }
+
+        /// Raise TypeError: only rlock.AtomicInt can be waited for.
+        #[pyo3(signature = (expected, timeout = None))]
+        fn wait(&self, expected: i64, timeout: Option<f64>) -> PyResult<()> {
+            _ = (expected, timeout);
+            Err(no_futex())
+        }
+
+        /// Raise TypeError, as wait() does.
+        #[pyo3(signature = (count = 1))]
+        fn wake(&self, count: i64) -> PyResult<()> {
+            _ = count;
+            Err(no_futex())
+        }
+
+        /// Raise TypeError, as wait() does.
+        fn wake_all(&self) -> PyResult<()> {
+            Err(no_futex())
         }
 
         fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyTuple>> {

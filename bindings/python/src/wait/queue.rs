@@ -161,7 +161,7 @@ impl Queue {
     #[inline]
     fn has_waiters_to_wake(&self) -> bool {
         if cfg!(Py_GIL_DISABLED) {
-            // SeqCst: pairs with `Place::enter`.
+            // SeqCst: pairs with `Place::enter_if`.
             fence(SeqCst);
         }
         !self.is_empty()
@@ -193,12 +193,40 @@ impl Queue {
 
     /// Adds the caller, who has `waited` already. It may run Python code.
     pub fn join(&self, py: Python<'_>, role: Role, waited: Duration) -> PyResult<Place<'_>> {
+        let place = self.new_place(py, role, waited)?;
+        place.enter_if(|_| true);
+        Ok(place)
+    }
+
+    /// Adds the caller as a listener if `should_wait`, which runs under the queue's lock. It may run
+    /// Python code.
+    pub fn listen_if(
+        &self,
+        py: Python<'_>,
+        should_wait: impl FnOnce() -> bool,
+    ) -> PyResult<Option<Place<'_>>> {
+        let place = self.new_place(py, Role::Listener, Duration::ZERO)?;
+        let has_entered = place.enter_if(|entries| {
+            if !should_wait() {
+                return false;
+            }
+            // A signal handler may wait inside this thread's earlier wait. That one cannot go on
+            // before the handler does, so it counts as notified, and leaves the next wake to others.
+            let is_outer =
+                |it: &&Entry| it.thread == sys::thread_id() && !it.waiter.parker.is_greenlet();
+            for outer in entries.iter().filter(is_outer) {
+                outer.waiter.is_notified.store(true, Release);
+            }
+            true
+        });
+        Ok(has_entered.then_some(place))
+    }
+
+    fn new_place(&self, py: Python<'_>, role: Role, waited: Duration) -> PyResult<Place<'_>> {
         let (parker, since) = (Parker::new(py)?, Instant::now() - waited);
         let waiter = Arc::new(Waiter { parker, role, since, is_notified: AtomicBool::new(false) });
         let (process, has_parked, progress) = Default::default();
-        let place = Place { queue: self, waiter, process, has_parked, progress };
-        place.enter();
-        Ok(place)
+        Ok(Place { queue: self, waiter, process, has_parked, progress })
     }
 
     /// For a fast call, which cannot wake a greenlet: runs `release` only if nobody waits.
@@ -224,17 +252,22 @@ impl Queue {
         if self.has_waiters_to_wake() { self.unpark(Some(py), |_| true) } else { Ok(()) }
     }
 
-    /// Notifies the first `count` waiters that have not been. It may run Python code.
+    /// [`Self::notify_listeners`], for a caller who holds a lock under which listeners join.
     #[inline]
-    pub fn notify(&self, py: Python<'_>, mut count: usize) -> PyResult<()> {
-        if self.is_empty() {
-            return Ok(());
-        }
+    pub fn notify(&self, py: Python<'_>, count: usize) -> PyResult<()> {
+        if self.is_empty() { Ok(()) } else { self.notify_listeners(py, count).map(drop) }
+    }
+
+    /// Notifies the first `count` waiters that have not been, and returns how many it found. It always
+    /// takes the queue's lock, and may run Python code.
+    pub fn notify_listeners(&self, py: Python<'_>, count: usize) -> PyResult<usize> {
+        let mut found = 0;
         self.unpark(Some(py), |entry| {
-            let is_chosen = count != 0 && !entry.waiter.is_notified.swap(true, Release);
-            count -= usize::from(is_chosen);
+            let is_chosen = found < count && !entry.waiter.is_notified.swap(true, Release);
+            found += usize::from(is_chosen);
             is_chosen
-        })
+        })?;
+        Ok(found)
     }
 
     /// Unparks the first reader, and the first waiter of any other role.
@@ -286,15 +319,19 @@ pub struct Place<'a> {
 }
 
 impl Place<'_> {
-    fn enter(&self) {
+    /// Returns the result of `is_wanted`, which runs under the queue's lock.
+    fn enter_if(&self, is_wanted: impl FnOnce(&Entries) -> bool) -> bool {
         let (waiter, thread) = (self.waiter.clone(), sys::thread_id());
         let absent_since = self.is_greenlet().then(Instant::now);
-        self.queue.with(|entries| entries.push_back(Entry { waiter, thread, absent_since }));
+        let entry = Entry { waiter, thread, absent_since };
+        let entered =
+            self.queue.with(|entries| is_wanted(entries).then(|| entries.push_back(entry)));
         self.process.store(sys::process_stamp(), Relaxed);
         if cfg!(Py_GIL_DISABLED) {
             // SeqCst: either a releaser sees this waiter, or this waiter sees the release.
             fence(SeqCst);
         }
+        entered.is_some()
     }
 
     fn index_in(&self, entries: &Entries) -> Option<usize> {
@@ -326,7 +363,7 @@ impl Place<'_> {
         if self.has_crossed_fork() {
             // A notification may have come before this waiter was back in the queue.
             self.waiter.is_notified.store(true, Release);
-            self.enter();
+            self.enter_if(|_| true);
         } else if self.is_greenlet() {
             self.set_absent(Some(Instant::now()));
         }
@@ -418,11 +455,17 @@ impl Place<'_> {
             .clamp(SHORTEST_GREENLET_POLL, LONGEST_GREENLET_POLL)
     }
 
-    /// Leaves the queue, and returns whether a notification came first.
-    pub fn leave(self) -> bool {
-        let waiter = self.waiter.clone();
+    /// Leaves the queue after a wait with this `outcome`, and returns whether a notification came
+    /// first. A wait that raised passes its notification on.
+    pub fn end_listening(self, py: Python<'_>, outcome: PyResult<bool>) -> PyResult<bool> {
+        let (queue, waiter) = (self.queue, self.waiter.clone());
         drop(self);
-        waiter.is_notified.load(Acquire)
+        let is_notified = waiter.is_notified.load(Acquire);
+        if is_notified && outcome.is_err() {
+            // The exception that is under way matters more than one from the wake.
+            _ = queue.notify_listeners(py, 1);
+        }
+        outcome.map(|_| is_notified)
     }
 }
 

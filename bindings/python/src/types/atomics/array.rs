@@ -4,11 +4,13 @@ use std::ffi::CString;
 
 use pyo3::exceptions::{PyIndexError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::pyclass::CompareOp;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit, intern};
 use rlock_core::RwLock;
 
 use super::buffer::{Element, Integers, Kind};
+use super::comparison;
 use crate::fastcall::fast_calls;
 use crate::object::{Init, describe};
 
@@ -89,7 +91,16 @@ impl AtomicArray {
     /// Set the element at `index` to `desired` if it is `expected`, and return whether it was.
     fn compare_and_swap(&self, index: i64, expected: i128, desired: i128) -> PyResult<bool> {
         self.at(index, |element, kind| {
-            Ok(element.compare_and_swap(kind.encode(expected)?, kind.encode(desired)?))
+            Ok(element.compare_exchange(kind.encode(expected)?, kind.encode(desired)?).is_ok())
+        })
+    }
+
+    /// Set the element at `index` to `desired` if it is `expected`. Return the value before, either way.
+    fn compare_exchange(&self, index: i64, expected: i128, desired: i128) -> PyResult<i128> {
+        self.at(index, |element, kind| {
+            let (Ok(old) | Err(old)) =
+                element.compare_exchange(kind.encode(expected)?, kind.encode(desired)?);
+            Ok(kind.decode(old))
         })
     }
 
@@ -97,6 +108,39 @@ impl AtomicArray {
     #[pyo3(signature = (index, delta = 1))]
     fn add(&self, index: i64, delta: i128) -> PyResult<i128> {
         self.at(index, |element, kind| Ok(kind.decode(element.add(kind.encode_delta(delta)?))))
+    }
+
+    /// Add `delta` to the element at `index`, and return the value before.
+    #[pyo3(signature = (index, delta = 1))]
+    fn fetch_add(&self, index: i64, delta: i128) -> PyResult<i128> {
+        self.at(
+            index,
+            |element, kind| Ok(kind.decode(element.fetch_add(kind.encode_delta(delta)?))),
+        )
+    }
+
+    /// Subtract `delta` from the element at `index`, and return the value before.
+    #[pyo3(signature = (index, delta = 1))]
+    fn fetch_sub(&self, index: i64, delta: i128) -> PyResult<i128> {
+        self.at(
+            index,
+            |element, kind| Ok(kind.decode(element.fetch_sub(kind.encode_delta(delta)?))),
+        )
+    }
+
+    /// Set the bits of the element at `index` that are in `mask`, and return the value before.
+    fn fetch_or(&self, index: i64, mask: i128) -> PyResult<i128> {
+        self.at(index, |element, kind| Ok(kind.decode(element.fetch_or(kind.encode_delta(mask)?))))
+    }
+
+    /// Clear the bits of the element at `index` that are not in `mask`, and return the value before.
+    fn fetch_and(&self, index: i64, mask: i128) -> PyResult<i128> {
+        self.at(index, |element, kind| Ok(kind.decode(element.fetch_and(kind.encode_delta(mask)?))))
+    }
+
+    /// Flip the bits of the element at `index` that are in `mask`, and return the value before.
+    fn fetch_xor(&self, index: i64, mask: i128) -> PyResult<i128> {
+        self.at(index, |element, kind| Ok(kind.decode(element.fetch_xor(kind.encode_delta(mask)?))))
     }
 
     /// Let go of the buffer, so that it can be closed. Later operations raise ValueError.
@@ -120,6 +164,18 @@ impl AtomicArray {
         _traceback: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
         this.call_method0(intern!(this.py(), "release")).map(drop)
+    }
+
+    fn __richcmp__(
+        this: &Bound<'_, Self>,
+        other: &Bound<'_, PyAny>,
+        op: CompareOp,
+    ) -> PyResult<Py<PyAny>> {
+        comparison::compare(this, other, op, !other.is_none())
+    }
+
+    fn __hash__(this: &Bound<'_, Self>) -> usize {
+        comparison::hash(this)
     }
 
     fn __len__(&self) -> PyResult<usize> {

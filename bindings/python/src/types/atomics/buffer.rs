@@ -52,7 +52,7 @@ impl Kind {
         self.check(value, self.decode(value as u64) == value)
     }
 
-    /// An amount to add, which may be negative even for unsigned elements.
+    /// An amount to add, or a mask, which may be negative even for unsigned elements.
     #[inline]
     pub fn fits_delta(self, delta: i128) -> bool {
         let size = if self.signed { delta } else { delta.saturating_abs() };
@@ -183,8 +183,32 @@ impl Element<'_> {
         on_cell!(self, |cell| cell.swap(bits as _, SeqCst) as _)
     }
 
-    pub fn compare_and_swap(&self, old: u64, new: u64) -> bool {
-        on_cell!(self, |cell| cell.compare_exchange(old as _, new as _, SeqCst, SeqCst).is_ok())
+    /// Returns the bits before, as `Ok` if they were replaced.
+    pub fn compare_exchange(&self, old: u64, new: u64) -> Result<u64, u64> {
+        on_cell!(self, |cell| {
+            let outcome = cell.compare_exchange(old as _, new as _, SeqCst, SeqCst);
+            outcome.map(|bits| bits as _).map_err(|bits| bits as _)
+        })
+    }
+
+    pub fn fetch_add(&self, bits: u64) -> u64 {
+        on_cell!(self, |cell| cell.fetch_add(bits as _, SeqCst) as _)
+    }
+
+    pub fn fetch_sub(&self, bits: u64) -> u64 {
+        on_cell!(self, |cell| cell.fetch_sub(bits as _, SeqCst) as _)
+    }
+
+    pub fn fetch_or(&self, bits: u64) -> u64 {
+        on_cell!(self, |cell| cell.fetch_or(bits as _, SeqCst) as _)
+    }
+
+    pub fn fetch_and(&self, bits: u64) -> u64 {
+        on_cell!(self, |cell| cell.fetch_and(bits as _, SeqCst) as _)
+    }
+
+    pub fn fetch_xor(&self, bits: u64) -> u64 {
+        on_cell!(self, |cell| cell.fetch_xor(bits as _, SeqCst) as _)
     }
 
     /// Returns the new bits.

@@ -1,14 +1,14 @@
-//! One Python object.
+//! One Python object of a fixed type, compared by equality.
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::pyclass::CompareOp;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
-use rlock_core::Mutex;
 
+use super::comparison;
+use super::slot::{Object, Slot};
 use crate::object::{Init, describe};
-
-type Object<'py> = Bound<'py, PyAny>;
 
 /// A reference to one object, which threads can replace atomically.
 ///
@@ -17,33 +17,41 @@ type Object<'py> = Bound<'py, PyAny>;
 #[pyclass(module = "rlock", frozen, subclass, weakref, generic)]
 #[derive(Default)]
 pub struct AtomicValue {
-    /// Held only to move a reference: no Python code runs, and no object is freed, under it.
-    slot: Mutex<Option<Py<PyAny>>>,
+    slot: Slot,
     started: Init<()>,
 }
 
-fn check_type(current: Option<&Object<'_>>, new: &Object<'_>) -> PyResult<()> {
+fn check_type(current: &Object<'_>, new: &Object<'_>) -> PyResult<()> {
     if new.is_none() {
         return Err(PyTypeError::new_err("an AtomicValue cannot store None"));
     }
-    match current {
-        Some(current) if !current.get_type().is(new.get_type()) => {
-            let (held, given) = (current.get_type().name()?, new.get_type().name()?);
-            Err(PyTypeError::new_err(format!("this AtomicValue holds {held}, not {given}")))
-        }
-        _ => Ok(()),
+    if current.is_none() || current.get_type().is(new.get_type()) {
+        return Ok(());
     }
+    let (held, given) = (current.get_type().name()?, new.get_type().name()?);
+    Err(PyTypeError::new_err(format!("this AtomicValue holds {held}, not {given}")))
 }
 
 impl AtomicValue {
-    /// Stores `new` if the slot still holds the very object `seen`.
-    fn replace(&self, seen: Option<&Object<'_>>, new: &Object<'_>) -> bool {
-        let mut slot = self.slot.lock();
-        let unchanged = slot.as_ref().map(Py::as_ptr) == seen.map(Bound::as_ptr);
-        let _old = unchanged.then(|| slot.replace(new.clone().unbind()));
-        drop(slot);
-        unchanged
+    /// Stores `new` if the object `matches`. Returns that object, and whether it did.
+    fn replace_if<'py>(
+        &self,
+        new: &Object<'py>,
+        matches: impl Fn(&Object<'py>) -> PyResult<bool>,
+    ) -> PyResult<(Object<'py>, bool)> {
+        loop {
+            let current = self.slot.load(new.py());
+            check_type(&current, new)?;
+            let is_match = matches(&current)?;
+            if !is_match || self.slot.compare_exchange(&current, new).is(&current) {
+                return Ok((current, is_match));
+            }
+        }
     }
+}
+
+fn is_expected(current: &Object<'_>, expected: &Object<'_>) -> PyResult<bool> {
+    Ok(current.is(expected) || !current.is_none() && current.eq(expected)?)
 }
 
 #[pymethods]
@@ -60,8 +68,8 @@ impl AtomicValue {
     }
 
     /// Return the object, or None if there is none yet.
-    fn load<'py>(&self, py: Python<'py>) -> Option<Object<'py>> {
-        self.slot.lock().as_ref().map(|value| value.bind(py).clone())
+    fn load<'py>(&self, py: Python<'py>) -> Object<'py> {
+        self.slot.load(py)
     }
 
     /// Replace the object.
@@ -70,47 +78,51 @@ impl AtomicValue {
     }
 
     /// Replace the object, and return the one before, or None.
-    fn swap<'py>(&self, value: &Object<'py>) -> PyResult<Option<Object<'py>>> {
-        loop {
-            let current = self.load(value.py());
-            check_type(current.as_ref(), value)?;
-            if self.replace(current.as_ref(), value) {
-                return Ok(current);
-            }
-        }
+    fn swap<'py>(&self, value: &Object<'py>) -> PyResult<Object<'py>> {
+        Ok(self.replace_if(value, |_| Ok(true))?.0)
     }
 
     /// Store `desired` if the object is or equals `expected`, and return whether it did.
     ///
     /// An `expected` of None matches an empty AtomicValue.
     fn compare_and_swap(&self, expected: &Object<'_>, desired: &Object<'_>) -> PyResult<bool> {
-        loop {
-            let current = self.load(desired.py());
-            check_type(current.as_ref(), desired)?;
-            let matches = match &current {
-                Some(current) => current.is(expected) || current.eq(expected)?,
-                None => expected.is_none(),
-            };
-            if !matches || self.replace(current.as_ref(), desired) {
-                return Ok(matches);
-            }
-        }
+        Ok(self.replace_if(desired, |current| is_expected(current, expected))?.1)
     }
 
-    /// Names only the type, since the object may lead back here.
+    /// Store `desired` if the object is or equals `expected`. Return the object before, either way.
+    fn compare_exchange<'py>(
+        &self,
+        expected: &Object<'_>,
+        desired: &Object<'py>,
+    ) -> PyResult<Object<'py>> {
+        Ok(self.replace_if(desired, |current| is_expected(current, expected))?.0)
+    }
+
+    fn __richcmp__(
+        this: &Bound<'_, Self>,
+        other: &Bound<'_, PyAny>,
+        op: CompareOp,
+    ) -> PyResult<Py<PyAny>> {
+        comparison::compare(this, other, op, true)
+    }
+
+    fn __hash__(this: &Bound<'_, Self>) -> usize {
+        comparison::hash(this)
+    }
+
+    fn __bool__(this: &Bound<'_, Self>) -> PyResult<bool> {
+        comparison::refuse_truth(this)
+    }
+
     fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
-        match this.get().load(this.py()) {
-            Some(value) => describe(this, format_args!("holds {}", value.get_type().name()?)),
-            None => describe(this, "empty"),
-        }
+        describe(this, this.get().slot.summary(this.py(), "empty")?)
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&*self.slot.lock())
+        self.slot.traverse(visit)
     }
 
     fn __clear__(&self) {
-        let value = self.slot.lock().take();
-        drop(value);
+        self.slot.clear();
     }
 }

@@ -115,13 +115,9 @@ impl Condition {
             let call = hooks::before_other_wait(py, Kind::Cond, self, timeout);
             call.end(wait::for_notification(py, &place, timeout))
         });
-        let is_notified = place.leave();
-        if is_notified && outcome.is_err() {
-            // The exception that is under way matters more than one from the wake.
-            _ = self.queue.notify(py, 1);
-        }
+        let outcome = place.end_listening(py, outcome);
         hold.restore(py)?;
-        outcome.map(|_| is_notified)
+        outcome
     }
 
     /// Wait until `predicate()` is true or `timeout` seconds pass, and return its last result.
