@@ -229,6 +229,33 @@ def test_a_lock_that_serves_as_a_signal_is_no_error():
     assert (done.returncode, kinds(report)) == (0, ["foreign_unlock"])
 
 
+def test_a_lock_taken_through_an_executor_is_no_hang():
+    program = """
+        import concurrent.futures, threading, time
+        lock, pool = threading.Lock(), concurrent.futures.ThreadPoolExecutor(1)
+        pool.submit(lock.acquire).result()
+        second = pool.submit(lock.acquire)
+        time.sleep(2)
+        lock.release()
+        second.result()
+    """
+    write(program)
+    done, report = diagnose("--check", "app.py")
+    assert (done.returncode, kinds(report)) == (0, ["foreign_unlock"])
+
+
+def test_a_future_that_needs_the_held_lock_is_a_hang():
+    program = """
+        import concurrent.futures, threading
+        lock = threading.Lock()
+        with lock:
+            concurrent.futures.ThreadPoolExecutor(1).submit(lock.acquire).result()
+    """
+    write(program)
+    done, report = diagnose("--check", "app.py")
+    assert (done.returncode, [it["kind"] for it in report["check"]["hangs"]]) == (66, ["stalled"])
+
+
 def test_ctrl_c_shows_who_waits_for_whom():
     write(HANG)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -1,9 +1,12 @@
 """`rlock run --check`: hangs, and warnings of misuse."""
 
 import json
+import subprocess
 
 import pytest
+from commands import run_unchecked
 from diagnosed import FINDINGS, Outcome, marked, place, rlock
+from paths import RLOCK
 
 # The program sends itself SIGTERM once it has hung, and its parent then ends as `timeout` does.
 LIKE_TIMEOUT = ["sh", "-c", '"$0" "$1"; exit 124']
@@ -123,10 +126,74 @@ def test_a_wait_that_can_end_is_no_error(checked, scenario, found):
     assert (outcome.status, kinds(outcome)) == (0, found)
 
 
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "handed_over",
+        "slow_semaphore",
+        "handed_over_during_a_join",
+        "deadlock_broken_by_a_third",
+        "unlocked_by_another_process",
+        "woken_by_a_handler",
+        "stopped_child",
+    ],
+)
+def test_a_program_goes_on_while_any_thread_could_unlock(checked, scenario):
+    outcome = checked(scenario)
+    assert (outcome.report["end"], outcome.status) == ({"status": 0}, 0)
+
+
 def test_an_entry_can_say_that_a_mutex_is_a_semaphore(program, diagnose, tmp_path):
     (tmp_path / "known").write_text("mutex:^state$")
-    outcome = diagnose("--check --strict --suppress known", program("hangs"), "slow_semaphore")
+    flags = "--check --strict --suppress known --hang-timeout 1"
+    outcome = diagnose(flags, program("hangs"), "slow_semaphore")
     assert (outcome.status, kinds(outcome)) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("flags", "scenario"),
+    [("", "recursive_deadlock_beside_a_timer"), ("--hang-timeout 1", "deadlock_beside_a_timer")],
+)
+def test_a_deadlock_beside_a_running_thread_is_ended_if_certain_or_overdue(
+    program, diagnose, flags, scenario
+):
+    outcome = diagnose(f"--check {flags}", program("hangs"), scenario)
+    assert (outcome.status, outcome.findings) == (FINDINGS, [("deadlock", "inner", "state")])
+
+
+def test_a_deadlock_that_is_left_running_is_shown_at_once_and_fails(program):
+    command = [RLOCK, "run", "--check", "--", "timeout", "50", program("hangs")]
+    with subprocess.Popen(
+        [*command, "deadlock_beside_a_timer"], stderr=subprocess.PIPE, text=True
+    ) as run:
+        notice = ""
+        while "left running" not in notice and (line := run.stderr.readline()):
+            notice += line
+        run.terminate()
+        report = run.stderr.read()
+    assert "left running" in notice and marked("hangs.c", "visit") in notice
+    assert run.returncode == FINDINGS and "error: deadlock on 2 locks" in report
+
+
+@pytest.mark.parametrize("scenario", ["future_under_lock", "stalled_monitor", "loader_under_lock"])
+def test_a_wait_for_a_lock_is_a_hang_once_no_thread_can_run(checked, scenario):
+    outcome = checked(scenario)
+    assert (outcome.status, kinds(outcome)) == (FINDINGS, ["stalled"])
+    waiter, holder = threads(outcome)
+    assert place(waiter["waits_for"]["stack"]) == marked("hangs.c", "visit")
+    assert place(holder["held"]["stack"]) == marked("hangs.c", "forget")
+
+
+@pytest.mark.parametrize(
+    ("scenario", "found"),
+    [("long_hold", []), ("join_under_lock", ["wait_cycle"]), ("ended_holder", ["holder_ended"])],
+)
+def test_threads_are_found_in_another_pid_namespace(program, diagnose, scenario, found):
+    inside = ["unshare", "--pid", "--fork", "--kill-child"]
+    if run_unchecked(["env", *inside, "true"]).returncode != 0:
+        pytest.skip("no pid namespace is allowed here")
+    outcome = diagnose("--check --strict", *inside, program("hangs"), scenario)
+    assert (outcome.status, kinds(outcome)) == (FINDINGS if found else 0, found)
 
 
 def test_a_long_wait_is_a_warning_that_names_the_holder(checked):

@@ -1,8 +1,14 @@
 //! Turns the recording's ticks into time.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rlock_core::sys::ticks;
+use rustix::time::{ClockId, clock_gettime};
+
+/// The CPU time that the calling thread has used.
+pub(crate) fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
 
 /// A reading of both clocks: the system's, and the tick counter that the recorder uses.
 pub struct Stopwatch(Instant, u64);

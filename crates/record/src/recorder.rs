@@ -7,7 +7,9 @@ use core::sync::atomic::Ordering::Relaxed;
 use rlock_core::sys::{process_id, thread_id};
 
 use crate::errno::keeping_errno;
-use crate::format::{Access, CHECK, Dropped, Limit, PROFILE, Recording, Threads, What, Word, mix};
+use crate::format::{
+    Access, CHECK, Dropped, Limit, PROFILE, Recording, Threads, What, Word, image_from,
+};
 use crate::lock::Lock;
 use crate::{stack, switch};
 
@@ -33,9 +35,7 @@ pub(crate) fn image() -> u64 {
 pub(crate) fn prepare(file: &Recording) {
     // SAFETY: the kernel gives every program 16 random bytes.
     let random = unsafe { (libc::getauxval(libc::AT_RANDOM) as *const [u64; 2]).read_unaligned() };
-    // libc makes the stack guard from those bytes, so only a short hash of them is kept.
-    let image = random.into_iter().fold(0, mix) as u32;
-    IMAGE.store(image.max(1) as usize, Relaxed);
+    IMAGE.store(image_from(random) as usize, Relaxed);
     keeping_errno(stack::prepare);
     file.attached.add(1);
 }

@@ -1,8 +1,11 @@
 /* Programs for --check that hang, seem to, or misuse a lock. */
 #include "common.h"
 
+#include <link.h>
+#include <linux/futex.h>
 #include <semaphore.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 
 static pthread_mutex_t state = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t inner = PTHREAD_MUTEX_INITIALIZER;
@@ -27,8 +30,15 @@ static void *release(void *mutex) {
     return NULL;
 }
 
-static void *release_late(void *mutex) {
+/* Returns once `rlock` has had the time to end the program. */
+static void outlast_the_checker(void) {
     let_waits_grow_long();
+    await_inspection();
+    await_inspection();
+}
+
+static void *release_late(void *mutex) {
+    outlast_the_checker();
     return release(mutex);
 }
 
@@ -69,7 +79,7 @@ static void released_by_destructor(void) {
     join(start(leave_to_destructor, &key));
 }
 
-/* The first use of the mutex as a semaphore cannot be told from a hang. */
+/* Until the unlock, this looks like a lock whose holder has ended. */
 static void slow_semaphore(void) {
     ended_holding();
     start(release_late, &state);
@@ -104,13 +114,18 @@ static void in_child(void (*function)(void)) {
     EXPECT(wait(&status) > 0 && status == 0);
 }
 
-static void ended_process(void) {
+static pthread_mutex_t *new_shared_mutex(void) {
     pthread_mutex_t *shared =
         mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_ANONYMOUS | MAP_SHARED, -1, 0);
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
     pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
     pthread_mutex_init(shared, &attributes);
+    return shared;
+}
+
+static void ended_process(void) {
+    pthread_mutex_t *shared = new_shared_mutex();
     if (fork() == 0) {
         forget(shared);
         _exit(0);
@@ -119,15 +134,25 @@ static void ended_process(void) {
     visit(shared);
 }
 
-static void visit_beside_a_sleeper(void) {
-    start(visit, &state);
-    pause();
+static void unlocked_by_another_process(void) {
+    pthread_mutex_t *shared = new_shared_mutex();
+    forget(shared);
+    if (fork() == 0) {
+        release_late(shared);
+        _exit(0);
+    }
+    visit(shared);
+    wait(NULL);
+}
+
+static void visit_on_another_thread(void) {
+    join(start(visit, &state));
 }
 
 static void left_by_fork(void) {
     start(keep, &state);
     await(&arrived, 1);
-    in_child(visit_beside_a_sleeper);
+    in_child(visit_on_another_thread);
 }
 
 static void release_for_a_visitor(void) {
@@ -255,6 +280,165 @@ static void idle_at_exit(void) {
     let_waits_grow_long();
 }
 
+static void handed_over(void) {
+    forget(&state);
+    start(release_late, &state);
+    visit(&state);
+}
+
+static void handed_over_during_a_join(void) {
+    start(release_late, &state);
+    join_under_lock();
+}
+
+static void *cross(void *first) {
+    forget(first);
+    await(&arrived, 2);
+    return visit(first == &state ? &inner : &state);
+}
+
+static void *cross_and_release(void *first) {
+    cross(first);
+    return release(first);
+}
+
+static void deadlock(void) {
+    pthread_t other = start(cross_and_release, &inner);
+    cross(&state);
+    join(other);
+}
+
+static void deadlock_broken_by_a_third(void) {
+    start(release_late, &state);
+    deadlock();
+}
+
+static void *tick(void *unused) {
+    for (;;) {
+        sleep_ms(100);
+    }
+    return unused;
+}
+
+static void deadlock_beside_a_timer(void) {
+    start(tick, NULL);
+    deadlock();
+}
+
+static void recursive_deadlock_beside_a_timer(void) {
+    state = inner = (pthread_mutex_t)PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+    deadlock_beside_a_timer();
+}
+
+static sem_t signalled;
+
+static void post(int signal) {
+    (void)signal;
+    sem_post(&signalled);
+}
+
+/* Every thread is blocked until the signal comes. */
+static void woken_by_a_handler(void) {
+    sem_init(&signalled, 0, 0);
+    signal(SIGUSR1, post);
+    if (fork() == 0) {
+        outlast_the_checker();
+        _exit(kill(getppid(), SIGUSR1));
+    }
+    forget(&state);
+    pthread_t visitor = start(visit, &state);
+    while (sem_wait(&signalled) != 0) {
+    }
+    release(&state);
+    join(visitor);
+    wait(NULL);
+}
+
+static pthread_rwlock_t shelf = PTHREAD_RWLOCK_INITIALIZER;
+
+static void stay_in_handler(int signal) {
+    (void)signal;
+    arrived++;
+    await(&arrived, 3);
+}
+
+/* Stops the process after its unlock, and before the waiting writer can take the lock. */
+static void *read_and_stop(void *writer) {
+    pthread_rwlock_rdlock(&shelf);
+    arrived++;
+    keep_others_waiting(20);
+    pthread_kill(*(pthread_t *)writer, SIGUSR1);
+    await(&arrived, 2);
+    pthread_rwlock_unlock(&shelf);
+    raise(SIGSTOP);
+    arrived++;
+    return NULL;
+}
+
+static void stopped_child(void) {
+    int status;
+    pid_t child = fork();
+    if (child == 0) {
+        pthread_t writer = pthread_self();
+        signal(SIGUSR1, stay_in_handler);
+        start(read_and_stop, &writer);
+        await(&arrived, 1);
+        _exit(pthread_rwlock_wrlock(&shelf));
+    }
+    waitpid(child, &status, WUNTRACED);
+    outlast_the_checker();
+    kill(child, SIGCONT);
+    EXPECT(wait(&status) == child && status == 0);
+}
+
+/* It asks /proc for nothing, so it also runs in a pid namespace. */
+static void long_hold(void) {
+    forget(&inner);
+    forget(&state);
+    pthread_t visitor = start(visit, &state);
+    sleep_ms(2000);
+    release(&state);
+    release(&inner);
+    join(visitor);
+}
+
+FRAME static void await_future(void) {
+    static int is_ready;
+    syscall(SYS_futex, &is_ready, FUTEX_WAIT_PRIVATE, 0, NULL); /* @future */
+    NO_TAIL_CALL;
+}
+
+static void future_under_lock(void) {
+    forget(&state);
+    start(visit, &state);
+    await_future();
+}
+
+static void stalled_monitor(void) {
+    start_consumer(&state);
+    release(&inner);
+    visit(&state);
+}
+
+static int visit_module(struct dl_phdr_info *module, size_t size, void *mutex) {
+    (void)module, (void)size;
+    arrived++;
+    return visit(mutex) == NULL;
+}
+
+static void *list_modules(void *mutex) {
+    dl_iterate_phdr(visit_module, mutex); /* @loader */
+    NO_TAIL_CALL;
+    return NULL;
+}
+
+static void loader_under_lock(void) {
+    forget(&state);
+    start(list_modules, &state);
+    await(&arrived, 2);
+    list_modules(&inner);
+}
+
 static void free_unlock(void) {
     visit(&state);
     release(&state);
@@ -299,6 +483,18 @@ int main(int argc, char **argv) {
         SCENARIO(semaphore_under_lock),
         SCENARIO(ended_process),
         SCENARIO(idle_at_exit),
+        SCENARIO(unlocked_by_another_process),
+        SCENARIO(handed_over),
+        SCENARIO(handed_over_during_a_join),
+        SCENARIO(deadlock_broken_by_a_third),
+        SCENARIO(deadlock_beside_a_timer),
+        SCENARIO(recursive_deadlock_beside_a_timer),
+        SCENARIO(woken_by_a_handler),
+        SCENARIO(stopped_child),
+        SCENARIO(long_hold),
+        SCENARIO(future_under_lock),
+        SCENARIO(stalled_monitor),
+        SCENARIO(loader_under_lock),
         SCENARIO(free_unlock),
         SCENARIO(wait_without_mutex),
         SCENARIO(nested_read),

@@ -79,7 +79,10 @@ impl Reader {
         let (memory, stopwatch) = (Memory::new()?, Stopwatch::start());
         let (file, last_look) = (memory.0, Instant::now());
         let (recorder, watch) = (Recorder::over(file, modes), Monitor::new(file));
-        let checker = recorder.checks().then(|| Checker::without_thread(file, accepted));
+        let mut checker = recorder.checks().then(|| Checker::without_thread(file, accepted));
+        if let (Some(checker), Hangs::End { limit }) = (&mut checker, hangs) {
+            checker.set_hang_timeout(limit);
+        }
         Ok((
             recorder,
             Self { checker, hangs, watch, last_look, stopwatch, judged: Some(0), usage, memory },

@@ -155,6 +155,9 @@ impl Session {
             let number = (id.address % u64::from(Serial::NUMBER - 1)) as u32 + 1;
             self.recorder.classify(state.lock(), Serial::SHARED | Serial::ROBUST | number);
         }
+        if id.class == "RLock" {
+            self.recorder.classify(state.lock(), Serial::OWNED);
+        }
         self.recorder.register(state.lock(), origin);
         if id.is_shared {
             self.recorder.share(state.lock());

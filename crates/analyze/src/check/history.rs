@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::order::{self, Askers, Graph};
+use crate::process::{self, OwnIds};
 use foldhash::{HashMap, HashSet};
 use rlock_core::sys::PID_BITS;
 use rlock_record::format::{Event, Kind, Serial, Threads, Use, What};
@@ -95,11 +96,12 @@ pub struct History {
     pub dropped_orders: u64,
     pub dropped_misuses: u64,
     /// A process kept logging after /proc showed it gone and its orders were discarded. It must be
-    /// in another pid namespace.
+    /// in another pid namespace, where we may not read it.
     pub has_lost_process: bool,
     misuse_indices: BTreeMap<(Event, u16, u16, Option<u16>), usize>,
     /// By image and process id: a thread's key without its thread id.
     processes: HashMap<u64, Process>,
+    own_ids: OwnIds,
     spaces: u32,
     /// The processes that the last [`Self::sweep`] discarded.
     swept: HashSet<u64>,
@@ -246,10 +248,10 @@ impl History {
     pub fn sweep(&mut self, tail: u64, head: impl Fn() -> u64) {
         let mut spaces = HashSet::default();
         self.swept.clear();
+        self.own_ids.refresh();
         self.processes.retain(|&key, process| {
             let is_over = process.ended_at.is_some_and(|end| end <= tail);
-            let pid = Threads::ids(key << PID_BITS).0;
-            if crate::process::exists(pid) {
+            if self.own_ids.process(key << PID_BITS).is_some_and(process::exists) {
                 process.ended_at = None;
                 return true;
             }

@@ -3,11 +3,12 @@
 
 use rlock_record::format::{Access, Recording, Use, Word};
 
+use super::Checker;
 use super::findings::Findings;
+use super::hangs::Scene;
 use super::log_reader::LogReader;
 use super::suppressions::Suppressions;
 use super::wait_graph::{Hang, Member, WaitGraph};
-use super::{Checker, ids};
 use crate::clock::Span;
 use crate::symbols::Names;
 use crate::threads::{Held, ThreadSnapshot};
@@ -76,12 +77,8 @@ impl Checker {
 
     /// Records what [`Self::hung_threads`] found as findings, and lets it report new hangs.
     pub fn resume_after_hang(&mut self) {
-        let threads = self.hung.take().unwrap_or_default();
-        for hang in WaitGraph::new(&threads).errors(|_, _| false) {
-            if !self.suppressed_hangs.contains(&ids(&threads[hang.members[0].thread])) {
-                self.keep(&threads, hang);
-            }
-        }
+        let Scene { threads, hangs } = self.hangs.certain.take().unwrap_or_default();
+        hangs.into_iter().for_each(|hang| self.keep(&threads, hang));
     }
 
     fn keep(&mut self, threads: &[ThreadSnapshot], mut hang: Hang) {

@@ -1,6 +1,7 @@
-//! Works out who waits for whom, and which waits can never end.
+//! Works out who waits for whom, and which waits look as if they can never end.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
+use rlock_core::sys::PID_BITS;
 
 use super::order::{self, Graph, is_blocked_by};
 use rlock_record::format::{Access, Kind, Serial};
@@ -8,13 +9,17 @@ use rlock_record::format::{Access, Kind, Serial};
 use super::history::LockId;
 use crate::threads::{Awaited, Held, ThreadSnapshot, Wait};
 
+/// A chain of long waits ends after this many threads that an earlier chain has shown. So a report
+/// grows in proportion to the threads.
+const MAX_SHOWN_AGAIN: usize = 8;
+
 /// Something that one thread has, and another waits for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Resource {
     Lock(LockId),
     /// Every thread implicitly holds this until it ends. A join waits for it, and so does a wait
-    /// for a `once` routine that the thread runs.
-    Thread(u32, u32),
+    /// for a `once` routine that the thread runs. The number is the thread's key.
+    Thread(u64),
 }
 
 /// One thread of a hang.
@@ -26,6 +31,7 @@ pub struct Member {
     pub hold: Option<usize>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
     /// Each thread waits for the next, and the last for the first.
     Cycle,
@@ -35,11 +41,26 @@ pub enum Cause {
     LeftByFork,
     /// Each thread waits for the next, but the last may still let them go on.
     LongWait,
+    /// As `LongWait`, but no thread of the process will run again.
+    Stalled,
 }
 
+#[derive(Clone)]
 pub struct Hang {
     pub cause: Cause,
     pub members: Vec<Member>,
+    /// Whether the last member waits for a thread that the recording knows, and that is left out.
+    pub is_cut: bool,
+}
+
+impl Hang {
+    fn new(cause: Cause, members: Vec<Member>) -> Self {
+        Self { cause, members, is_cut: false }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.cause != Cause::LongWait
+    }
 }
 
 pub struct WaitGraph<'a> {
@@ -56,7 +77,9 @@ fn target(thread: &ThreadSnapshot, wait: &Wait) -> Option<Resource> {
     let (address, serial) = (wait.wanted.address, wait.wanted.what.serial);
     match wait.awaited {
         Awaited::Lock => Some(Resource::Lock(LockId::new(thread.process, address, serial))),
-        Awaited::Thread(other) => Some(Resource::Thread(thread.process, other)),
+        Awaited::Thread(other) => {
+            Some(Resource::Thread(thread.key >> PID_BITS << PID_BITS | u64::from(other)))
+        }
         Awaited::SignalAndLock(address, serial) => {
             let lock = Resource::Lock(LockId::new(thread.process, address, serial));
             // A recursive mutex that was locked twice stays held through a cond wait.
@@ -68,9 +91,9 @@ fn target(thread: &ThreadSnapshot, wait: &Wait) -> Option<Resource> {
 
 impl<'a> WaitGraph<'a> {
     pub fn new(threads: &'a [ThreadSnapshot]) -> Self {
-        let mut owners = HashMap::<_, Vec<_>>::new();
+        let mut owners = HashMap::<_, Vec<_>>::default();
         for (at, thread) in threads.iter().enumerate() {
-            let own = [(Resource::Thread(thread.process, thread.thread), None)];
+            let own = [(Resource::Thread(thread.key), None)];
             let locks =
                 thread.held.iter().enumerate().map(|(hold, it)| (lock_of(thread, it), Some(hold)));
             for (resource, hold) in own.into_iter().chain(locks) {
@@ -95,12 +118,20 @@ impl<'a> WaitGraph<'a> {
         wanted.and_then(|it| self.owners.get(&it)).map_or(&[], Vec::as_slice)
     }
 
-    /// The waits that can never end. `is_inherited` says whether a lock that no thread is known to
-    /// hold was taken before a fork, by a thread that will not release it.
+    /// Whether the thread at index `at` has waited long for a lock that no thread is known to hold.
+    pub fn has_no_holder(&self, at: usize) -> bool {
+        self.is_long_wait(at) && self.owners(at).is_empty()
+    }
+
+    fn is_long_wait(&self, at: usize) -> bool {
+        self.threads[at].wait.as_ref().is_some_and(|it| it.is_long && it.awaited == Awaited::Lock)
+    }
+
+    /// The waits that no holder will end. `is_inherited` says whether a lock that no thread is known
+    /// to hold was taken before a fork, by a thread that will not release it.
     pub fn errors(&self, is_inherited: impl Fn(&ThreadSnapshot, &Wait) -> bool) -> Vec<Hang> {
         let wait_cycles = self.wait_cycles().into_iter();
-        let mut hangs =
-            Vec::from_iter(wait_cycles.map(|members| Hang { cause: Cause::Cycle, members }));
+        let mut hangs = Vec::from_iter(wait_cycles.map(|members| Hang::new(Cause::Cycle, members)));
         for (at, thread, wait) in self.waits() {
             let what = wait.wanted.what;
             // A robust mutex survives its holder's end. A lock used as a semaphore has every bit of
@@ -120,14 +151,14 @@ impl<'a> WaitGraph<'a> {
             // ended.
             let is_reused = what.kind != Kind::RwLock && owners.len() > 1;
             if let Some(&owner) = owners.iter().find(blocks).filter(|_| !is_reused) {
-                hangs.push(Hang { cause: Cause::HolderEnded, members: vec![me, owner] });
+                hangs.push(Hang::new(Cause::HolderEnded, vec![me, owner]));
             } else if owners.is_empty()
                 // A spin lock's holds are not always recorded.
                 && what.kind != Kind::Spin
                 && what.serial & Serial::SHARED == 0
                 && is_inherited(thread, wait)
             {
-                hangs.push(Hang { cause: Cause::LeftByFork, members: vec![me] });
+                hangs.push(Hang::new(Cause::LeftByFork, vec![me]));
             }
         }
         hangs
@@ -157,7 +188,7 @@ impl<'a> WaitGraph<'a> {
             if wanted.access != Access::Exclusive && !has_writer.contains(&Some(resource)) {
                 wanted.access = Access::Shared;
             }
-            let own = Resource::Thread(thread.process, thread.thread);
+            let own = Resource::Thread(thread.key);
             let mut held = vec![node(own, Access::Exclusive, None)];
             let locks = thread.held.iter().enumerate();
             held.extend(
@@ -175,31 +206,47 @@ impl<'a> WaitGraph<'a> {
         wait_cycles
     }
 
-    /// The long waits for a lock that none of `errors` explains.
+    /// The long waits for a lock that none of `errors` explains, each followed from holder to
+    /// holder. A wait that is part of such a chain starts none of its own.
     pub fn long_waits(&self, errors: &[Hang]) -> Vec<Hang> {
-        let explained: HashSet<_> =
-            errors.iter().flat_map(|it| &it.members).map(|it| it.thread).collect();
-        let long = self.waits().filter(|(.., wait)| wait.is_long && wait.awaited == Awaited::Lock);
-        let chains = long.map(|(at, ..)| self.chain(at));
-        let chains = chains.filter(|chain| !chain.iter().any(|it| explained.contains(&it.thread)));
-        chains.map(|members| Hang { cause: Cause::LongWait, members }).collect()
-    }
+        // Of several readers, prefer one that is itself waiting: it explains more.
+        let holder =
+            |at| self.owners(at).iter().max_by_key(|it| self.threads[it.thread].wait.is_some());
+        let next = Vec::from_iter((0..self.threads.len()).map(|at| holder(at).copied()));
+        let mut starts = Vec::from_iter((0..next.len()).filter(|&at| self.is_long_wait(at)));
+        let awaited: HashSet<_> = starts.iter().filter_map(|&at| Some(next[at]?.thread)).collect();
+        starts.sort_by_key(|at| awaited.contains(at));
 
-    /// Follows the waits from thread `at`, to a thread that does not wait or one that is already in
-    /// the chain.
-    fn chain(&self, at: usize) -> Vec<Member> {
-        let mut chain = vec![Member { thread: at, hold: None }];
-        loop {
-            // Of several readers, prefer one that is itself waiting: it explains more.
-            let owners = self.owners(chain[chain.len() - 1].thread).iter();
-            let Some(&next) = owners.max_by_key(|it| self.threads[it.thread].wait.is_some()) else {
-                return chain;
-            };
-            let is_cycle = chain.iter().any(|member| member.thread == next.thread);
-            chain.push(next);
-            if is_cycle {
-                return chain;
+        // For each thread that has been reached: whether its chain leads to an error.
+        let mut is_explained = vec![None; next.len()];
+        errors
+            .iter()
+            .flat_map(|it| &it.members)
+            .for_each(|it| is_explained[it.thread] = Some(true));
+        let mut hangs = Vec::new();
+        for start in starts {
+            if is_explained[start].is_some() {
+                continue;
             }
+            let mut hang = Hang::new(Cause::LongWait, vec![Member { thread: start, hold: None }]);
+            let (mut last, mut in_chain, mut shown_again) = (start, HashSet::default(), 0);
+            // It stops at a thread that does not wait, or at one that is already in it.
+            while let Some(member) = next[last].filter(|_| in_chain.insert(last)) {
+                shown_again += usize::from(is_explained[member.thread].is_some());
+                if shown_again > MAX_SHOWN_AGAIN {
+                    hang.is_cut = true;
+                    break;
+                }
+                hang.members.push(member);
+                last = member.thread;
+            }
+            let leads_to_error =
+                hang.members.iter().any(|it| is_explained[it.thread] == Some(true));
+            hang.members
+                .iter()
+                .for_each(|it| _ = is_explained[it.thread].get_or_insert(leads_to_error));
+            hangs.extend((!leads_to_error).then_some(hang));
         }
+        hangs
     }
 }

@@ -63,6 +63,22 @@ impl Mapping {
         })
     }
 
+    /// Whether what one process writes there can reach another.
+    pub fn is_shared_data(&self) -> bool {
+        self.permissions.contains(MMPermissions::SHARED | MMPermissions::WRITE)
+    }
+
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+    }
+
+    /// Whether a process that has not mapped this memory could, by a name, a key or a descriptor.
+    /// Anonymous shared memory shows as a deleted file.
+    pub fn can_be_opened(&self) -> bool {
+        let path = self.path.as_os_str().as_bytes();
+        !path.ends_with(b" (deleted)") || path.starts_with(b"/SYSV") || path.starts_with(b"/memfd:")
+    }
+
     pub fn is_recording(&self) -> bool {
         let name = self.path.as_os_str().as_bytes().strip_prefix(b"/memfd:");
         name.is_some_and(|name| name.starts_with(FILE_NAME.to_bytes()))

@@ -4,6 +4,7 @@
 //! need not be UTF-8.
 
 mod mapping;
+mod own_ids;
 mod task;
 
 use std::path::Path;
@@ -11,6 +12,7 @@ use std::path::Path;
 use procfs::process::all_processes;
 
 pub use mapping::{Mapping, mappings, maps_recording, own_shared_address};
+pub use own_ids::OwnIds;
 pub use task::{Futex, Position, State, Status, Task, threads};
 
 /// The main thread of every process.

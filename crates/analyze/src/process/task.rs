@@ -3,6 +3,7 @@
 use std::ffi::{c_int, c_long};
 use std::fs::{self, File};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use procfs::process::{self, Stat, Syscall};
 use procfs::{FromBufRead, FromRead};
@@ -49,6 +50,8 @@ pub struct Status {
     pub process: u32,
     /// The id that the thread sees for itself, if it is in a nested pid namespace.
     pub inner_id: Option<u32>,
+    /// The signals that have a handler: signal `n` is bit `n - 1`.
+    pub caught_signals: u64,
     pub has_seccomp: bool,
     /// `None` if the thread has no seccomp filter, or the kernel is too old to count them.
     pub seccomp_filters: Option<u32>,
@@ -63,6 +66,10 @@ pub fn threads(process: u32) -> Vec<Task> {
 impl Task {
     pub fn main_thread(process: u32) -> Self {
         Self { process, thread: process }
+    }
+
+    pub(crate) fn current() -> Self {
+        Self { process: std::process::id(), thread: rlock_core::sys::thread_id() }
     }
 
     /// A thread through which to read the process's files. The main thread's are empty once it has
@@ -99,6 +106,27 @@ impl Task {
     /// Whether a signal has stopped it.
     pub fn is_stopped(self) -> bool {
         self.stat().is_some_and(|stat| stat.state == 'T')
+    }
+
+    /// Whether it sleeps in a wait of its own, and not because it is stopped, traced or frozen.
+    pub(crate) fn is_asleep(self) -> bool {
+        // The freezer of cgroup v2 has no state of its own.
+        let is_frozen = |place: String| place.contains("freezer") || place.contains("get_signal");
+        self.stat().is_some_and(|stat| stat.state == 'S')
+            && !self.read_text("wchan").is_some_and(is_frozen)
+    }
+
+    /// The id that the thread sees for itself.
+    pub(crate) fn own_id(self) -> u32 {
+        self.status().and_then(|status| status.inner_id).unwrap_or(self.thread)
+    }
+
+    /// The random bytes that the kernel gave the process at its `exec`.
+    pub(super) fn random_bytes(self) -> Option<[u64; 2]> {
+        let process = process::Process::new(self.thread as i32).ok()?;
+        let (address, mut words) = (*process.auxv().ok()?.get(&libc::AT_RANDOM)?, [[0; 8]; 2]);
+        self.memory()?.read_exact_at(words.as_flattened_mut(), address).ok()?;
+        Some(words.map(u64::from_ne_bytes))
     }
 
     /// Where the process has its command line.
@@ -143,6 +171,7 @@ impl Task {
         Some(Status {
             process: status.tgid as u32,
             inner_id: status.nspid.and_then(|ids| Some(*ids.get(1..)?.last()? as u32)),
+            caught_signals: status.sigcgt,
             has_seccomp: status.seccomp.is_some_and(|mode| mode != 0),
             seccomp_filters: filters.and_then(|it| it.trim().parse().ok()).filter(|&it| it > 0),
         })

@@ -20,9 +20,12 @@ const MAX_HOLDERS: usize = 8;
 /// out if it is shorter than this.
 const JUST_LOCKED_NS: u64 = 100_000_000;
 
-fn blocker(process: u32, thread: u32, locked_at: Stack, before_recording: bool) -> Blocker {
+fn blocker(of: &ThreadSnapshot, thread: u32, locked_at: Stack, before_recording: bool) -> Blocker {
     let thread = (thread != 0).then_some(thread);
-    let thread_name = thread.and_then(|thread| Task { process, thread }.name());
+    // The ids of another pid namespace are not those in /proc.
+    let process = of.task.map(|task| task.process).filter(|&process| process == of.process);
+    let thread_name =
+        process.zip(thread).and_then(|(process, thread)| Task { process, thread }.name());
     Blocker { thread, thread_name, locked_at, before_recording, activity: None }
 }
 
@@ -66,10 +69,9 @@ fn holders(
 
 /// Whether the thread is alive, and has left `wait` since its snapshot.
 fn has_moved_on(file: &Recording, snapshot: &ThreadSnapshot, wait: &Wait) -> bool {
-    let ThreadSnapshot { process, thread, .. } = *snapshot;
-    let slot = file.threads.find(Threads::key(wait.image, process, thread));
+    let slot = file.threads.find(snapshot.key);
     slot.is_none_or(|it| it.waiting.since.get() != wait.since)
-        && Task { process, thread }.is_alive()
+        && snapshot.task.is_some_and(Task::is_alive)
 }
 
 /// The threads in a recorded wait: waits for locks first, each group longest first.
@@ -101,7 +103,7 @@ pub(crate) fn build(
         let is_over = wait.awaited == Awaited::Lock && has_moved_on(file, snapshot, wait);
         list.extend((!has_just_locked && !is_over).then_some((snapshot, wait, others)));
     }
-    let describe = |(&ThreadSnapshot { process, thread, .. }, wait, others): (
+    let describe = |(snapshot @ &ThreadSnapshot { process, thread, .. }, wait, others): (
         &ThreadSnapshot,
         &Wait,
         Vec<RawHolder>,
@@ -111,12 +113,12 @@ pub(crate) fn build(
         let attached_late = is_lock && file.lease.get() != 0;
         let other = |(thread, site): RawHolder| {
             let site = names.locations_at(wait.image, &site);
-            blocker(process, thread, names.stack(&site), attached_late && site.is_empty())
+            blocker(snapshot, thread, names.stack(&site), attached_late && site.is_empty())
         };
         Blocked {
             process,
             thread,
-            thread_name: Task { process, thread }.name(),
+            thread_name: snapshot.task.and_then(Task::name),
             kind: kind_name(wait.wanted.what.kind).into(),
             waits_for: others.into_iter().map(other).collect(),
             lock: is_lock.then(|| names.lock(wait.image, wait.wanted.address, wait.wanted.what)),

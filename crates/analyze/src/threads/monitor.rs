@@ -9,7 +9,7 @@ use rlock_core::sys::ticks;
 use rlock_record::format::{Kind, Recording, THREADS, Thread, Threads, Use, What};
 
 use super::snapshot::{Awaited, Held, POLLS_UNTIL_LONG, ThreadSnapshot, Wait};
-use crate::process::{self, Task};
+use crate::process::{self, OwnIds, Task};
 
 /// How often to call [`Monitor::poll`].
 pub const PERIOD: Duration = Duration::from_millis(100);
@@ -29,6 +29,9 @@ struct Sighting {
 
 pub struct Monitor {
     file: &'static Recording,
+    own_ids: OwnIds,
+    /// By key, the threads that had a slot at the last poll. `None` for one that has ended.
+    tasks: HashMap<u64, Option<Task>>,
     /// By the thread's key and the start of its wait.
     sightings: HashMap<(u64, u64), Sighting>,
     /// The number of polls so far.
@@ -46,25 +49,42 @@ pub struct Monitor {
 impl Monitor {
     pub fn new(file: &'static Recording) -> Self {
         let (sightings, ended, ended_waiters, ended_holders) = Default::default();
-        Self { file, sightings, polls: 0, polled_at: ticks(), ended, ended_waiters, ended_holders }
+        let (own_ids, tasks, polls) = Default::default();
+        Self {
+            file,
+            own_ids,
+            tasks,
+            sightings,
+            polls,
+            polled_at: ticks(),
+            ended,
+            ended_waiters,
+            ended_holders,
+        }
     }
 
     /// Notes which waits are still in progress.
     pub fn poll(&mut self) {
         let now = ticks();
         self.polls += 1;
+        self.own_ids.refresh();
+        let slots = self.file.threads.all().map(|(key, thread)| (key, thread.waiting.since.get()));
+        let slots = Vec::from_iter(slots);
+        let find = |&(key, _): &(u64, u64)| {
+            (key, self.own_ids.task(key).filter(|&task| exists(self.file, task)))
+        };
+        self.tasks = slots.iter().map(find).collect();
         let sight = |wait @ (key, since): (u64, u64)| {
             let first = Sighting { polls: 0, last_poll: 0, last_alive: since, is_alive: true };
             let mut sighting = self.sightings.get(&wait).copied().unwrap_or(first);
-            sighting.is_alive = sighting.is_alive && exists(self.file, key);
+            sighting.is_alive = sighting.is_alive && self.tasks[&key].is_some();
             if sighting.is_alive {
                 (sighting.polls, sighting.last_alive) = (sighting.polls + 1, now);
                 sighting.last_poll = self.polls;
             }
             (wait, sighting)
         };
-        let waits = self.file.threads.all().map(|(key, thread)| (key, thread.waiting.since.get()));
-        self.sightings = waits.filter(|&(_, since)| since != 0).map(sight).collect();
+        self.sightings = slots.into_iter().filter(|&(_, since)| since != 0).map(sight).collect();
         self.polled_at = now;
     }
 
@@ -73,12 +93,12 @@ impl Monitor {
     pub fn evict_ended(&mut self) {
         let threads = &self.file.threads;
         let is_crowded = threads.all().count() > THREADS / 4;
-        let ended = threads.all().filter(|&(key, _)| !exists(self.file, key));
+        let ended = threads.all().filter(|(key, _)| self.tasks.get(key) == Some(&None));
         let mut kept = HashMap::new();
         for (key, thread) in ended {
             // Another thread of the process may still unlock or destroy what this one held.
-            let matters =
-                process::exists(Threads::ids(key).0) && threads.in_use(thread).next().is_some();
+            let matters = self.own_ids.process(key).is_some_and(process::exists)
+                && threads.in_use(thread).next().is_some();
             if !self.ended.contains_key(&key) || (matters && !is_crowded) {
                 kept.insert(key, self.ended.get(&key).copied().unwrap_or(self.polls));
                 continue;
@@ -141,7 +161,7 @@ impl Monitor {
                 since: 0,
                 ticks,
             };
-            ThreadSnapshot { process, thread, held, wait: Some(wait), ended: None }
+            ThreadSnapshot { key, process, thread, task: None, held, wait: Some(wait), ended: None }
         };
         waits.filter(|&(key, _)| keys.insert(key)).map(as_waiting).collect()
     }
@@ -183,7 +203,8 @@ impl Monitor {
         // Drop the wait if it ended while we were copying.
         let wait = wait.filter(|_| slot.waiting.since.get() == since);
         let ended = self.ended.get(&key).copied().filter(|_| wait.is_none());
-        ThreadSnapshot { process, thread, held, wait, ended }
+        let task = self.tasks.get(&key).copied().flatten();
+        ThreadSnapshot { key, process, thread, task, held, wait, ended }
     }
 
     fn wait(&self, key: u64, slot: &Thread, is_last: bool) -> Option<Wait> {
@@ -230,10 +251,9 @@ impl Monitor {
     }
 }
 
-/// Whether the thread with this key is alive. Greenlets are not in /proc, so if the program has
-/// any, this asks about the whole process.
-fn exists(file: &Recording, key: u64) -> bool {
-    let (process, thread) = Threads::ids(key);
+/// Whether the thread is alive. Greenlets are not in /proc, so if the program has any, this asks
+/// about the whole process.
+fn exists(file: &Recording, Task { process, thread }: Task) -> bool {
     let thread = if file.has_virtual_threads.get() == 0 { thread } else { process };
     let task = Task { process, thread };
     // Only a main thread stays in /proc after its end, so only its state needs reading.

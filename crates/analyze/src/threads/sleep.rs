@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use libc::*;
 use rlock_record::format::Recording;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::futex::Object;
 use super::monitor::in_recorded_waits;
 use super::sleeper::{Sighting, Sleep, Sleepers};
+use crate::clock::cpu_time;
 use crate::process::{self, State, Task};
 use crate::symbols::{Library, Location, Names, WaitKind};
 use rlock_report::model::{Asleep, Stack, Unrecorded};
@@ -122,10 +122,6 @@ impl Sums {
         let (length, all) = ((until - self.began).as_nanos(), u128::from(self.weight.max(1)));
         move |weight| (u128::from(weight) * length / all) as u64
     }
-}
-
-fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 impl SleepSampler {

@@ -90,8 +90,7 @@ impl Sleepers {
     /// Begins a sample of a process with these threads. Returns the sleeps of the last one.
     pub fn begin(&mut self, threads: &[Task]) -> HashMap<Task, Sleep> {
         let own_id = |&task: &Task| {
-            let read = || task.status().and_then(|it| it.inner_id).unwrap_or(task.thread);
-            (task, self.own_ids.get(&task).copied().unwrap_or_else(read))
+            (task, self.own_ids.get(&task).copied().unwrap_or_else(|| task.own_id()))
         };
         self.own_ids = threads.iter().map(own_id).collect();
         self.by_own_id = self.own_ids.iter().map(|(&task, &id)| (id, task)).collect();

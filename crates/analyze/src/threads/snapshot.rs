@@ -2,14 +2,20 @@
 
 use rlock_record::format::{Use, What};
 
+use crate::process::Task;
+
 /// A wait counts as long after this many polls. Before that, another thread may be about to unlock.
 pub(super) const POLLS_UNTIL_LONG: u32 = 10;
 
 /// A thread that holds locks or waits.
 #[derive(Clone)]
 pub struct ThreadSnapshot {
+    /// Its key in the recording, and the ids in that key, which are those that the program sees.
+    pub key: u64,
     pub process: u32,
     pub thread: u32,
+    /// Its ids in our /proc, if the last poll found it alive.
+    pub task: Option<Task>,
     pub held: Vec<Held>,
     pub wait: Option<Wait>,
     /// The number of the first poll that found the thread gone. `None` if it is alive, or ended

@@ -6,11 +6,12 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use rlock_analyze::check::Suppressions;
-use rlock_report::output::Readers;
+use rlock_report::model::Check;
+use rlock_report::output::{Readers, text};
 
 use super::recording::SharedRecording;
 use crate::live;
-use crate::message::{Failure, quote};
+use crate::message::{self, Failure, quote};
 use crate::report::output::{Output, Outputs};
 
 const HEADING: &str = "\
@@ -29,6 +30,9 @@ pub struct Options {
     /// Also give status 66 for a warning
     #[arg(long, requires = "check")]
     pub strict: bool,
+    /// End a deadlock after this long, even if another thread could still unlock
+    #[arg(long, value_name = "SECONDS", requires = "check", value_parser = live::seconds)]
+    pub hang_timeout: Option<Duration>,
 }
 
 /// The file for `--write-suppressions`, and the text that it will begin with.
@@ -65,6 +69,16 @@ impl NewSuppressions {
             entries.try_for_each(|entry| writeln!(out, "{entry}"))
         })
     }
+}
+
+/// Shows the hangs that may yet end. If they do not, the program may be killed before it has a report.
+pub fn announce(suspected: &Check) {
+    message::print(&format!(
+        "rlock: the program seems to hang:\n{}\n\
+         rlock: it is left running, since another thread could still unlock; \
+         --hang-timeout SECONDS would end it\n",
+        text::render_findings(suspected)
+    ));
 }
 
 /// Whether any process of the program is still running, and so goes unchecked. It waits briefly, in

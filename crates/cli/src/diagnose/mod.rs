@@ -82,6 +82,9 @@ pub fn run(
     };
     let checker = options.check.then(|| Checker::start(shared.file, suppressions)).transpose();
     let mut checker = checker.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
+    if let Some((checker, timeout)) = checker.as_mut().zip(options.checks.hang_timeout) {
+        checker.set_hang_timeout(timeout);
+    }
     let mut monitor = Monitor::new(shared.file);
     let (file, mut names) = (shared.file, Names::new(shared.file));
     let mut sleep =
@@ -93,11 +96,12 @@ pub fn run(
         monitor.poll();
         names.open_new_modules();
         monitor.evict_ended();
-        for thread in checker.iter_mut().flat_map(|it| it.hung_threads(&monitor, stopwatch.stop()))
-        {
+        let Some(checker) = &mut checker else { return };
+        for thread in checker.hung_threads(&monitor, stopwatch.stop()) {
             shared.kill_process_of(thread);
             child.kill();
         }
+        checker.suspected_hangs(stopwatch.stop(), &mut names).iter().for_each(check::announce);
     });
     let (span, threads) = (stopwatch.stop(), monitor.finish());
     let usage = usage.map(|finish| finish()).unwrap_or_default();

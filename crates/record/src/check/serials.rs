@@ -14,7 +14,7 @@ impl Recorder {
         let _ = identity.serial.fetch_update(Relaxed, Relaxed, give);
     }
 
-    /// `traits` are [`Serial::SHARED`] and [`Serial::ROBUST`]. Comes before the lock is taken.
+    /// `traits` are the flags of [`Serial`]. Comes before the lock is taken.
     pub fn classify(self, lock: Lock<'_>, traits: u32) {
         // Relaxed: see `Identity`.
         if self.checks() && lock.identity.serial.load(Relaxed) & traits != traits {

@@ -29,6 +29,12 @@ pub fn layout(image: u64, modules_hash: u64) -> u64 {
     (modules_hash << 32 | 1 << 32) & (ANY_LAYOUT - 1) | image
 }
 
+/// The image of a process to which the kernel gave these random bytes. libc makes the stack guard
+/// from them, so only a short hash is kept.
+pub fn image_from(random: [u64; 2]) -> u64 {
+    u64::from(random.into_iter().fold(0, mix) as u32).max(1)
+}
+
 pub fn image_of(layout: u64) -> u64 {
     u64::from(layout as u32)
 }

@@ -84,8 +84,10 @@ impl Serial {
     pub const SHARED: u32 = 1 << 31;
     /// The end of its holder releases the lock.
     pub const ROBUST: u32 = 1 << 30;
+    /// The lock refuses an unlock by any thread but its holder.
+    pub const OWNED: u32 = 1 << 29;
     /// A count, which wraps around. It is never 0, nor all ones.
-    pub const NUMBER: u32 = Self::ROBUST - 1;
+    pub const NUMBER: u32 = Self::OWNED - 1;
     /// The whole serial of a lock that the checker leaves alone. One that passes between threads
     /// is a semaphore, to which order does not apply.
     pub const UNCHECKED: u32 = u32::MAX;

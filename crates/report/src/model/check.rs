@@ -185,6 +185,7 @@ pub enum HangKind {
     HolderEnded,
     LeftByFork,
     LongWait,
+    Stalled,
 }
 
 impl HangKind {
@@ -194,6 +195,7 @@ impl HangKind {
             Self::HolderEnded => "holder_ended",
             Self::LeftByFork => "left_by_fork",
             Self::LongWait => "long_wait",
+            Self::Stalled => "stalled",
         }
     }
 }

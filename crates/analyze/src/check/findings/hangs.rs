@@ -40,9 +40,10 @@ impl Findings<'_> {
             Cause::HolderEnded => HangKind::HolderEnded,
             Cause::LeftByFork => HangKind::LeftByFork,
             Cause::LongWait => HangKind::LongWait,
+            Cause::Stalled => HangKind::Stalled,
         };
         let last = hang.members.last().map(|member| &threads[member.thread]);
-        if kind != HangKind::WaitCycle {
+        if kind != HangKind::WaitCycle && !hang.is_cut {
             named.extend(last.and_then(|last| self.unlisted_holder(last, hang)));
         }
         let severity = if kind == HangKind::LongWait { Severity::Warning } else { Severity::Error };
@@ -55,7 +56,7 @@ impl Findings<'_> {
     }
 
     /// Adds an error, and returns whether it is shown. It can be suppressed only if the lock may be
-    /// used as a semaphore, since any other hang is certain.
+    /// used as a semaphore. A cycle of several threads never can.
     fn add_error(&mut self, item: Item, may_be_semaphore: bool) -> bool {
         if may_be_semaphore && self.suppressions.acceptance(&item.subject()) == Acceptance::Ignored
         {

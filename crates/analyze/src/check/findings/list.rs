@@ -84,6 +84,16 @@ pub struct List {
 }
 
 impl List {
+    pub fn move_to(self, check: &mut Check) {
+        for item in self.items {
+            match item {
+                Item::Finding(finding) => check.findings.push(finding),
+                Item::Misuse(misuse) => check.misuses.push(*misuse),
+                Item::Hang(hang) => check.hangs.push(hang),
+            }
+        }
+    }
+
     pub fn add(&mut self, mut item: Item) {
         let merge_keys = item.merge_keys();
         let place = match merge_keys.iter().find_map(|it| self.indices.get(it).copied()) {

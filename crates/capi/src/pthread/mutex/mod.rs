@@ -8,7 +8,8 @@ mod lock_all;
 /// cbindgen:ignore
 mod profiled;
 
-use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::{AtomicI32, AtomicU32};
 
 use libc::{EAGAIN, EBUSY, EDEADLK, EPERM, ETIMEDOUT, c_int};
 use rlock_core::combining::Requests;
@@ -71,6 +72,11 @@ const _: () = assert!(core::mem::offset_of!(Mutex, kind) == 16);
 #[inline]
 fn is_plain(kind: c_int) -> bool {
     matches!(kind & !NO_ELISION, RLOCK_MUTEX_NORMAL | RLOCK_MUTEX_ADAPTIVE_NP)
+}
+
+/// [`Serial::OWNED`] for a recursive or an error-checking mutex, or else 0.
+fn owned_flag(kind: c_int) -> u32 {
+    if is_plain(kind & TYPE) { 0 } else { Serial::OWNED }
 }
 
 impl Mutex {
@@ -416,10 +422,15 @@ impl Subject for Mutex {
             DESTROYED => return None,
             kind if kind & LIBC_KINDS != 0 => {
                 let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST }
-                    | if kind & SHARED == 0 { 0 } else { Serial::SHARED };
+                    | if kind & SHARED == 0 { 0 } else { Serial::SHARED }
+                    | owned_flag(kind);
                 return hooks::in_libc(self, Kind::Mutex, traits, recorder);
             }
-            _ => _ = self.kind.fetch_or(HOOKED, Relaxed),
+            kind => {
+                recorder.classify(self.described(), owned_flag(kind));
+                // Release: whoever finds the mutex hooked gives it a serial that has the flag.
+                self.kind.fetch_or(HOOKED, Release);
+            }
         }
         Some(self.described())
     }

@@ -13,8 +13,7 @@ const MAX_UNUSED: usize = 5;
 const MAX_LIBRARY_CALLS: usize = 3;
 
 impl Page {
-    /// `blocked` is how many threads the report lists as such.
-    pub(super) fn check(&mut self, check: &Check, blocked: usize) {
+    pub(super) fn findings(&mut self, check: &Check) {
         let most = self.limits.findings;
         for severity in [Severity::Error, Severity::Warning] {
             let hangs = check.hangs.iter().take(most).filter(|it| it.severity == severity);
@@ -23,6 +22,12 @@ impl Page {
             findings.for_each(|finding| self.finding(finding));
         }
         check.misuses.iter().take(most).for_each(|misuse| self.misuse(misuse));
+    }
+
+    /// `blocked` is how many threads the report lists as such.
+    pub(super) fn check(&mut self, check: &Check, blocked: usize) {
+        let most = self.limits.findings;
+        self.findings(check);
         let sizes = [check.hangs.len(), check.findings.len(), check.misuses.len()];
         let total = sizes.iter().sum();
         self.left_out(total, sizes.iter().map(|&size| size.min(most)).sum(), "finding");
@@ -89,9 +94,16 @@ impl Page {
             HangKind::HolderEnded => "a thread waits for a lock whose holder has ended".into(),
             HangKind::LeftByFork => "a thread waits for a lock that was held during a fork".into(),
             HangKind::LongWait => "a thread was still waiting for a lock".into(),
+            HangKind::Stalled => "a thread waits for a lock, and all others are blocked".into(),
         };
         self.title(hang.severity, &title, hang.count, "threads");
-        for thread in hang.threads.iter().take(self.limits.findings) {
+        // The cause of a chain of waits is at its end.
+        let left_out = hang.threads.len().saturating_sub(self.limits.findings);
+        let (first, rest) = hang.threads.split_at(self.limits.findings.min(hang.threads.len()) / 2);
+        for (at, thread) in first.iter().chain(&rest[left_out..]).enumerate() {
+            if at == first.len() && left_out > 0 {
+                self.line(format!("  ... {} ...", count(left_out as u64, "more thread")));
+            }
             let mut lead = match (thread.thread, thread.state) {
                 (Some(id), _) => format!("  thread {id}"),
                 (None, State::LeftByFork) => "  before the fork, a thread".into(),
@@ -110,6 +122,9 @@ impl Page {
                     }
                 }
                 (None, State::Ended) => self.line(format!("{lead} has ended")),
+                (None, State::Running) if hang.kind == HangKind::Stalled => {
+                    self.line(format!("{lead} sleeps on a futex, with no time-out"));
+                }
                 (None, State::Running) => {
                     self.line(format!("{lead} is running, or in a call such as sleep or read"));
                 }

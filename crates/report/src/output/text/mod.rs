@@ -124,6 +124,11 @@ pub fn render_check(check: &Check) -> String {
     part(|page| page.check(check, 0))
 }
 
+/// The findings alone, with no verdict.
+pub fn render_findings(check: &Check) -> String {
+    part(|page| page.findings(check))
+}
+
 pub fn render_blocked(report: &Report) -> String {
     part(|page| page.blocked(report))
 }
