@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 from commands import need
-from compiler import build
+from compiler import CXX, build, build_once
 from diagnosed import FINDINGS, SOURCES, rlock
 
 KNOWN = ["deposit", "withdraw", "audit", "tidy"]
@@ -17,6 +17,11 @@ def accepting(program, diagnose, tmp_path):
         return diagnose("--check --suppress known", program("known"), *words)
 
     return once
+
+
+@pytest.fixture
+def deep_cycle(shared_tmp):
+    return build_once(shared_tmp / "deep_cycle", "-g", "-O0", SOURCES / "known.cpp", compiler=CXX)
 
 
 @pytest.mark.parametrize(
@@ -39,6 +44,33 @@ def test_an_entry_matches_functions_files_modules_and_locks(accepting, entry, st
     assert check["unused_suppressions"] == [f"known:1: {entry}"] * is_unused
     assert ("suppressed 1 finding" in outcome.text) == (status == 0)
     assert (f"matched nothing: known:1: {entry}" in outcome.text) == is_unused
+
+
+@pytest.mark.parametrize(
+    ("pattern", "depth", "status"),
+    [
+        ("^Table<*>::rebalance$", 0, 0),
+        ("::rebalance(bool)$", 0, 0),
+        ("::rebalance(int)", 0, FINDINGS),
+        ("^(anonymous namespace)::descend(int)$", 0, 0),
+        ("^audit(char const*)$", 40, 0),
+        ("^audit$", 5000, 0),
+        ("^audi$", 5000, FINDINGS),
+    ],
+)
+def test_a_pattern_matches_the_uncut_name_at_any_depth(
+    deep_cycle, diagnose, tmp_path, pattern, depth, status
+):
+    (tmp_path / "known").write_text(f"deadlock:{pattern}")
+    outcome = diagnose("--check --suppress known", deep_cycle, str(depth))
+    assert (outcome.status, outcome.report["check"]["suppressed"]) == (status, int(status == 0))
+
+
+def test_a_written_entry_has_the_uncut_name(deep_cycle, diagnose, tmp_path):
+    assert diagnose("--check --write-suppressions known", deep_cycle, "0").status == FINDINGS
+    entries = (tmp_path / "known").read_text().splitlines()[1:]
+    assert [entry.rpartition(">")[2] for entry in entries] == ["::rebalance$"] * 2
+    assert diagnose("--check --suppress known", deep_cycle, "0").status == 0
 
 
 @pytest.mark.parametrize("planted", ["refund", "fill evict"])
@@ -93,6 +125,25 @@ def test_written_entries_survive_a_rebuild_and_accept_nothing_else(program, diag
     assert (outcome.status, outcome.report["check"]["unused_suppressions"]) == (0, [])
     for planted in (["refund"], ["fill", "evict"]):
         assert diagnose(flags, rebuilt, *KNOWN, *planted).status == FINDINGS
+
+
+def test_an_entry_that_was_commented_out_is_written_again(program, diagnose, tmp_path):
+    entry = "deadlock:^ledger -> accounts in audit$"
+    (tmp_path / "known").write_text(f"# {entry}\n")
+    diagnose("--check --suppress known --write-suppressions known", program("known"), *KNOWN)
+    assert entry in (tmp_path / "known").read_text().splitlines()
+
+
+def test_a_gap_is_accepted_by_its_written_entry_alone(program, tmp_path):
+    def check(flags):
+        done = rlock("run", "--check", *flags.split(), "--", *command, cwd=tmp_path)
+        return done.returncode, "matched nothing" in done.stderr
+
+    command = ["env", "RLOCK_DISABLE=1", program("known"), "deposit"]
+    (tmp_path / "other").write_text("incomplete:^other$\ndeadlock:*\nmutex:*")
+    assert check("--suppress other --write-suppressions known") == (FINDINGS, True)
+    assert "\nincomplete:^" in (tmp_path / "known").read_text()
+    assert check("--strict --suppress known") == (0, False)
 
 
 def test_entries_are_still_used_when_a_new_cycle_shares_their_steps(accepting):

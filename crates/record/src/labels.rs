@@ -1,7 +1,7 @@
 //! Stores each stack and text once, under a label.
 
 use crate::errno::keeping_errno;
-use crate::format::{ANY_LAYOUT, List, NO_LABEL, TEXT};
+use crate::format::{ANY_LAYOUT, FRAMES, List, NO_LABEL, TEXT, WHOLE_FRAMES};
 use crate::lock::Lock;
 use crate::maps;
 use crate::recorder::{Recorder, image};
@@ -13,6 +13,26 @@ impl Recorder {
     pub(crate) fn stack<const N: usize>(self, caller: Caller) -> u16 {
         let mut frames = [0; N];
         let count = caller.walk(&mut frames);
+        self.frames(&frames[..count])
+    }
+
+    /// The label of a stack for a finding. A suppression may name a caller at any depth, so the
+    /// first [`FRAMES`] are followed by each further caller, once: recursion then takes no room.
+    #[inline(never)]
+    pub(crate) fn whole_stack(self, caller: Caller) -> u16 {
+        let mut frames = [0; FRAMES];
+        match caller.walk(&mut frames) {
+            FRAMES if self.checks() => self.deep_stack(caller, &frames),
+            count => self.frames(&frames[..count]),
+        }
+    }
+
+    /// Not inlined, so that only a deep stack needs room for the larger array.
+    #[inline(never)]
+    fn deep_stack(self, caller: Caller, innermost: &[u64; FRAMES]) -> u16 {
+        let mut frames = [0; WHOLE_FRAMES];
+        frames[..FRAMES].copy_from_slice(innermost);
+        let count = caller.add_missing(&mut frames, FRAMES);
         self.frames(&frames[..count])
     }
 

@@ -121,6 +121,7 @@ impl<'py> Call<'py> {
             library: Some(library.is_some()),
             module: library.or_else(|| Some(file.clone())),
             file: Some(file),
+            symbol: None,
         }
     }
 }

@@ -102,6 +102,11 @@ impl Checker {
             gaps.push(Gap::new("limit:findings", reason));
         }
 
+        for gap in &mut gaps {
+            gap.accepted = self.suppressions.accepts_gap(gap);
+            findings.entries.extend((!gap.accepted).then(|| gap.entry()));
+        }
+
         let mut check = Check::with_gaps(gaps);
         check.suppressed = findings.suppressed.items.len() as u64;
         check.unused_suppressions = self.suppressions.unused();

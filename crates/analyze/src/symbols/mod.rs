@@ -3,6 +3,7 @@
 mod address_map;
 mod debug_file;
 mod debuginfod;
+pub(crate) mod demangle;
 mod elf;
 mod labels;
 mod lock_names;

@@ -7,17 +7,13 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use addr2line::Loader;
-use cpp_demangle::DemangleOptions;
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SegmentFlags, SymbolKind};
 use rlock_report::model::{Frame, Loss};
 
-use super::debug_file;
 use super::elf::{Elf, ElfFile};
 use super::origin::Origin;
 use super::unwind::Tables;
-
-/// Template arguments can make a name of many kilobytes.
-const MAX_NAME_CHARS: usize = 200;
+use super::{debug_file, demangle};
 
 struct Segment {
     addresses: Range<u64>,
@@ -165,10 +161,14 @@ impl Module {
 
     /// The symbol around an address, and how far in the address is.
     pub fn symbol(&self, address: u64) -> Option<(String, u64)> {
+        self.mangled_symbol(address).map(|(symbol, offset)| (demangle::name(symbol), offset))
+    }
+
+    fn mangled_symbol(&self, address: u64) -> Option<(&str, u64)> {
         let symbols = self.symbols.get_or_init(|| self.read_symbols());
         let after = symbols.partition_point(|(range, _)| range.start <= address);
         let (range, name) = symbols[..after].last().filter(|(range, _)| address < range.end)?;
-        Some((demangle(name), address - range.start))
+        Some((name, address - range.start))
     }
 
     fn read_symbols(&self) -> Vec<Symbol> {
@@ -202,24 +202,23 @@ impl Module {
         while let Some(Ok(Some(frame))) = found.as_mut().map(|found| found.next()) {
             let name = frame.function.as_ref().and_then(|function| function.raw_name().ok());
             frames.push(Frame {
-                function: name.map(|name| demangle(&name)),
+                function: name.as_deref().map(demangle::short_name),
+                symbol: name.as_deref().map(Into::into),
                 file: frame.location.as_ref().and_then(|place| place.file).map(String::from),
                 line: frame.location.and_then(|place| place.line),
                 ..bare.clone()
             });
         }
         let mut outer = frames.pop().unwrap_or(bare);
-        outer.function = outer.function.or_else(|| Some(self.symbol(offset)?.0));
+        // GCC's debugging information gives a local C++ function no namespace or parameters.
+        if !outer.symbol.as_deref().is_some_and(demangle::is_cpp)
+            && let Some((symbol, _)) = self.mangled_symbol(offset)
+            && (outer.function.is_none() || demangle::is_cpp(symbol))
+        {
+            outer.function.get_or_insert_with(|| demangle::short_name(symbol));
+            outer.symbol = Some(symbol.into());
+        }
         frames.push(outer);
         frames
     }
-}
-
-fn demangle(name: &str) -> String {
-    let cpp = || {
-        let symbol = cpp_demangle::Symbol::new(name).ok().filter(|_| name.starts_with("_Z"))?;
-        symbol.demangle(&DemangleOptions::new().no_params().no_return_type()).ok()
-    };
-    let rust = rustc_demangle::try_demangle(name).ok().map(|name| format!("{name:#}"));
-    rust.or_else(cpp).as_deref().unwrap_or(name).chars().take(MAX_NAME_CHARS).collect()
 }

@@ -1,6 +1,6 @@
 //! The command's part of the check: its options, and its files of suppressions.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, thread};
@@ -24,7 +24,7 @@ pub struct Options {
     /// Accept the findings that FILE matches, in ThreadSanitizer's format; may be repeated
     #[arg(long, value_name = "FILE", requires = "check")]
     suppress: Vec<PathBuf>,
-    /// Write the entries that accept this run's findings; adds to FILE if --suppress names it too
+    /// Write the entries that accept this run's findings and gaps; adds to FILE if --suppress names it too
     #[arg(long, value_name = "FILE", requires = "check")]
     write_suppressions: Option<PathBuf>,
     /// Also give status 66 for a warning
@@ -63,7 +63,8 @@ impl Options {
 impl NewSuppressions {
     pub fn write(self, entries: &BTreeSet<String>) -> Result<(), Failure> {
         let Self(output, start) = self;
-        let mut entries = entries.iter().filter(|entry| !start.contains(&format!("{entry}\n")));
+        let present = HashSet::<&str>::from_iter(start.lines());
+        let mut entries = entries.iter().filter(|entry| !present.contains(entry.as_str()));
         output.write(|out| {
             out.write_all(start.as_bytes())?;
             entries.try_for_each(|entry| writeln!(out, "{entry}"))

@@ -93,7 +93,7 @@ impl Recorder {
         (address, what, caller): (u64, u64, Caller),
         hold: Option<(&Hold, u64)>,
     ) {
-        let subject = [address, what, self.stack::<FRAMES>(caller).into()];
+        let subject = [address, what, self.whole_stack(caller).into()];
         let held = hold.map(|(hold, what)| [address, what, self.label_frames(hold).into()]);
         let uses = [subject].into_iter().chain(held).flatten();
         let hash = uses.clone().fold(mix(0, event as u64), mix);

@@ -63,7 +63,7 @@ impl Recorder {
         count: usize,
         (address, what, caller): (u64, u64, Caller),
     ) {
-        let subject = [address, what, self.stack::<FRAMES>(caller).into()];
+        let subject = [address, what, self.whole_stack(caller).into()];
         // Label first: it can be slow, and the reader waits for a record that is half written.
         self.label_holds(thread);
         let held = self.file.threads.in_use(thread);

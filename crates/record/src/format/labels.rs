@@ -5,6 +5,8 @@ use super::tables::{List, Word, mix};
 /// Frames kept of a full stack, and of a brief one: a lock's origin, or where a held one was taken.
 pub const FRAMES: usize = 32;
 pub const BRIEF_FRAMES: usize = 8;
+/// Frames kept of a stack that suppressions are matched against; see `Recorder::whole_stack`.
+pub const WHOLE_FRAMES: usize = 256;
 pub const NAME_BYTES: usize = 120;
 
 pub const LABELS: usize = 0xfffe;

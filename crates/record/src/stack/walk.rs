@@ -8,6 +8,9 @@ use super::{cache, frame_pointers, signals, unindexed};
 use crate::errno::keeping_errno;
 use crate::format::BRIEF_FRAMES;
 
+/// Ends a walk that a damaged signal frame leads in a circle.
+const MAX_DEPTH: usize = 1 << 20;
+
 /// Comes before the first walk.
 pub(crate) fn prepare() {
     cache::allocate();
@@ -54,6 +57,32 @@ impl Caller {
         frames.len()
     }
 
+    /// Walks the whole stack, and appends each return address that the first `count` of `frames`
+    /// lack, while there is room. Returns the new count. It stops at code without unwind tables.
+    pub(crate) fn add_missing(self, frames: &mut [u64], mut count: usize) -> usize {
+        // Returns whether there is room for more.
+        let mut add = |address: usize| {
+            if !frames[..count].contains(&(address as u64)) {
+                (frames[count], count) = (address as u64, count + 1);
+            }
+            count < frames.len()
+        };
+        let (mut frame, mut memory) = (self, self.memory());
+        while let Some(size) = cache::size_of_frame(frame) {
+            if size == cache::OUTERMOST {
+                return count;
+            }
+            frame.stack += size;
+            let Some(address) = memory.read(frame.stack - WORD) else { break };
+            frame.address = address;
+            if !add(address) {
+                return count;
+            }
+        }
+        keeping_errno(|| Walk::new(self, &mut []).visit_all(add));
+        count
+    }
+
     #[inline]
     fn memory(self) -> Memory {
         // SAFETY: the call put a frame just under the caller's stack pointer. A script's stack has no
@@ -69,13 +98,7 @@ impl Caller {
         if self.is_script() {
             return 1;
         }
-        let mut walk = Walk {
-            start: self,
-            frame: Registers::of(self),
-            memory: self.memory(),
-            frames,
-            count: 1,
-        };
+        let mut walk = Walk::new(self, frames);
         keeping_errno(|| walk.run());
         walk.count
     }
@@ -100,7 +123,27 @@ struct Walk<'a> {
     count: usize,
 }
 
-impl Walk<'_> {
+impl<'a> Walk<'a> {
+    fn new(start: Caller, frames: &'a mut [u64]) -> Self {
+        Self { start, frame: Registers::of(start), memory: start.memory(), frames, count: 1 }
+    }
+
+    /// Gives `visit` each return address instead of storing it, until that returns false.
+    fn visit_all(&mut self, mut visit: impl FnMut(usize) -> bool) {
+        for _ in 0..MAX_DEPTH {
+            let Some(caller) = self.caller() else {
+                if has_tables(self.frame.instruction()) {
+                    cache::insert(self.frame.frame(), cache::OUTERMOST);
+                }
+                return;
+            };
+            self.move_to(caller);
+            if !visit(caller.address) {
+                return;
+            }
+        }
+    }
+
     fn run(&mut self) {
         while self.room() > 0
             && let Some(caller) = self.caller()
@@ -136,6 +179,12 @@ impl Walk<'_> {
     }
 
     fn push(&mut self, caller: Registers) {
+        self.move_to(caller);
+        self.frames[self.count] = caller.address as u64;
+        self.count += 1;
+    }
+
+    fn move_to(&mut self, caller: Registers) {
         // Only x86-64 keeps the return address in a fixed place, and a signal's frame does not.
         if cfg!(target_arch = "x86_64")
             && caller.interrupted.is_none()
@@ -143,7 +192,6 @@ impl Walk<'_> {
         {
             cache::insert(self.frame.frame(), caller.stack - self.frame.stack);
         }
-        self.frames[self.count] = caller.address as u64;
-        (self.frame, self.count) = (caller, self.count + 1);
+        self.frame = caller;
     }
 }

@@ -2,7 +2,7 @@
 
 use rlock_core::sys::ticks;
 
-use crate::format::{Access, FRAMES, OtherRowKey, Thread};
+use crate::format::{Access, OtherRowKey, Thread};
 use crate::lock::Lock;
 use crate::profile::{TimedWait, WaitStart};
 use crate::recorder::Recorder;
@@ -31,7 +31,7 @@ impl Recorder {
         let is_contention = self.profiles() && !start.is_retake;
         let contended = is_contention.then(|| self.begin_lock_wait(lock, start)).flatten();
         let (owner, site) = (lock.owner(), self.holder_label(lock));
-        let stack = self.stack::<FRAMES>(caller);
+        let stack = self.whole_stack(caller);
         let thread = self.show_blocked(start.since, |waiting| {
             waiting.address.set(lock.address);
             waiting.what.set(self.what(lock, access).pack());

@@ -45,8 +45,13 @@ impl Gap {
 
     /// The line of a suppression file that accepts it.
     pub fn entry(&self) -> String {
-        let is_unsafe =
-            |it: char| it == '#' || it == char::REPLACEMENT_CHARACTER || it.is_control();
-        format!("incomplete:^{}$", self.name.replace(is_unsafe, "*"))
+        format!("incomplete:{}", exact_pattern(&self.name))
     }
+}
+
+/// The narrowest pattern of a suppression that matches `name`. A character that would start a
+/// comment, end the line or be refused becomes `*`.
+pub fn exact_pattern(name: &str) -> String {
+    let is_unsafe = |it: char| it == '#' || it == char::REPLACEMENT_CHARACTER || it.is_control();
+    format!("^{}$", name.replace(is_unsafe, "*"))
 }

@@ -11,6 +11,8 @@ mod profile;
 mod read;
 mod threads;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 pub use bottlenecks::*;
@@ -132,6 +134,9 @@ pub struct Frame {
     /// Only in a frame of Python: whether it is in the standard library or an installed package.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub library: Option<bool>,
+    /// The function's mangled name. It is not saved: suppressions need it, as `function` is cut.
+    #[serde(skip)]
+    pub symbol: Option<Arc<str>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

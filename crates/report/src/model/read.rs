@@ -11,8 +11,7 @@ use serde_json::Value;
 use crate::escape;
 use crate::model::{FORMAT, Report, VERSION};
 
-const MAX_REPORT_BYTES: u64 = 256 << 20;
-const MAX_TEXT_BYTES: u64 = 16 << 20;
+const MAX_BYTES: u64 = 256 << 20;
 const FOREIGN: &str = "it is not an rlock report, which `rlock run --json FILE` saves";
 const PRECEDED: &str = "it has other text before the report; remove what precedes the report's `{`";
 
@@ -25,7 +24,7 @@ struct Heading {
 
 /// Reads a report in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read(path: &Path) -> Result<Report, String> {
-    let bytes = load(path, MAX_REPORT_BYTES)?;
+    let bytes = load(path)?;
     let (whole, encoding, is_malformed) = UTF_8.decode(&bytes);
     let text = whole.trim();
     if text.is_empty() {
@@ -61,25 +60,25 @@ pub fn read(path: &Path) -> Result<Report, String> {
     }
 }
 
-/// Reads a small file in the same encodings as [`read`]. Malformed bytes become U+FFFD.
+/// Reads a text file in the same encodings as [`read`]. Malformed bytes become U+FFFD.
 pub fn read_text(path: &Path) -> Result<String, String> {
-    Ok(UTF_8.decode(&load(path, MAX_TEXT_BYTES)?).0.into())
+    Ok(UTF_8.decode(&load(path)?).0.into())
 }
 
 fn damaged(error: &serde_json::Error) -> String {
     format!("it is damaged: {}", escape(error.to_string()))
 }
 
-fn load(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+fn load(path: &Path) -> Result<Vec<u8>, String> {
     let file = File::open(path).map_err(|error| error.to_string())?;
     let mut bytes = Vec::new();
     // A pipe or a device reports no size, so the read is limited too.
     let size = file.metadata().map_or(0, |status| status.len());
-    if size <= limit {
-        file.take(limit + 1).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+    if size <= MAX_BYTES {
+        file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
     }
-    if size.max(bytes.len() as u64) > limit {
-        return Err(format!("it is too large: the limit is {} MiB", limit >> 20));
+    if size.max(bytes.len() as u64) > MAX_BYTES {
+        return Err(format!("it is too large: the limit is {} MiB", MAX_BYTES >> 20));
     }
     Ok(bytes)
 }
