@@ -33,10 +33,22 @@ class Job:
     options: Callable[[int, Path], Command] = lambda size, folder: []
 
 
+def _suppressions(size: int, folder: Path) -> Command:
+    """A file with every form of pattern. Only its last line accepts the ring."""
+    forms = ("vendor_{}", "^Cache::get_{}$", "Table<*>::scan_{}(", "^lock_{} -> * in update$")
+    patterns = [forms[at % len(forms)].format(at) for at in range(size - 1)]
+    path = folder / f"{size}.supp"
+    path.write_text("".join(f"deadlock:{it}\n" for it in [*patterns, "* -> * in nest$"]))
+    return ["--suppress", path]
+
+
 JOBS = {
     "check-transfers": Job("accounts with random transfers", 10_000, "transfers", "a cycle in"),
     "check-ring": Job("locks in a ring", 10_000, "ring", "a cycle in"),
     "check-chain": Job("waiters in a chain", 1_000, "chain", "still waiting"),
+    "check-suppressions": Job(
+        "suppressions, on a ring as large", 10_000, "ring", "suppressed 1 finding", _suppressions
+    ),
 }
 
 
