@@ -303,7 +303,8 @@ def compare(
     algorithms: list[str] | None,
     threads: list[int] | None,
     workload: str,
-    times: list[float | None],
+    length: tuple[float | None, int],
+    steps: list[list[float] | None],
     one_cpu: bool,
     on_progress: _OnProgress,
 ) -> list[dict[str, Any]]: ...
@@ -313,5 +314,6 @@ def race(
     adds: int,
     time_limit: float,
     one_cpu: bool,
+    preempt: bool,
     on_progress: _OnProgress,
 ) -> list[dict[str, Any]]: ...

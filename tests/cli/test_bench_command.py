@@ -104,6 +104,29 @@ def test_csv_has_the_documented_columns_of_json():
     assert [column for column in as_csv[0] if f"`{column}`" not in page] == []
 
 
+def test_work_can_be_swept_and_each_workload_has_its_table():
+    arguments = "-a tas -t 1,2 --time 1ms --inside 10ns,2us"
+    settings = [(row["inside_ns"], row["threads"]) for row in rows(arguments)]
+    assert settings == [(10, 1), (10, 2), (2000, 1), (2000, 2)]
+    tables = re.findall(
+        r"Work: (\S+) inside.*\n\nalg.*\ntas +1 .*\ntas +2 ", bench(arguments).stdout
+    )
+    assert tables == ["10ns", "2.00us"]
+
+
+def test_a_run_that_shares_its_cpu_says_that_the_machine_was_busy():
+    pin = functools.partial(os.sched_setaffinity, 0, [min(os.sched_getaffinity(0))])
+    spin = ["sh", "-c", "echo; while :; do :; done"]
+    with started(spin, preexec_fn=pin) as rival:
+        rival.stdout.readline()
+        [row] = json.loads(bench("-a tas -t 1 --time 300ms --json", preexec_fn=pin).stdout)
+        table = bench("-a tas -t 1 --time 300ms", preexec_fn=pin).stdout
+    if row["busy"] is None:
+        pytest.skip("/proc/stat has no idle time")
+    assert row["busy"] and row["other_cpus"] > 0.1
+    assert re.search(r"^tas .* busy\n(.*\n)+busy: the machine was busy in 1 of 1 runs", table, re.M)
+
+
 def test_table_marks_flag_as_unsound():
     output = bench("-a flag,tas -t 1 --time 5ms").stdout
     assert re.search(r"^algorithm +threads +acquires/s .*\nflag\* +1 .*\ntas +1 ", output, re.M)

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use rlock_core::classic::{AnyLock, Caller, Tuning};
 
+use crate::error::require;
 use crate::host::Usage;
 use crate::measurement::Tally;
-use crate::schedule::{COUNTING, OVER, Schedule};
+use crate::schedule::{COUNTING, GATHERING, OVER, Schedule};
 use crate::work::Work;
 use crate::workers::{self, CachePadded};
 use crate::{Error, Measurement, Plan, Progress, Report, Workload};
@@ -25,16 +26,28 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(10);
 /// Makes each run of the plan in turn.
 pub fn compare(
     plan: &Plan,
+    observer: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Report<Measurement>, Error> {
+    compare_all(std::slice::from_ref(plan), observer)
+}
+
+/// Makes each run of each plan in turn, as one experiment.
+pub fn compare_all(
+    plans: &[Plan],
     mut observer: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<Report<Measurement>, Error> {
-    let runs = plan.runs()?;
+    require!(!plans.is_empty(), "choose at least one value for each setting");
+    let mut runs = Vec::new();
+    for plan in plans {
+        runs.extend(plan.runs()?.into_iter().map(|run| (plan, run)));
+    }
     let mut rows = Vec::new();
-    for &(algorithm, threads) in &runs {
+    for &(plan, (algorithm, threads)) in &runs {
         let run = Run {
             plan,
             lock: CachePadded(algorithm.build(Tuning::with_spin(plan.spin))),
             counter: CachePadded::default(),
-            schedule: Schedule::new(plan.time),
+            schedule: Schedule::new(plan.time, threads),
             inside: Work::lasting(plan.inside),
             outside: Work::lasting(plan.outside),
         };
@@ -43,12 +56,12 @@ pub fn compare(
             observer(Progress::new(algorithm.name, threads, rows.len(), runs.len(), part))
         };
         let body = |index| run.thread(index);
-        let Some(tallies) = workers::run(threads, plan.one_cpu, &run.schedule, body, observe)?
+        let Some(finished) = workers::run(threads, plan.one_cpu, &run.schedule, body, observe)?
         else {
             return Ok(Report { rows, interrupted: true });
         };
         let counter = run.counter.0.into_inner();
-        rows.push(Measurement::new(plan, algorithm, &run.schedule, &tallies, counter));
+        rows.push(Measurement::new(plan, algorithm, &run.schedule, &finished, counter));
     }
     Ok(Report { rows, interrupted: false })
 }
@@ -78,13 +91,22 @@ impl Run<'_> {
         let (first, last) = (Usage::of_this_thread(), OnceCell::new());
         let is_over =
             || schedule.is_over().then(|| last.get_or_init(Usage::of_this_thread)).is_some();
-        let mut caller = Caller::until(&is_over);
+        let should_yield = || schedule.phase() == GATHERING || is_over();
+        let mut caller = Caller::until(&should_yield);
         let mut waits = Histogram::new(2).expect("the precision is valid");
         let (mut acquires, mut counted, mut until_clock, mut value) = (0, 0, stride, 1);
         while schedule.phase() != OVER {
+            if acquires == 0 {
+                schedule.arrive();
+            }
             let asked = (schedule.phase() >= timed_from).then(Instant::now);
             lock.lock(&mut caller).expect("the plan was checked");
             let phase = schedule.phase();
+            if phase == GATHERING {
+                // The first holder keeps the lock until every thread wants it. Otherwise a short run
+                // would measure only the few threads that got a CPU first.
+                schedule.wait_for_all();
+            }
             let got = (phase >= timed_from).then(Instant::now);
             let before = counter.load(Relaxed);
             if !victim {

@@ -21,6 +21,7 @@
 mod compare;
 mod error;
 mod host;
+mod load;
 mod measurement;
 mod plan;
 mod race;
@@ -28,8 +29,9 @@ mod schedule;
 mod work;
 mod workers;
 
-pub use compare::compare;
+pub use compare::{compare, compare_all};
 pub use error::Error;
+pub use load::Load;
 pub use measurement::{Measurement, Value, Waits};
 pub use plan::{Plan, Workload};
 pub use race::{RacePlan, RaceResult, race};

@@ -6,7 +6,8 @@ use hdrhistogram::Histogram;
 
 use crate::host::Usage;
 use crate::schedule::{COUNTING, OVER, Schedule, TIMING};
-use crate::{Algorithm, Plan, Workload};
+use crate::workers::Finished;
+use crate::{Algorithm, Load, Plan, Workload};
 
 /// One thread's counts.
 pub(crate) struct Tally {
@@ -19,7 +20,8 @@ pub(crate) struct Tally {
     pub futex_calls: u64,
 }
 
-/// A run warms up for a tenth of its time, counts for six tenths, and times waits for the rest.
+/// Once all its threads want the lock, a run warms up for a tenth of its time, counts for six
+/// tenths, and times waits for the rest.
 /// A victim's waits are timed from the end of the warm-up.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -28,10 +30,11 @@ pub struct Measurement {
     pub threads: usize,
     pub cpus: usize,
     pub workload: Workload,
-    /// `inside`, `outside` and `spin` are copied from the plan.
+    /// `inside`, `outside`, `spin` and `time` are copied from the plan.
     pub inside: Duration,
     pub outside: Duration,
     pub spin: Duration,
+    pub time: Duration,
     /// How long the run lasted.
     pub elapsed: Duration,
     /// The acquires in the whole run, warm-up included.
@@ -52,6 +55,8 @@ pub struct Measurement {
     pub futex_calls_per_acquire: Option<f64>,
     /// Adds to a counter under the lock that another thread's add overwrote.
     pub lost_updates: u64,
+    /// `None` if the system does not say.
+    pub load: Option<Load>,
 }
 
 /// How long `lock` took, to within 1%. Each time includes one reading of the clock.
@@ -86,7 +91,7 @@ impl Measurement {
         plan: &Plan,
         algorithm: &'static Algorithm,
         schedule: &Schedule,
-        tallies: &[Tally],
+        Finished { results: tallies, load }: &Finished<Tally>,
         counter: u64,
     ) -> Self {
         let sum = |field: fn(&Tally) -> u64| tallies.iter().map(field).sum::<u64>();
@@ -104,6 +109,7 @@ impl Measurement {
             inside: plan.inside,
             outside: plan.outside,
             spin: plan.spin,
+            time: plan.time,
             elapsed,
             acquires,
             throughput: per_second(sum(|tally| tally.counted) as f64, counting),
@@ -115,11 +121,12 @@ impl Measurement {
             futex_calls_per_acquire: (algorithm.counts_futex_calls && acquires > 0)
                 .then(|| sum(|tally| tally.futex_calls) as f64 / acquires as f64),
             lost_updates: acquires - counter,
+            load: *load,
         }
     }
 
     /// The names of [`Self::values`]: the keys of `rlock bench --json`.
-    pub const COLUMNS: [&str; 20] = [
+    pub const COLUMNS: [&str; 23] = [
         "algorithm",
         "sound",
         "threads",
@@ -140,6 +147,9 @@ impl Measurement {
         "context_switches",
         "futex_calls_per_acquire",
         "lost_updates",
+        "time_ns",
+        "other_cpus",
+        "busy",
     ];
 
     /// Everything but `per_thread`, in the order of [`Self::COLUMNS`].
@@ -148,6 +158,7 @@ impl Measurement {
         let wait = |pick: fn(Waits) -> Duration| {
             self.waits.map(pick).map_or(Value::Missing, Value::nanoseconds)
         };
+        let [other_cpus, busy] = Load::values(self.load);
         [
             Value::Text(self.algorithm.name),
             Value::Bool(self.algorithm.sound),
@@ -169,6 +180,9 @@ impl Measurement {
             Value::Count(self.context_switches),
             real(self.futex_calls_per_acquire),
             Value::Count(self.lost_updates),
+            Value::nanoseconds(self.time),
+            other_cpus,
+            busy,
         ]
     }
 }

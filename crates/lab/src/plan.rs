@@ -6,7 +6,7 @@ use std::time::Duration;
 use rlock_core::classic::Tuning;
 
 use crate::error::require;
-use crate::schedule::{COUNTING, Schedule, TIMING};
+use crate::schedule::{self, COUNTING, TIMING};
 use crate::{Algorithm, Error, MAX_THREADS, algorithms, host};
 
 const SHORTEST_RUN: Duration = Duration::from_millis(1);
@@ -99,6 +99,19 @@ impl Plan {
         }
     }
 
+    /// A copy for each combination of `inside`, `outside` and `spin`. `None` keeps this plan's value.
+    pub fn sweep(&self, [inside, outside, spin]: [Option<&[Duration]>; 3]) -> Vec<Self> {
+        let mut plans = Vec::new();
+        for &inside in inside.unwrap_or(&[self.inside]) {
+            for &outside in outside.unwrap_or(&[self.outside]) {
+                for &spin in spin.unwrap_or(&[self.spin]) {
+                    plans.push(Self { inside, outside, spin, ..self.clone() });
+                }
+            }
+        }
+        plans
+    }
+
     /// How many CPUs the threads may use.
     pub fn cpus(&self) -> usize {
         if self.one_cpu { 1 } else { host::cpus() }
@@ -106,7 +119,7 @@ impl Plan {
 
     /// For how much of a run waits are timed. A longer wait is reported as this long.
     pub fn longest_wait(&self) -> Duration {
-        self.time - Schedule::new(self.time).due(self.workload.timed_from())
+        self.time - schedule::due(self.workload.timed_from(), self.time)
     }
 
     /// Checks the plan, and returns each run's algorithm and thread count, in order.

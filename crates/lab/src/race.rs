@@ -8,9 +8,9 @@ use rlock_core::classic::{AnyLock, Caller, Tuning};
 
 use crate::error::require;
 use crate::plan::{check_max_threads, check_threads, check_time};
-use crate::schedule::{OVER, Schedule};
+use crate::schedule::{GATHERING, OVER, Schedule, WARMING};
 use crate::workers::{self, CachePadded};
-use crate::{Algorithm, Error, Progress, Report, Value, algorithms};
+use crate::{Algorithm, Error, Load, Progress, Report, Value, algorithms};
 
 /// A thread reads the clock, and reports its progress, after this many adds.
 const BATCH: u64 = 4096;
@@ -29,6 +29,10 @@ pub struct RacePlan {
     pub time_limit: Duration,
     /// Keep all the threads on one CPU.
     pub one_cpu: bool,
+    /// Stop each thread in the middle of its first add until all have begun theirs, as a preemption
+    /// could. `plain` then always loses updates. Otherwise that is luck: on a busy machine, each
+    /// thread may do all its adds in one turn on a CPU.
+    pub preempt: bool,
 }
 
 impl Default for RacePlan {
@@ -39,6 +43,7 @@ impl Default for RacePlan {
             adds: 1_000_000,
             time_limit: Duration::from_secs(10),
             one_cpu: false,
+            preempt: true,
         }
     }
 }
@@ -57,10 +62,14 @@ pub struct RaceResult {
     pub elapsed: Duration,
     /// False if the time limit came before the last add.
     pub finished: bool,
+    /// Copied from the plan.
+    pub preempt: bool,
+    /// `None` if the system does not say.
+    pub load: Option<Load>,
 }
 
 impl RaceResult {
-    pub const COLUMNS: [&str; 8] = [
+    pub const COLUMNS: [&str; 11] = [
         "method",
         "sound",
         "threads",
@@ -69,10 +78,14 @@ impl RaceResult {
         "lost_updates",
         "seconds",
         "finished",
+        "preempt",
+        "other_cpus",
+        "busy",
     ];
 
     /// In the order of [`Self::COLUMNS`].
     pub fn values(&self) -> [Value; Self::COLUMNS.len()] {
+        let [other_cpus, busy] = Load::values(self.load);
         [
             Value::Text(self.method),
             Value::Bool(self.sound),
@@ -82,6 +95,9 @@ impl RaceResult {
             Value::Count(self.lost_updates),
             Value::Real(self.elapsed.as_secs_f64()),
             Value::Bool(self.finished),
+            Value::Bool(self.preempt),
+            other_cpus,
+            busy,
         ]
     }
 }
@@ -109,6 +125,29 @@ impl Adder {
                 // SAFETY: locked above.
                 unsafe { lock.0.unlock(caller) };
             }
+        }
+    }
+
+    /// An add that stops between its load and its store, until every thread has got as far as it can.
+    fn add_preempted(&self, counter: &AtomicU64, caller: &mut Caller, schedule: &Schedule) {
+        if let Self::Under(lock) = self {
+            schedule.arrive();
+            lock.0.lock(caller).expect("the plan was checked");
+            let seen = counter.load(Relaxed);
+            schedule.wait_for_all();
+            counter.store(seen + 1, Relaxed);
+            // SAFETY: locked above.
+            return unsafe { lock.0.unlock(caller) };
+        }
+        let seen = counter.load(Relaxed);
+        schedule.arrive();
+        schedule.wait_for_all();
+        match self {
+            Self::Plain => counter.store(seen + 1, Relaxed),
+            Self::CasLoop if counter.compare_exchange(seen, seen + 1, Relaxed, Relaxed).is_ok() => {
+            }
+            // A `cas-loop` tries again. An `atomic` add has no middle to stop in.
+            _ => self.add(counter, caller),
         }
     }
 }
@@ -143,7 +182,7 @@ pub fn race(
     plan: &RacePlan,
     mut observer: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<Report<RaceResult>, Error> {
-    let &RacePlan { threads, adds, .. } = plan;
+    let &RacePlan { threads, adds, preempt, .. } = plan;
     check_threads(threads)?;
     check_time(plan.time_limit)?;
     require!(adds > 0, "adds must be at least 1");
@@ -154,13 +193,21 @@ pub fn race(
 
     let (mut rows, planned) = (Vec::new(), adds * threads as u64);
     for &Method { name, sound, ref adder } in &methods {
-        let schedule = Schedule::new(plan.time_limit);
+        let schedule = Schedule::new(plan.time_limit, threads);
         // Relaxed for `made`: only a sum, which is final once the threads are joined.
         let (counter, made) = <(CachePadded<AtomicU64>, CachePadded<AtomicU64>)>::default();
         let body = |_| {
-            let is_over = || schedule.is_over();
-            let (mut caller, mut left) = (Caller::until(&is_over), adds);
-            while left > 0 && !is_over() {
+            let should_yield = || schedule.phase() == GATHERING || schedule.is_over();
+            let (mut caller, mut left) = (Caller::until(&should_yield), adds);
+            if preempt {
+                adder.add_preempted(&counter.0, &mut caller, &schedule);
+                made.0.fetch_add(1, Relaxed);
+                left -= 1;
+            } else {
+                schedule.arrive();
+                schedule.wait_for_all();
+            }
+            while left > 0 && !schedule.is_over() {
                 let batch = (0..left.min(BATCH)).take_while(|_| schedule.phase() != OVER);
                 let done = batch.map(|_| adder.add(&counter.0, &mut caller)).fold(0, |n, ()| n + 1);
                 made.0.fetch_add(done, Relaxed);
@@ -173,10 +220,11 @@ pub fn race(
             let part = part.max(elapsed.div_duration_f64(plan.time_limit));
             observer(Progress::new(name, threads, rows.len(), methods.len(), part))
         };
-        let Some(ends) = workers::run(threads, plan.one_cpu, &schedule, body, observe)? else {
+        let Some(finished) = workers::run(threads, plan.one_cpu, &schedule, body, observe)? else {
             return Ok(Report { rows, interrupted: true });
         };
         let (expected, counted) = (made.0.into_inner(), counter.0.into_inner());
+        let end = finished.results.into_iter().max();
         rows.push(RaceResult {
             method: name,
             sound,
@@ -184,8 +232,10 @@ pub fn race(
             expected,
             counted,
             lost_updates: expected - counted,
-            elapsed: ends.into_iter().max().map_or(Duration::ZERO, |end| end - schedule.start()),
+            elapsed: end.map_or(Duration::ZERO, |end| end - schedule.began(WARMING)),
             finished: expected == planned,
+            preempt,
+            load: finished.load,
         });
     }
     Ok(Report { rows, interrupted: false })

@@ -4,40 +4,67 @@
 //! thousand spinning threads, it may get no CPU for seconds.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
+use std::thread;
 use std::time::{Duration, Instant};
 
-/// Warm-up. Nothing is measured, since the first thread to start has the lock to itself.
-pub const WARMING: u8 = 0;
+/// The threads are getting their first turn on a CPU, which on a full machine can take longer than
+/// the whole run. The run's time counts from the end of this phase.
+pub const GATHERING: u8 = 0;
+/// Warm-up. Nothing is measured, while the lock recovers from every thread's asking at once.
+pub const WARMING: u8 = 1;
 /// Acquires are counted.
-pub const COUNTING: u8 = 1;
+pub const COUNTING: u8 = 2;
 /// Every wait is timed, which slows a quick lock too much for counting.
-pub const TIMING: u8 = 2;
-pub const OVER: u8 = 3;
+pub const TIMING: u8 = 3;
+pub const OVER: u8 = 4;
 
 /// On cache lines of its own, because every acquire reads it.
 #[repr(align(128))]
 pub struct Schedule {
     /// Relaxed throughout: it publishes nothing.
     phase: AtomicU8,
-    /// When each phase is due, counted from the start.
-    due: [Duration; 4],
-    began: [OnceLock<Instant>; 4],
+    /// The threads that have not called [`Self::arrive`].
+    absent: AtomicUsize,
+    time: Duration,
+    began: [OnceLock<Instant>; OVER as usize + 1],
+}
+
+/// When `phase` is due in a run of length `time`, counted from the start of the warm-up.
+pub fn due(phase: u8, time: Duration) -> Duration {
+    match phase {
+        GATHERING | WARMING => Duration::ZERO,
+        COUNTING => time / 10,
+        TIMING => time * 7 / 10,
+        _ => time,
+    }
 }
 
 impl Schedule {
-    pub fn new(time: Duration) -> Self {
-        let due = [Duration::ZERO, time / 10, time * 7 / 10, time];
-        Self { phase: AtomicU8::new(WARMING), due, began: Default::default() }
-    }
-
-    pub fn due(&self, phase: u8) -> Duration {
-        self.due[usize::from(phase)]
+    pub fn new(time: Duration, threads: usize) -> Self {
+        Self { phase: GATHERING.into(), absent: threads.into(), time, began: Default::default() }
     }
 
     /// Starts the run, if it has not started.
     pub fn start(&self) -> Instant {
-        self.began(WARMING)
+        self.began(GATHERING)
+    }
+
+    /// Each thread calls this once.
+    pub fn arrive(&self) {
+        // Release: pairs with `wait_for_all`.
+        self.absent.fetch_sub(1, Release);
+    }
+
+    /// Waits until every thread has arrived or the run is over, and ends the gathering.
+    #[cold]
+    pub fn wait_for_all(&self) {
+        // Acquire: what each thread did before it arrived comes before what the caller does next.
+        while self.absent.load(Acquire) != 0 && self.phase() != OVER {
+            thread::yield_now();
+        }
+        self.enter(WARMING);
     }
 
     /// When `phase` began. The run must have reached it.
@@ -51,15 +78,17 @@ impl Schedule {
         self.phase.load(Relaxed)
     }
 
-    /// Reads the clock, enters any phase that is due, and returns how long the present phase has
-    /// left.
+    /// Reads the clock, enters any phase that is due, and returns how long to leave it before the
+    /// next reading. That is zero once the run is over.
     pub fn advance(&self) -> Duration {
-        let elapsed = self.start().elapsed();
-        while self.phase() < OVER {
-            let next = self.phase() + 1;
-            match self.due.get(usize::from(next)) {
-                Some(&due) if due > elapsed => return due - elapsed,
-                _ => self.enter(next.min(OVER)),
+        if self.phase() == GATHERING {
+            return due(COUNTING, self.time);
+        }
+        let elapsed = self.began(WARMING).elapsed();
+        for next in self.phase() + 1..=OVER {
+            match due(next, self.time) {
+                due if due > elapsed => return due - elapsed,
+                _ => self.enter(next),
             }
         }
         Duration::ZERO
@@ -72,7 +101,7 @@ impl Schedule {
 
     /// Ends the run now.
     pub fn end(&self) {
-        (WARMING..=OVER).for_each(|phase| self.enter(phase));
+        (GATHERING..=OVER).for_each(|phase| self.enter(phase));
     }
 
     fn enter(&self, phase: u8) {

@@ -5,6 +5,8 @@ use std::sync::{RwLock, mpsc};
 use std::time::Duration;
 use std::{io, panic, thread};
 
+use crate::host::Usage;
+use crate::load::{Load, Meter};
 use crate::schedule::Schedule;
 use crate::{Error, host};
 
@@ -25,6 +27,13 @@ impl Drop for EndOnDrop<'_> {
     }
 }
 
+/// A run that was not stopped.
+pub struct Finished<T> {
+    /// What each thread returned.
+    pub results: Vec<T>,
+    pub load: Option<Load>,
+}
+
 /// Runs `body` on each thread, with the thread's index. A body must return soon after the schedule
 /// is over. Returns `None` if `observe` stopped the run.
 pub fn run<T: Send>(
@@ -33,7 +42,7 @@ pub fn run<T: Send>(
     schedule: &Schedule,
     body: impl Fn(usize) -> T + Sync,
     mut observe: impl FnMut(Duration) -> ControlFlow<()>,
-) -> Result<Option<Vec<T>>, Error> {
+) -> Result<Option<Finished<T>>, Error> {
     if observe(Duration::ZERO).is_break() {
         return Ok(None);
     }
@@ -52,12 +61,14 @@ pub fn run<T: Send>(
             thread::Builder::new().stack_size(STACK).spawn_scoped(scope, move || {
                 let _ = sender.send(cpu.map_or(Ok(()), host::pin));
                 drop(gate.read());
-                body(index)
+                let before = Usage::of_this_thread();
+                (body(index), Usage::of_this_thread().since(before).cpu)
             })
         };
         let workers = (0..threads).map(spawn).collect::<io::Result<Vec<_>>>()?;
         drop(sender);
         news.iter().take(threads).collect::<io::Result<()>>()?;
+        let (meter, before) = (Meter::start(cpu), Usage::of_this_thread());
         let start = schedule.start();
         drop(closed);
         loop {
@@ -69,7 +80,11 @@ pub fn run<T: Send>(
             }
         }
         let results = workers.into_iter().map(|thread| thread.join());
-        Ok(Some(results.map(|result| result.unwrap_or_else(|e| panic::resume_unwind(e))).collect()))
+        let (results, times): (_, Vec<Duration>) =
+            results.map(|result| result.unwrap_or_else(|e| panic::resume_unwind(e))).unzip();
+        let own = times.iter().sum::<Duration>() + Usage::of_this_thread().since(before).cpu;
+        let load = meter.and_then(|meter| meter.finish(threads.min(host::cpus()), own));
+        Ok(Some(Finished { results, load }))
     });
     outcome.map_err(Error::System)
 }

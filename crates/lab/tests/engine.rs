@@ -5,7 +5,9 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use rlock_lab::{Error, Plan, Progress, RacePlan, Workload, algorithms, compare, race};
+use rlock_lab::{
+    Error, Plan, Progress, RacePlan, Workload, algorithms, compare, compare_all, race,
+};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -104,6 +106,10 @@ fn a_bad_plan_is_refused_before_anything_runs() {
     refused(plan(&["tas", "peterson"], &[2, 3]), "peterson serves 2 threads at most, not 3");
     refused(plan(&[], &[1]), "at least one");
     refused(plan(&["tas"], &[]), "at least one");
+    for (insides, part) in [(&[Duration::ZERO, HOUR][..], "inside can be"), (&[], "at least one")] {
+        let plans = plan(&["tas"], &[1]).sweep([Some(insides), None, None]);
+        says(compare_all(&plans, never).unwrap_err(), part);
+    }
 
     let refused = |plan: RacePlan, part| says(race(&plan, never).unwrap_err(), part);
     refused(race_plan(&["plain", "nope"], 2, 1), "choose from plain, atomic, cas-loop, flag");
@@ -127,9 +133,31 @@ fn sound_methods_count_every_add() {
 }
 
 #[test]
+fn a_preempted_plain_add_always_loses_the_others_and_a_sound_one_never_does() {
+    for (threads, one_cpu) in [(1, false), (2, true), (5, false)] {
+        let mut plan = race_plan(&["plain", "atomic", "cas-loop", "tas", "rlock"], threads, 1);
+        plan.one_cpu = one_cpu;
+        let rows = within_a_minute(move || race(&plan, carry_on).unwrap().rows);
+        let lost = Vec::from_iter(rows.iter().map(|row| row.lost_updates as usize));
+        assert_eq!(lost, [threads - 1, 0, 0, 0, 0]);
+    }
+}
+
+#[test]
+fn every_thread_takes_part_in_a_run_that_is_shorter_than_a_time_slice() {
+    let mut plan = plan(&["ticket-spin"], &[16]);
+    (plan.time, plan.one_cpu) = (Duration::from_millis(1), true);
+    // The first hold then lasts for the whole run, so no thread acquires twice.
+    plan.inside = Duration::from_secs(1);
+    let row = within_a_minute(move || compare(&plan, carry_on).unwrap().rows.remove(0));
+    assert_eq!(row.acquires, 16);
+}
+
+#[test]
 fn unsound_methods_lose_updates_sooner_or_later() {
     for method in ["plain", "flag"] {
-        let plan = race_plan(&[method], 4, 1_000_000);
+        let mut plan = race_plan(&[method], 4, 1_000_000);
+        plan.preempt = false;
         let mut rows =
             std::iter::repeat_with(move || race(&plan, carry_on).unwrap().rows.remove(0));
         let row = within_a_minute(move || rows.find(|row| row.lost_updates > 0).unwrap());

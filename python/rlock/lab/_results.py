@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, overload
 
+from . import _timed_plots
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
@@ -14,19 +16,6 @@ if TYPE_CHECKING:
 __all__ = ["Comparison", "Race", "Table"]
 
 Row = dict[str, Any]
-
-# For an axis. Any other column goes by its name.
-_LABELS = {
-    "throughput": "acquires a second",
-    "fairness": "fairness (1: every thread had an equal share)",
-    "wait_p50_ns": "median wait (nanoseconds)",
-    "wait_p99_ns": "99th percentile of waits (nanoseconds)",
-    "wait_max_ns": "longest wait (nanoseconds)",
-    "cpus_used": "CPUs kept busy",
-    "context_switches": "context switches",
-    "futex_calls_per_acquire": "futex system calls for each acquire",
-    "lost_updates": "updates lost",
-}
 
 
 def _need(module: str) -> ModuleType:
@@ -51,8 +40,6 @@ def _text(value: object) -> str:
 class Table(Sequence[Row]):
     """A sequence of rows, each a dictionary. Printing may show only the main columns."""
 
-    _shown: tuple[str, ...] = ()
-
     def __init__(self, rows: Iterable[Row]) -> None:
         self._rows = list(rows)
 
@@ -76,9 +63,17 @@ class Table(Sequence[Row]):
         frame: DataFrame = _need("pandas").DataFrame(self._rows)
         return frame
 
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before trusting the rows. Tables and plots show these."""
+        return []
+
+    def _shown(self) -> list[str]:
+        return self.columns
+
     def _layout(self) -> tuple[list[list[str]], list[bool]]:
         """The header and the rows as text, and which columns go to the left."""
-        columns = list(self._shown) or self.columns
+        columns = self._shown()
         left = [any(isinstance(row[column], str) for row in self) for column in columns]
         return [columns, *([_text(row[column]) for column in columns] for row in self)], left
 
@@ -88,7 +83,8 @@ class Table(Sequence[Row]):
         forms = [
             f"{{:{'<' if to_left else '>'}{n}}}" for to_left, n in zip(left, widths, strict=True)
         ]
-        return "\n".join("  ".join(forms).format(*line).rstrip() for line in lines)
+        table = ["  ".join(forms).format(*line).rstrip() for line in lines]
+        return "\n".join(table + self.notes)
 
     def _repr_html_(self) -> str:
         from html import escape
@@ -103,87 +99,94 @@ class Table(Sequence[Row]):
             return f"<tr>{''.join(parts)}</tr>"
 
         rows = "".join(line("td", cells) for cells in body)
-        return f"<table><thead>{line('th', header)}</thead><tbody>{rows}</tbody></table>"
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<table><thead>{line('th', header)}</thead><tbody>{rows}</tbody></table>{notes}"
 
 
 def _axes(given: Axes | None) -> Axes:
     return given or _need("matplotlib.pyplot").subplots(layout="constrained")[1]
 
 
-def _spread(points: Iterable[list[float]]) -> tuple[list[float], list[list[float]] | None]:
-    """Each point's median, and how far its runs reach below and above; None for single runs."""
-    # Imported late, to keep `import rlock` quick.
-    from statistics import median
-
-    runs = [(median(values), values) for values in points]
-    reach = [
-        [mid - min(values) for mid, values in runs],
-        [max(values) - mid for mid, values in runs],
+def _busy_notes(rows: Sequence[Row], distorted: str) -> list[str]:
+    others = [row["other_cpus"] for row in rows if row.get("busy")]
+    if not others:
+        return []
+    return [
+        f"The machine was busy in {len(others)} of {len(rows)} runs, with other work on up to "
+        f"{max(others):.1f} CPUs. {distorted}"
     ]
-    return [mid for mid, _ in runs], reach if any(len(values) > 1 for _, values in runs) else None
+
+
+def _names(rows: Iterable[Row], column: str) -> str:
+    return ", ".join(dict.fromkeys(row[column] for row in rows))
 
 
 class Comparison(Table):
-    """What compare() measured: one row for each algorithm, thread count and run."""
+    """What compare() measured: one row for each algorithm, thread count, workload and run."""
 
-    _shown = (
-        *("algorithm", "sound", "threads", "throughput", "fairness", "wait_p99_ns", "wait_max_ns"),
-        *("cpus_used", "futex_calls_per_acquire", "lost_updates"),
-    )
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before trusting the rows. Tables and plots show these."""
+        notes = _busy_notes(self, "Those figures show the scheduler as much as the lock.")
+        if stalled := _names((row for row in self if row["throughput"] == 0), "algorithm"):
+            notes.append(
+                f"Stalled: {stalled}. A throughput of 0 means no acquire in all the counted time; "
+                "raise `seconds` for a rate."
+            )
+        return notes
 
-    def plot(self, metric: str = "throughput", *, ax: Axes | None = None) -> Axes:
-        """Draw a numeric column: a line for each algorithm, or bars if there is one thread count.
+    def _shown(self) -> list[str]:
+        settings = [name for name in _timed_plots.varying(self) if name != "threads"]
+        return [
+            *("algorithm", "sound", "threads", *settings, "throughput", "fairness", "wait_p99_ns"),
+            *("wait_max_ns", "cpus_used", "futex_calls_per_acquire", "lost_updates"),
+            *(["busy"] if any(row.get("busy") for row in self) else []),
+        ]
 
-        Several runs show as their median, with a whisker from the least to the greatest.
-        Throughput and waits get a logarithmic scale. Return the matplotlib Axes.
+    def plot(
+        self, metric: str = "throughput", *, x: str | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a numeric column: a line for each algorithm, or bars if no setting was swept.
+
+        x: the setting along the bottom: "threads", "inside_ns", "outside_ns" or "spin_ns". The
+            default is the first of those that varies.
+
+        Rows that differ in any other setting get lines or bars of their own. Repeats of one run
+        show as their median, with a whisker from the least to the greatest. Lines of throughput
+        and waits get a logarithmic scale, with a place for 0 if needed. Return the Axes.
         """
         known = [name for name in self.columns if not isinstance(self[0][name], str | bool | list)]
         if metric not in known:
             raise ValueError(f"unknown metric {metric!r}; choose from {', '.join(known)}")
+        if x is not None and x not in _timed_plots.SWEPT:
+            raise ValueError(f"unknown x {x!r}; choose from {', '.join(_timed_plots.SWEPT)}")
         ax = _axes(ax)
-        counts = sorted({row["threads"] for row in self})
-        label = _LABELS.get(metric, metric)
-        scale = "log" if metric == "throughput" or metric.startswith("wait_") else "linear"
-        series: dict[str, dict[int, list[float]]] = {}
-        for row in self:
-            if row[metric] is not None:
-                name = row["algorithm"] + ("" if row["sound"] else " (unsound)")
-                series.setdefault(name, {}).setdefault(row["threads"], []).append(row[metric])
-
-        if len(counts) == 1:
-            medians, reach = _spread(points[counts[0]] for points in series.values())
-            ax.barh(list(series), medians, xerr=reach, capsize=3)
-            ax.set(xlabel=label, xscale=scale, title=f"threads: {counts[0]}")
-            ax.invert_yaxis()
-            return ax
-        for index, (name, points) in enumerate(series.items()):
-            # The colours repeat after ten lines.
-            style = "o-" if index < 10 else "s--"
-            threads = sorted(points)
-            medians, reach = _spread(points[count] for count in threads)
-            (line,) = ax.plot(threads, medians, style, label=name)
-            if reach:
-                ax.errorbar(threads, medians, reach, fmt="none", color=line.get_color(), capsize=3)
-        ax.set_xscale("log", base=2)
-        ax.set_xticks(counts, [str(count) for count in counts])
-        ax.set(xlabel="threads", ylabel=label, yscale=scale)
-        if series:
-            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+        _timed_plots.draw_comparison(ax, self, metric, x, self.notes)
         return ax
 
 
 class Race(Table):
     """What race() counted: one row for each method."""
 
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before trusting the rows. Tables and plots show these."""
+        notes = []
+        crowded = [row for row in self if row["threads"] > 1]
+        if any(row.get("preempt") for row in crowded):
+            notes.append("Each thread was stopped once in mid-add, as if preempted.")
+        lucky = (row for row in crowded if not row["sound"] and not row["lost_updates"])
+        if names := _names(lucky, "method"):
+            notes.append(f"Unsound, and lost nothing only by luck: {names}.")
+        if names := _names((row for row in self if not row["finished"]), "method"):
+            notes.append(f"Stopped at the time limit: {names}.")
+        return notes + _busy_notes(self, "The threads overlapped less, and took longer.")
+
+    def _shown(self) -> list[str]:
+        return [name for name in self.columns if name not in ("preempt", "other_cpus", "busy")]
+
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the share of each method's adds that were counted and lost. Return the Axes."""
         ax = _axes(ax)
-        methods = [row["method"] for row in self]
-        lost = [100 * row["lost_updates"] / max(row["expected"], 1) for row in self]
-        kept = [100 - share for share in lost]
-        ax.barh(methods, kept, label="counted")
-        ax.barh(methods, lost, left=kept, label="lost", color="tab:red")
-        ax.set(xlabel="percent of adds", xlim=(0, 100))
-        ax.invert_yaxis()
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        _timed_plots.draw_race(ax, self, self.notes)
         return ax

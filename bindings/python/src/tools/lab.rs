@@ -91,13 +91,15 @@ fn algorithms(py: Python<'_>) -> Rows<'_> {
     rlock_lab::algorithms().iter().map(describe).collect()
 }
 
-/// `times` are the seconds of a run, inside the lock, outside it, and spinning.
+/// `length` is the seconds of a run, and how often to repeat them all.
+/// `steps` are the seconds to sweep inside the lock, outside it, and spinning.
 #[pyfunction]
 fn compare<'py>(
     algorithms: Option<Vec<String>>,
     threads: Option<Vec<i64>>,
     workload: &str,
-    times: [Option<f64>; 4],
+    length: (Option<f64>, usize),
+    steps: [Option<Vec<f64>>; 3],
     one_cpu: bool,
     on_progress: &Bound<'py, PyAny>,
 ) -> Rows<'py> {
@@ -105,18 +107,21 @@ fn compare<'py>(
     (plan.algorithms, plan.one_cpu) = (algorithms, one_cpu);
     let counts = |all: Vec<i64>| all.into_iter().map(|one| count("threads", one)).collect();
     plan.threads = threads.map(counts).map_or(Ok(None), |all: PyResult<_>| all.map(Some))?;
-    let fields = [
-        ("seconds", &mut plan.time),
-        ("inside_ns", &mut plan.inside),
-        ("outside_ns", &mut plan.outside),
-        ("spin_ns", &mut plan.spin),
+    let (seconds, runs) = length;
+    plan.time = seconds.map_or(Ok(plan.time), |seconds| duration("seconds", seconds))?;
+    let durations = |name, all: Option<Vec<f64>>| -> PyResult<Option<Vec<_>>> {
+        all.map(|all| all.into_iter().map(|one| duration(name, one)).collect()).transpose()
+    };
+    let [inside, outside, spin] = steps;
+    let steps = [
+        durations("inside_ns", inside)?,
+        durations("outside_ns", outside)?,
+        durations("spin_ns", spin)?,
     ];
-    for ((name, field), seconds) in fields.into_iter().zip(times) {
-        if let Some(seconds) = seconds {
-            *field = duration(name, seconds)?;
-        }
-    }
-    let rows = run_with_progress(on_progress, move |report| rlock_lab::compare(&plan, report))?;
+    let sweep = plan.sweep(steps.each_ref().map(Option::as_deref));
+    let plans = Vec::from_iter((0..runs).flat_map(|_| sweep.clone()));
+    let rows =
+        run_with_progress(on_progress, move |report| rlock_lab::compare_all(&plans, report))?;
     let convert = |measurement: &Measurement| {
         let row = row(on_progress.py(), &Measurement::COLUMNS, &measurement.values())?;
         row.set_item("per_thread", &measurement.per_thread)?;
@@ -132,9 +137,11 @@ fn race<'py>(
     adds: i64,
     time_limit: f64,
     one_cpu: bool,
+    preempt: bool,
     on_progress: &Bound<'py, PyAny>,
 ) -> Rows<'py> {
     let mut plan = RacePlan::default();
+    plan.preempt = preempt;
     plan.methods = methods.unwrap_or(plan.methods);
     (plan.threads, plan.adds) = (count("threads", threads)?, count("adds", adds)?);
     (plan.time_limit, plan.one_cpu) = (duration("time_limit", time_limit)?, one_cpu);

@@ -25,6 +25,7 @@ const BAR_STEPS: u64 = 1000;
 Examples:
   rlock bench -a futex-naive,futex-3state -t 1
   rlock bench -a ticket-spin,ticket -t 2,8 --time 1s
+  rlock bench -a tas,futex-3state -t 8 --inside 100ns,10us
   rlock bench -a futex-3state,go --workload victim")]
 pub struct Args {
     /// Name the algorithms, and measure nothing
@@ -43,14 +44,14 @@ pub struct Args {
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     time: Option<Duration>,
     /// Work with the lock held [default: 20ns; victim: 100us]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    inside: Option<Duration>,
+    #[arg(long, value_name = "TIME,...", value_delimiter = ',', value_parser = parse_duration)]
+    inside: Option<Vec<Duration>>,
     /// Work between acquires, or the victim's sleep [default: 80ns; victim: 100us]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    outside: Option<Duration>,
+    #[arg(long, value_name = "TIME,...", value_delimiter = ',', value_parser = parse_duration)]
+    outside: Option<Vec<Duration>>,
     /// How long two-phase spins before it sleeps [default: 5us]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    spin: Option<Duration>,
+    #[arg(long, value_name = "TIME,...", value_delimiter = ',', value_parser = parse_duration)]
+    spin: Option<Vec<Duration>>,
     /// Keep all the threads on one CPU
     #[arg(long)]
     one_cpu: bool,
@@ -63,16 +64,13 @@ pub struct Args {
 }
 
 impl Args {
-    fn plan(&self) -> Plan {
+    fn plans(&self) -> Vec<Plan> {
         let mut plan = Plan::new(self.workload);
         plan.algorithms = self.algorithms.clone();
         plan.threads = self.threads.clone();
         plan.time = self.time.unwrap_or(plan.time);
-        plan.inside = self.inside.unwrap_or(plan.inside);
-        plan.outside = self.outside.unwrap_or(plan.outside);
-        plan.spin = self.spin.unwrap_or(plan.spin);
         plan.one_cpu = self.one_cpu;
-        plan
+        plan.sweep([&self.inside, &self.outside, &self.spin].map(Option::as_deref))
     }
 
     /// Prints the sheet if a format was asked for, and otherwise the table.
@@ -90,8 +88,8 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     if args.list {
         return args.print(export::algorithms(), table::algorithms()).map(|()| 0);
     }
-    let plan = args.plan();
-    let Report { rows, interrupted, .. } = match measure(&plan) {
+    let plans = args.plans();
+    let Report { rows, interrupted, .. } = match measure(&plans) {
         Ok(report) => report,
         Err(Error::Invalid(text)) => {
             message::print(&format!("rlock: {text}\n"));
@@ -99,7 +97,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
         }
         Err(error) => return Err(Failure::own(error.to_string())),
     };
-    args.print(export::measurements(&rows), table::measurements(&plan, &rows))?;
+    args.print(export::measurements(&rows), table::measurements(&plans, &rows))?;
     if interrupted {
         message::print(&format!("rlock: interrupted; complete runs: {}\n", rows.len()));
     }
@@ -114,13 +112,13 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     }
 }
 
-fn measure(plan: &Plan) -> Result<Report<Measurement>, Error> {
+fn measure(plans: &[Plan]) -> Result<Report<Measurement>, Error> {
     // It draws on standard error, and only if that is a terminal.
     let style = ProgressStyle::with_template("[{bar:30}] {percent:>3}% {wide_msg}");
     let style = style.expect("the template is valid").progress_chars("=> ");
     let bar = ProgressBar::new(BAR_STEPS).with_style(style);
     interrupt::catch(&[libc::SIGINT]);
-    let report = rlock_lab::compare(plan, |progress| {
+    let report = rlock_lab::compare_all(plans, |progress| {
         bar.set_message(format!("{}, threads: {}", progress.name, progress.threads));
         bar.set_position((progress.fraction * BAR_STEPS as f64) as u64);
         if interrupt::happened() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

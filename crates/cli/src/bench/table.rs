@@ -28,25 +28,56 @@ pub fn algorithms() -> String {
     table.to_string()
 }
 
-pub fn measurements(plan: &Plan, rows: &[Measurement]) -> String {
-    let mut table = Table::new(&format!("{{:<}}{}", "  {:>}".repeat(HEADINGS.len() - 1)));
-    table.add_row(Row::from_cells(HEADINGS));
+/// A table for each of the `plans`, which differ only in their work and spin, and then the legend.
+pub fn measurements(plans: &[Plan], rows: &[Measurement]) -> String {
+    let mut text = String::new();
+    let runs_each = plans[0].runs().map_or(1, |runs| runs.len());
+    let spins_differ = plans.iter().any(|plan| plan.spin != plans[0].spin);
+    for (plan, rows) in plans.iter().zip(rows.chunks(runs_each)) {
+        text += &title(plan);
+        if spins_differ {
+            text += &format!(" two-phase spins for {}.", duration(plan.spin));
+        }
+        text += &format!("\n\n{}\n", table(rows));
+    }
+    text += "fairness: 1 is equal shares. CPUs: how many were kept busy. -: not measured.\n";
+    let window = duration(plans[0].longest_wait());
+    text += &format!("Waits are timed for {window} of each run, and cut off there.\n");
+    if rows.iter().any(|row| !row.algorithm.sound) {
+        text += "*: unsound; two threads can hold it at once, and lose updates.\n";
+    }
+    if rows.iter().any(|row| row.throughput == 0.0) {
+        text +=
+            "0 acquires/s: the lock stalled for all the counted time. Raise --time for a rate.\n";
+    }
+    let busy = Vec::from_iter(rows.iter().filter_map(busy_cpus));
+    if let Some(most) = busy.iter().copied().reduce(f64::max) {
+        let (busy, runs) = (busy.len(), rows.len());
+        text += &format!(
+            "busy: the machine was busy in {busy} of {runs} runs, with other work on up to \
+             {most:.1} CPUs.\nThose figures show the scheduler as much as the lock.\n"
+        );
+    }
+    text
+}
+
+/// The CPUs that other work took, if that distorted the run.
+fn busy_cpus(row: &Measurement) -> Option<f64> {
+    row.load.filter(|load| load.busy).map(|load| load.other_cpus)
+}
+
+fn table(rows: &[Measurement]) -> Table {
+    let mut table = Table::new(&format!("{{:<}}{}{{:<}}", "  {:>}".repeat(HEADINGS.len() - 1)));
+    table.add_row(Row::from_cells(HEADINGS).with_cell(""));
     let several_algorithms = rows.iter().any(|row| row.algorithm.name != rows[0].algorithm.name);
     for (index, row) in rows.iter().enumerate() {
         if several_algorithms && index > 0 && row.threads != rows[index - 1].threads {
             table.add_heading("");
         }
-        table.add_row(Row::from_cells(cells(row)));
+        let mark = if busy_cpus(row).is_some() { "  busy" } else { "" };
+        table.add_row(Row::from_cells(cells(row)).with_cell(mark));
     }
-
-    let mut text = format!("{}\n\n{table}", title(plan));
-    text += "\nfairness: 1 is equal shares. CPUs: how many were kept busy. -: not measured.\n";
-    let window = duration(plan.longest_wait());
-    text += &format!("Waits are timed for {window} of each run, and cut off there.\n");
-    if rows.iter().any(|row| !row.algorithm.sound) {
-        text += "*: unsound; two threads can hold it at once, and lose updates.\n";
-    }
-    text
+    table
 }
 
 fn title(plan: &Plan) -> String {
