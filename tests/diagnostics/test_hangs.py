@@ -107,7 +107,7 @@ def test_a_wait_for_a_java_monitor_is_shown_before_idle_threads(program, diagnos
 def test_a_process_that_outlives_the_program_leaves_the_check_incomplete(program, diagnose):
     outcome = diagnose("--check --strict", program("lives"), "leave_daemon")
     assert (outcome.status, kinds(outcome)) == (FINDINGS, [])
-    assert "incomplete: a process is still running" in outcome.text
+    assert "lives-preloaded is still running" in outcome.gaps["lives-preloaded"]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ WAYS = {
     "shared": [*REBUILT, *LINK_SHARED],
     "static": [*REBUILT, *LINK_STATIC],
     "fully_static": [*REBUILT, *LINK_STATIC, "-static"],
+    "static_without_rlock": ["-static"],
     "stripped": ["-s"],
     "header_shared": LINK_SHARED,
     "header_static": LINK_STATIC,
@@ -50,6 +51,11 @@ class Outcome:
     @property
     def locks(self):
         return self.report["profile"]["locks"]
+
+    @property
+    def gaps(self):
+        """The reason of each, by its name."""
+        return {gap["name"]: gap["reason"] for gap in self.report["check"]["gaps"]}
 
     @property
     def findings(self):

@@ -7,6 +7,9 @@ from commands import run
 from paths import INCLUDE, LIB, PRELOAD
 from symbols import declared_functions, exported_symbols
 
+# The calls by which --check follows the programs that a process starts.
+WRAPPED = ["f?exec[lv]", "posix_spawnp?$", "system$", "popen$", "wordexp$", "prctl$", "syscall$"]
+
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock.a"])
 def test_library_exports_what_the_header_declares(library):
@@ -25,7 +28,7 @@ def test_library_exports_what_the_header_declares(library):
 def test_preload_library_adds_only_libcs_names_and_has_no_short_ones():
     prefixed = {name for name in exported_symbols(LIB / "librlock.so") if name.startswith("rlock_")}
     added = exported_symbols(PRELOAD) ^ prefixed
-    libcs = re.compile(r"(__)?pthread_|sem_|mtx_|cnd_|call_once$")
+    libcs = re.compile(r"(__)?pthread_|sem_|mtx_|cnd_|call_once$|" + "|".join(WRAPPED))
     assert [name for name in added if not libcs.match(name)] == []
 
 

@@ -18,13 +18,18 @@ pub fn note(report: &mut Report, verdict: Verdict) {
     }
 }
 
-/// The kinds of lock that the checker would have seen, but that some process left to libc.
-pub(crate) fn gaps(file: &Recording) -> Vec<Gap> {
-    let gap = |(family, verdict): (Family, Verdict)| {
-        let (kind, reason) = (family.name(), verdict.reason(family).text());
-        Gap::new(kind, format!("a process left its {kind} calls to libc: {reason}"))
+/// The kinds of lock that the checker would have seen, but that this program left to libc. It has no
+/// finding about a barrier or a semaphore.
+pub(crate) fn gaps(program: &str, verdict: Verdict) -> impl Iterator<Item = Gap> {
+    let is_unseen = move |&family: &Family| {
+        !matches!(family, Family::Barrier | Family::Semaphore)
+            && verdict.reason(family) != Reason::WrappedConds
     };
-    recorded(file).filter(|&(family, _)| has_holders(family)).map(gap).collect()
+    verdict.left_to_libc().filter(is_unseen).map(move |family| {
+        let (kind, reason) = (family.name(), verdict.reason(family).text());
+        Gap::in_program(program, &format!("left its {kind} calls to libc: {reason}"))
+            .also_named(kind)
+    })
 }
 
 fn recorded(file: &Recording) -> impl Iterator<Item = (Family, Verdict)> {

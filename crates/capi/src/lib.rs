@@ -21,6 +21,8 @@ mod hooks;
 /// cbindgen:ignore
 mod lock;
 mod names;
+/// cbindgen:ignore
+mod programs;
 mod pthread;
 mod small;
 /// cbindgen:ignore

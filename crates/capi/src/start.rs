@@ -1,5 +1,6 @@
 //! What the library does as it loads.
 
+use rlock_interpose::{Family, Reason, Verdict};
 use rlock_record::{Recorder, switch};
 
 use crate::hooks::sanitizers;
@@ -22,6 +23,19 @@ extern "C" fn at_start() {
         verdict
             .left_to_libc()
             .for_each(|family| recorder.note_left_to_libc(family as usize, verdict.0));
+        if recorder.checks() {
+            note_gaps(recorder, verdict);
+        }
+    }
+}
+
+fn note_gaps(recorder: Recorder, verdict: Verdict) {
+    if verdict.left_to_libc().next().is_some() {
+        recorder.note_verdict(verdict.0);
+    }
+    let has_preload = verdict.is_preload() || verdict.reason(Family::Mutex) == Reason::Forwarded;
+    if !has_preload && rlock_core::sys::can_start_programs() {
+        recorder.note_starts_unseen();
     }
 }
 

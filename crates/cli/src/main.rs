@@ -4,6 +4,8 @@
 // descriptors. `rlock run` must pass on what it was given, so it starts from C's `main`.
 #![no_main]
 
+mod allocator;
+
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 

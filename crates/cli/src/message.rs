@@ -5,6 +5,9 @@ use std::io::{self, Write};
 
 pub use rlock_report::escape;
 
+/// The status when rlock itself cannot work.
+pub const OWN_FAILURE: c_int = 125;
+
 /// Why the command stops. The statuses are those of `env` and `timeout`.
 pub struct Failure {
     status: c_int,
@@ -14,7 +17,7 @@ pub struct Failure {
 impl Failure {
     /// rlock itself cannot work.
     pub fn own(text: String) -> Self {
-        Self { status: 125, text }
+        Self { status: OWN_FAILURE, text }
     }
 
     pub fn of_stdout(error: io::Error) -> Self {

@@ -23,6 +23,7 @@ VERSION {
     V2_3_2 {};
     V2_4 {};
     V2_12 {};
+    GLIBC_2.15 {};
 #endif
     BASE {};
     V2_28 {};

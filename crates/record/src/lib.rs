@@ -38,6 +38,7 @@ pub mod switch;
 mod threads;
 mod waits;
 
+pub use attach::{Start, obstacle};
 pub use lock::{Identity, Lock, Site};
 pub use profile::{Charge, Spin};
 pub use recorder::Recorder;

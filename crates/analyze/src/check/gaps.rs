@@ -9,11 +9,10 @@ use super::in_process::MAX_PAST_HANGS;
 use crate::symbols::python_coverage;
 
 pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
-    let (file, mut gaps) = (checker.file, crate::routing::gaps(checker.file));
+    let (file, mut gaps) = (checker.file, Vec::from_iter(history.programs.gaps()));
     let mut add = |is_gap: bool, name: &str, reason: &str| {
         gaps.extend(is_gap.then(|| Gap::new(name, reason)));
     };
-    add(file.attached.get() == 0, "every process", "no process loaded the library");
     add(python_coverage(file) == Some(false), "threading", "Python's own locks were not seen");
     add(history.has_lost_process, "PID namespace", "a process was in another PID namespace");
     for (limit, name, reason) in [

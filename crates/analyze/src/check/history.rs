@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::order::{self, Askers, Graph};
+use super::programs::Programs;
 use crate::process::{self, OwnIds};
 use foldhash::{HashMap, HashSet};
 use rlock_core::sys::PID_BITS;
@@ -92,6 +93,7 @@ struct Process {
 pub struct History {
     pub graph: Graph<LockId, Site>,
     pub misuses: Vec<LoggedMisuse>,
+    pub programs: Programs,
     /// Orders and misuses that were dropped at a limit.
     pub dropped_orders: u64,
     pub dropped_misuses: u64,
@@ -113,6 +115,7 @@ pub struct History {
 impl History {
     /// Applies one record of the log. `time` is its position there.
     pub fn note(&mut self, time: u64, words: &[u64]) {
+        self.programs.note(time, words);
         let [event, thread, uses @ ..] = words else { return };
         let (Some(event), key) = (Event::unpack(*event), thread >> PID_BITS) else { return };
         if let (Event::Forked, &[forker, time, ..]) = (event, uses) {

@@ -12,6 +12,7 @@ mod history;
 mod in_process;
 mod log_reader;
 pub mod order;
+mod programs;
 mod stall;
 mod suppressions;
 mod wait_graph;
@@ -27,6 +28,7 @@ use crate::threads::ThreadSnapshot;
 use findings::{Findings, MAX_STEPS};
 use hangs::Hangs;
 use log_reader::LogReader;
+pub use programs::{Programs, Unrecorded};
 use rlock_report::model::{Check, Gap};
 pub use suppressions::Suppressions;
 use wait_graph::{Cause, WaitGraph};
@@ -57,6 +59,11 @@ impl Checker {
         Self { file, suppressions, reader, hangs, past_hangs, gaps }
     }
 
+    /// What `read` makes of the programs that have run.
+    pub fn programs<T>(&self, read: impl FnOnce(&Programs) -> T) -> T {
+        read(&self.reader.history().programs)
+    }
+
     /// Makes every later verdict incomplete, unless a suppression accepts the gap.
     pub fn add_gap(&mut self, gap: Gap) {
         self.gaps.push(gap);
@@ -78,6 +85,7 @@ impl Checker {
     ) -> (Check, BTreeSet<String>) {
         let history = self.reader.history();
         let mut findings = Findings::new(names, &self.suppressions);
+        findings.programs = Some(&history.programs);
         let certain = self.hangs.certain.as_ref();
         let threads = certain.map_or(threads, |scene| &scene.threads);
         let waits = WaitGraph::new(threads);

@@ -1,15 +1,14 @@
 //! The command's part of the check: its options, and its files of suppressions.
 
 use std::collections::{BTreeSet, HashSet};
+use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{fs, thread};
 
 use rlock_analyze::check::Suppressions;
 use rlock_report::model::Check;
 use rlock_report::output::{Readers, text};
 
-use super::recording::SharedRecording;
 use crate::live;
 use crate::message::{self, Failure, quote};
 use crate::report::output::{Output, Outputs};
@@ -80,13 +79,4 @@ pub fn announce(suspected: &Check) {
          --hang-timeout SECONDS would end it\n",
         text::render_findings(suspected)
     ));
-}
-
-/// Whether any process of the program is still running, and so goes unchecked. It waits briefly, in
-/// case one is just exiting.
-pub fn has_survivors(shared: &SharedRecording) -> bool {
-    [0, 10, 40, 200].into_iter().all(|pause_ms| {
-        thread::sleep(Duration::from_millis(pause_ms));
-        shared.inode().is_some_and(|inode| !live::survivors(inode).is_empty())
-    })
 }

@@ -5,6 +5,8 @@ pub(crate) mod child;
 mod recording;
 mod relay;
 mod signals;
+mod survivors;
+mod unchecked;
 pub(crate) mod witness;
 
 use std::ffi::{OsStr, c_int};
@@ -20,11 +22,10 @@ use rlock_analyze::symbols::Names;
 use rlock_analyze::threads::{Monitor, PERIOD};
 use rlock_analyze::threads::{Recorded, SleepSampler};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
-use rlock_report::model::{End, Gap};
+use rlock_report::model::End;
 use rlock_report::output::text;
 
-use crate::live;
-use crate::message::{self, Failure, escape};
+use crate::message::{self, Failure};
 use crate::report::output::{Outputs, Paths};
 use child::Child;
 use recording::SharedRecording;
@@ -106,16 +107,11 @@ pub fn run(
     let (span, threads) = (stopwatch.stop(), monitor.finish());
     let usage = usage.map(|finish| finish()).unwrap_or_default();
     let reading = Reading::whole(file, &threads, span);
-    let has_survivors = options.check && check::has_survivors(&shared);
     if let Some(checker) = &mut checker {
+        let mut gaps = survivors::gaps(&shared);
         checker.stop();
-        if has_survivors {
-            checker.add_gap(Gap::new("still running", "a process is still running"));
-        }
-        if has_another_release {
-            let path = program.to_string_lossy();
-            checker.add_gap(Gap::in_program(&path, "holds another release of rlock"));
-        }
+        gaps.extend(checker.programs(|programs| unchecked::gaps(programs, program, child.id())));
+        gaps.into_iter().for_each(|gap| checker.add_gap(gap));
     }
     let judge = |it: Checker| it.verdict(&threads, span, &mut names, new_suppressions.is_some());
     let (check, entries) = checker.map(judge).unzip();
@@ -133,7 +129,7 @@ pub fn run(
     let accepted = new_suppressions.zip(entries).map(|(file, entries)| file.write(&entries));
     let written = outputs.write(&report).and(accepted.unwrap_or(Ok(())));
     message::print(&text::render(&report, false));
-    report_survivors(&shared);
+    survivors::report(&shared);
     let failed = written.err().map(|failure| failure.report());
     // A program that failed often leaves processes behind. Its own status then says more.
     let says_more = !matches!(end, End::Status(0)) && !options.checks.strict;
@@ -141,18 +137,4 @@ pub fn run(
         .check
         .is_some_and(|it| it.fails(options.checks.strict) && (it.errors() > 0 || !says_more));
     Ok(fails.then_some(FINDINGS).or(failed).unwrap_or_else(|| child::exit_like(end)))
-}
-
-fn report_survivors(shared: &SharedRecording) {
-    const MAX_NAMED: usize = 8;
-    let left = shared.inode().map(live::survivors).unwrap_or_default();
-    for task in left.iter().take(MAX_NAMED) {
-        let (name, id) = (escape(task.name().unwrap_or_default()), task.process);
-        message::print(&format!(
-            "rlock: {name} is still running, and this report stops here: see `rlock report --pid {id}`\n"
-        ));
-    }
-    if left.len() > MAX_NAMED {
-        message::print(&format!("rlock: so are {} more processes\n", left.len() - MAX_NAMED));
-    }
 }

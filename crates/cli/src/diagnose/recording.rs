@@ -57,6 +57,17 @@ impl SharedRecording {
         self.descriptor.metadata().ok().map(|status| status.ino())
     }
 
+    /// Whether any process of a check still maps the file, wherever it is and whoever owns it. Each
+    /// has a read lock, which lasts as long as its mapping.
+    pub fn is_mapped_by_program(&self) -> bool {
+        // SAFETY: zeros are a lock on the whole file, and the call fills it in.
+        unsafe {
+            let mut lock = libc::flock { l_type: libc::F_WRLCK as _, ..std::mem::zeroed() };
+            libc::fcntl(self.descriptor.as_raw_fd(), libc::F_OFD_GETLK, &mut lock);
+            lock.l_type == libc::F_RDLCK as libc::c_short
+        }
+    }
+
     /// Kills the process of a thread, provided that it has this file mapped: the ids come from
     /// the program, which may be in another namespace.
     pub fn kill_process_of(&self, (process, thread): (u32, u32)) {

@@ -19,7 +19,7 @@ use rlock_report::model::{End, Report, Sampled};
 use crate::interrupt;
 use crate::message::Failure;
 use lease::Lease;
-pub use process::{Process, survivors};
+pub use process::{Process, is_command};
 use view::View;
 
 /// Before a report of everything so far, the threads are polled this many times, at this interval.

@@ -17,19 +17,6 @@ pub struct Process {
     started: Option<u64>,
 }
 
-/// The processes that still use the recording with this inode, which we created.
-pub fn survivors(inode: u64) -> Vec<Task> {
-    let me = Task::main_thread(std::process::id());
-    let since = me.started();
-    let is_user = |task: &Task| {
-        *task != me
-            && task.started() >= since
-            && task.name().is_some_and(|name| name != COMMAND)
-            && process::maps_recording(task.process, inode)
-    };
-    process::all().filter(is_user).collect()
-}
-
 /// Whether this is a process of the `rlock` command.
 pub fn is_command(task: &Task) -> bool {
     task.name().is_some_and(|name| name == COMMAND)

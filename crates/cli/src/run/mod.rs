@@ -1,10 +1,11 @@
 //! `rlock run`: replaces this process by a program with the preload library in front.
 //! For diagnostics it starts the program as a child instead.
 
+pub(crate) mod contents;
 mod environment;
 mod format;
 mod library;
-mod preloadable;
+pub(crate) mod preloadable;
 pub(crate) mod privilege;
 pub(crate) mod search;
 mod subject;
@@ -28,7 +29,7 @@ Environment:
   RLOCK_PRELOAD  The preload library to use, in place of the one installed with rlock
 
 Exit status: the program's own, or 125 if the preload library is unusable, 126 if the
-program cannot be run or preloaded, 127 if it is not found, 66 if --check finds an error.")]
+program cannot be run or preloaded, 127 if it is not found, 66 if --check fails.")]
 pub struct Args {
     #[command(flatten)]
     diagnostics: diagnose::Options,
@@ -45,14 +46,14 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
     let variables = environment::preloading(&library.path)?;
     let check = |file: &Path| check(&program, file, &library);
     let is_diagnosed = args.diagnostics.any();
-    // A static program needs nothing preloaded if it has rlock inside.
-    let is_preloaded = match check(&program) {
-        Err(_) if is_diagnosed && preloadable::is_static_with_rlock(&program) => false,
-        verdict => verdict.map(|()| true)?,
-    };
+    // A static program needs nothing preloaded if it has rlock inside, though its children may.
+    match check(&program) {
+        Err(_) if is_diagnosed && preloadable::is_static_with_rlock(&program) => {}
+        verdict => verdict?,
+    }
 
     let start = || {
-        for (name, value) in variables.iter().filter(|_| is_preloaded) {
+        for (name, value) in &variables {
             // SAFETY: this process has one thread.
             unsafe { env::set_var(name, value) };
         }
@@ -70,7 +71,7 @@ pub fn run(args: &Args) -> Result<c_int, Failure> {
         Failure::cannot_run(format!("cannot run {}: {error}", quote(&program)))
     };
     if is_diagnosed {
-        let has_another_release = preloadable::has_another_release(&program);
+        let has_another_release = contents::has_another_release(&contents::static_data(&program));
         diagnose::run(&args.diagnostics, &program, &words, has_another_release, start)
     } else {
         Err(start())

@@ -1,33 +1,62 @@
 //! Decides whether a program would really load the preload library.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use memchr::memmem;
 use object::elf::{ET_DYN, ET_EXEC};
-use rlock_record::format::{MAGIC, VARIABLE};
-use rlock_record::switch::MARK;
 
 use super::format::{Elf, Format, Target};
-use super::{privilege, search};
+use super::{contents, privilege, search};
 use crate::message::{self, quote};
 
 /// More than the kernel follows, so only a chain of `#!` lines that cannot start reaches this.
 const MAX_INTERPRETERS: usize = 16;
 
-/// Follows `#!` lines to the file that will run. An error is the cause of the refusal.
+/// What one file on the way to a program turned out to be.
+enum Kind {
+    Preloadable,
+    Script(PathBuf),
+    /// The kernel may know the format through binfmt_misc.
+    Unknown,
+    Unreadable,
+}
+
+/// Refuses a program that cannot be preloaded. An error is the cause.
 pub fn check(program: &Path, library: Target) -> Result<(), String> {
-    let mut file = program.to_path_buf();
-    let mut subject = String::from("it");
+    if let (file, Kind::Unreadable) = follow(program, library, "it ")? {
+        message::print(&format!(
+            "rlock: warning: cannot read {} to check that it can be preloaded\n",
+            quote(file)
+        ));
+    }
+    Ok(())
+}
+
+/// As [`check`], but it gives no benefit of the doubt. An error follows the program's name.
+pub fn check_certainly(program: &Path) -> Result<(), String> {
+    let Ok(Format::Elf(own)) = Format::read(Path::new("/proc/self/exe")) else {
+        return Err("did not load the library".into());
+    };
+    match follow(program, own.target, "")?.1 {
+        Kind::Preloadable => Ok(()),
+        _ => Err("did not load the library, and is in no format that rlock can read".into()),
+    }
+}
+
+/// Follows `#!` lines to the file that will run. An error begins with `subject`.
+fn follow(program: &Path, library: Target, subject: &str) -> Result<(PathBuf, Kind), String> {
+    let (mut file, mut start) = (program.to_path_buf(), String::from(subject));
     for _ in 0..MAX_INTERPRETERS {
-        match inspect(&file, library).map_err(|cause| format!("{subject} {cause}"))? {
-            Some(interpreter) => file = interpreter,
-            None => return Ok(()),
+        match inspect(&file, library).map_err(|cause| format!("{start}{cause}"))? {
+            Kind::Script(interpreter) => file = interpreter,
+            kind => return Ok((file, kind)),
         }
-        subject = format!("its interpreter {}", quote(&file));
+        start = match subject {
+            "" => format!("is a script for {}, which ", quote(&file)),
+            _ => format!("its interpreter {} ", quote(&file)),
+        };
     }
     Err("its #! lines form a loop".into())
 }
@@ -36,43 +65,25 @@ pub fn check(program: &Path, library: Target) -> Result<(), String> {
 pub fn is_static_with_rlock(program: &Path) -> bool {
     matches!(Format::read(program), Ok(Format::Elf(elf)) if elf.loader.is_none())
         && check_privilege(program).is_ok()
-        && fs::read(program).is_ok_and(|bytes| has_rlock_inside(&bytes))
+        && contents::has_rlock(&contents::static_data(program))
 }
 
-/// Whether it holds a `librlock.a` that records in another format, and so will record nothing.
-pub fn has_another_release(program: &Path) -> bool {
-    let records_as_we_do = |bytes: &[u8]| memmem::find(bytes, &MAGIC.to_le_bytes()).is_some();
-    fs::read(program).is_ok_and(|bytes| has_rlock_inside(&bytes) && !records_as_we_do(&bytes))
-}
-
-/// Looks for two byte strings that every release of `librlock.a` contains.
-fn has_rlock_inside(program: &[u8]) -> bool {
-    [VARIABLE.as_bytes(), &MARK.to_ne_bytes()]
-        .iter()
-        .all(|mark| memmem::find(program, mark).is_some())
-}
-
-/// Checks one file, and returns its interpreter if it is a script.
-fn inspect(file: &Path, library: Target) -> Result<Option<PathBuf>, String> {
+fn inspect(file: &Path, library: Target) -> Result<Kind, String> {
     search::executable(file).map_err(|error| format!("is not executable: {error}"))?;
     match Format::read(file) {
         // The kernel ignores a script's own setuid bit and capabilities.
         Ok(Format::Script { interpreter, argument }) => {
-            Ok(Some(behind_env(&interpreter, &argument).unwrap_or(interpreter)))
+            Ok(Kind::Script(behind_env(&interpreter, &argument).unwrap_or(interpreter)))
         }
         Ok(Format::Elf(elf)) => {
             check_elf(file, &elf, library)?;
-            check_privilege(file).map(|()| None)
+            check_privilege(file).map(|()| Kind::Preloadable)
         }
-        // The kernel may know the format through binfmt_misc.
-        Ok(Format::Text | Format::Unknown) => Ok(None),
+        // The shell runs it.
+        Ok(Format::Text) => Ok(Kind::Preloadable),
+        Ok(Format::Unknown) => Ok(Kind::Unknown),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            check_privilege(file)?;
-            message::print(&format!(
-                "rlock: warning: cannot read {} to check that it can be preloaded\n",
-                quote(file)
-            ));
-            Ok(None)
+            check_privilege(file).map(|()| Kind::Unreadable)
         }
         Err(error) => Err(format!("cannot be read: {error}")),
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::Format;
 use super::library::Library;
-use super::{SHELL, check, environment, preloadable, search};
+use super::{SHELL, check, contents, environment, preloadable, search};
 use crate::message::{Failure, quote};
 
 pub struct Subject {
@@ -28,7 +28,7 @@ impl Subject {
         if matches!(Format::read(&file), Ok(Format::Text)) {
             check(&file, Path::new(SHELL), &library)?;
         }
-        if preloadable::has_another_release(&file) {
+        if contents::has_another_release(&contents::static_data(&file)) {
             let cause = "it holds another release of rlock; link it again";
             return Err(Failure::cannot_run(format!(
                 "cannot run {} on glibc: {cause}",

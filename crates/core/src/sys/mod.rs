@@ -19,6 +19,8 @@ pub use process::abort;
 #[cfg(not(loom))]
 pub(crate) use process::*;
 #[cfg(not(any(loom, sim)))]
+pub use process::{can_start_programs, first_environment};
+#[cfg(not(any(loom, sim)))]
 pub use {core::cell::Cell, core::sync::atomic, cpu::*, identity::*, linux::*};
 
 #[cfg(loom)]

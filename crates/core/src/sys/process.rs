@@ -44,6 +44,25 @@ macro_rules! weak_symbol {
 #[cfg(not(sim))]
 pub(crate) use weak_symbol;
 
+/// False for a static program that has no code to start another. libc's calls all end in `execve`.
+#[cfg(not(sim))]
+pub fn can_start_programs() -> bool {
+    !weak_symbol!("execve": u8).is_null()
+}
+
+/// The list of variables that the kernel gave a program which glibc's loader started, or else null.
+#[cfg(not(sim))]
+pub fn first_environment() -> *const *const libc::c_char {
+    let stack_end = weak_symbol!("__libc_stack_end": *const usize);
+    // SAFETY: the loader sets this to the number of arguments. They follow, then null, then the list.
+    unsafe {
+        match stack_end.as_ref() {
+            Some(&count) if libc::getauxval(libc::AT_BASE) != 0 => count.add(*count + 2).cast(),
+            _ => core::ptr::null(),
+        }
+    }
+}
+
 /// For constructors, which run before the program can change its environment.
 pub fn environment(name: &CStr) -> Option<&'static str> {
     // SAFETY: `getenv` returns null or a C string, which is read at once.

@@ -4,6 +4,7 @@ use core::ffi::{CStr, c_char, c_long};
 use core::ptr;
 
 use libc::syscall;
+use rlock_core::sys::first_environment;
 
 use super::file::map_descriptor;
 use crate::errno::keeping_errno;
@@ -23,7 +24,7 @@ pub(super) fn attach() -> u64 {
         return UNKNOWN;
     }
     // SAFETY: as above.
-    let state = keeping_errno(|| unsafe { path_in(variables).and_then(|path| map(path)) });
+    let state = keeping_errno(|| unsafe { map(path_in(variables).or_else(hidden_path)?) });
     // A thread that loses this race leaves its mapping unused.
     STATE.replace(UNKNOWN, state.unwrap_or(OFF));
     STATE.get()
@@ -38,13 +39,48 @@ unsafe fn path_in(variables: *const *const c_char) -> Option<*const c_char> {
         if libc::getauxval(libc::AT_SECURE) != 0 {
             return None;
         }
-        // `rlock run` looks for this text in a static program, so it must stay in one piece.
-        let name = core::hint::black_box(VARIABLE.as_bytes());
+        let name = VARIABLE.as_bytes();
         let entries = (0..).map(|index| *variables.add(index));
         entries.take_while(|entry| !entry.is_null()).find_map(|entry| {
             let rest = CStr::from_ptr(entry).to_bytes_with_nul().strip_prefix(name);
             Some(rest?.strip_prefix(b"=")?.as_ptr().cast())
         })
+    }
+}
+
+/// The path, if the preload library added it and has hidden it again; see `link/programs.c`.
+fn hidden_path() -> Option<*const c_char> {
+    // SAFETY: null, or a list of C strings that ends in null.
+    unsafe {
+        let variables = first_environment();
+        let first = variables.as_ref().filter(|first| !first.is_null())?;
+        CStr::from_ptr(*first)
+            .to_bytes()
+            .starts_with(b"RLOCK_ADDED=")
+            .then(|| path_in(variables))?
+    }
+}
+
+/// The path can outlive `rlock`, and then name anything, such as a device that must not be opened.
+///
+/// # Safety
+/// `path` is a C string.
+pub(super) unsafe fn may_be_recording(path: *const c_char) -> bool {
+    // SAFETY: the caller's promise, and any bytes are a `stat`.
+    unsafe {
+        let mut status: libc::stat = core::mem::zeroed();
+        syscall(libc::SYS_newfstatat, libc::AT_FDCWD, path, &raw mut status, 0);
+        status.st_size == size_of::<Recording>() as i64
+    }
+}
+
+/// Takes a read lock on the open file. The kernel keeps that until the last process has unmapped it,
+/// which tells `rlock` of a process that it cannot see in /proc.
+fn mark_in_use(descriptor: c_long) {
+    // SAFETY: zeros are a lock on the whole file.
+    unsafe {
+        let lock = libc::flock { l_type: libc::F_RDLCK as _, ..core::mem::zeroed() };
+        syscall(libc::SYS_fcntl, descriptor, libc::F_OFD_SETLK, &raw const lock);
     }
 }
 
@@ -57,14 +93,14 @@ unsafe fn map(path: *const c_char) -> Option<u64> {
     const FLAGS: c_long = (libc::O_RDWR | libc::O_CLOEXEC | libc::O_NOCTTY | libc::O_NONBLOCK) as _;
     // SAFETY: the calls get valid arguments, and the file has the size that was just checked.
     unsafe {
-        // The path can outlive `rlock`, and then name anything: do not open a device.
-        let mut status: libc::stat = core::mem::zeroed();
-        syscall(libc::SYS_newfstatat, libc::AT_FDCWD, path, &raw mut status, 0);
-        if status.st_size != SIZE as i64 {
+        if !may_be_recording(path) {
             return None;
         }
         let descriptor = syscall(libc::SYS_openat, libc::AT_FDCWD, path, FLAGS);
         let file = map_descriptor(descriptor);
+        if file.is_some_and(|file| file.magic.get() == MAGIC && file.modes.get() & CHECK != 0) {
+            mark_in_use(descriptor);
+        }
         syscall(libc::SYS_close, descriptor);
         let (file, address) = (file?, ptr::from_ref(file?).expose_provenance());
         if file.magic.get() != MAGIC {
@@ -72,7 +108,11 @@ unsafe fn map(path: *const c_char) -> Option<u64> {
             return None;
         }
         prepare(file);
-        Recorder { file, modes: 0 }.note_program();
+        let recorder = Recorder { file, modes: 0 };
+        recorder.note_program();
+        if file.modes.get() & CHECK != 0 {
+            recorder.note_loaded();
+        }
         Some(address as u64 | file.modes.get() & (PROFILE | CHECK))
     }
 }

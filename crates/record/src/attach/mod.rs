@@ -6,4 +6,7 @@
 mod environment;
 mod file;
 mod lease;
+mod programs;
 mod start;
+
+pub use programs::{Start, obstacle};

@@ -67,8 +67,13 @@ impl Recorder {
     ) -> Option<u64> {
         let uses = [subject].into_iter().chain(held).flatten();
         let words = [event as u64, self.thread_key()].into_iter().chain(uses);
-        let start =
-            self.file.checker.log.write(2 + Use::WORDS * (1 + count), words, sleep_until_next_poll);
+        self.write_log(2 + Use::WORDS * (1 + count), words)
+    }
+
+    /// Writes a record of `most` words, or fewer.
+    #[inline]
+    pub(crate) fn write_log(self, most: usize, words: impl Iterator<Item = u64>) -> Option<u64> {
+        let start = self.file.checker.log.write(most, words, sleep_until_next_poll);
         if start.is_none() {
             self.note_limit(Limit::Log);
         }

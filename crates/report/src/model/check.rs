@@ -137,6 +137,17 @@ pub struct Use {
     pub lock: Lock,
     pub shared: bool,
     pub stack: Stack,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub process: Option<Process>,
+}
+
+/// The process in which a program started.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Process {
+    pub id: u32,
+    /// Whether it forked, so that a call may have been a descendant's.
+    pub forked: bool,
+    pub command: Vec<String>,
 }
 
 /// A warning about one call.

@@ -12,6 +12,7 @@ use rlock_record::format::{self, Access, What};
 use rlock_report::model::Use;
 
 use super::order::Acceptance;
+use super::programs::Programs;
 use super::suppressions::Suppressions;
 use crate::symbols::{Location, Names};
 use list::List;
@@ -20,6 +21,8 @@ pub use list::{Item, MAX_STEPS};
 pub struct Findings<'a> {
     names: &'a mut Names,
     suppressions: &'a Suppressions,
+    /// For the process of each use.
+    pub programs: Option<&'a Programs>,
     pub shown: List,
     pub suppressed: List,
     /// The suppression entries that would accept `shown`, with a comment for each hang, which gets
@@ -33,7 +36,7 @@ pub struct Findings<'a> {
 impl<'a> Findings<'a> {
     pub fn new(names: &'a mut Names, suppressions: &'a Suppressions) -> Self {
         let (shown, suppressed, entries, deadlocked) = Default::default();
-        Self { names, suppressions, shown, suppressed, entries, deadlocked }
+        Self { names, suppressions, programs: None, shown, suppressed, entries, deadlocked }
     }
 
     /// Adds the lock's name and the symbolised stack to a recorded use.
@@ -47,6 +50,7 @@ impl<'a> Findings<'a> {
             lock: self.names.lock(image, address, what),
             shared: what.access != Access::Exclusive,
             stack: self.names.stack(stack),
+            process: self.programs.and_then(|programs| programs.process(image)),
         }
     }
 

@@ -83,6 +83,7 @@ impl Page {
             }
         };
         self.title(Severity::Warning, title, *count, "locks");
+        self.processes([at]);
         held.iter().for_each(|held| self.lock_use("  a thread took", held, false));
         self.lock_use(lead, at, false);
     }
@@ -97,6 +98,7 @@ impl Page {
             HangKind::Stalled => "a thread waits for a lock, and all others are blocked".into(),
         };
         self.title(hang.severity, &title, hang.count, "threads");
+        self.processes(hang.threads.iter().flat_map(|it| &it.waits_for));
         // The cause of a chain of waits is at its end.
         let left_out = hang.threads.len().saturating_sub(self.limits.findings);
         let (first, rest) = hang.threads.split_at(self.limits.findings.min(hang.threads.len()) / 2);
@@ -146,6 +148,7 @@ impl Page {
             }
         };
         self.title(finding.severity, &title, finding.count, "locks");
+        self.processes(finding.steps.iter().map(|step| &step.then));
         match finding.threads {
             Some(MadeBy::Several) => self.line("  different threads made its steps"),
             Some(MadeBy::One) => {
@@ -191,7 +194,7 @@ impl Page {
         groups
     }
 
-    fn lock_use(&mut self, lead: &str, Use { lock, shared, stack }: &Use, with_address: bool) {
+    fn lock_use(&mut self, lead: &str, Use { lock, shared, stack, .. }: &Use, with_address: bool) {
         let mode = if *shared { ", to read" } else { "" };
         let at = if with_address { format!(" at {:#x}", lock.address) } else { String::new() };
         self.line(format!("{lead} {} ({}{at}{mode})", lock.name, lock.kind));

@@ -4,6 +4,7 @@ mod blocked;
 mod bottlenecks;
 mod check;
 mod coverage;
+mod processes;
 mod profile;
 mod sampled;
 mod top;

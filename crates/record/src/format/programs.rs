@@ -1,0 +1,64 @@
+//! The log's records about programs, from which `rlock` tells whether each one was checked.
+//!
+//! A record is a [`ProgramEvent`], three numbers, and then texts. A text is its length in bytes, and
+//! then those bytes in words.
+
+use super::tables::mix;
+
+/// How much of a program's arguments is logged.
+pub const ARGUMENT_BYTES: usize = 1024;
+
+/// The numbers of these events are above those of any [`super::Event`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u64)]
+pub enum ProgramEvent {
+    /// A process is about to start a program. The numbers are the id of the process that it will run
+    /// in or 0, its [`file_identity`] or 0, and an [`Obstacle`]. The texts are the name that the
+    /// kernel will be given, and an absolute path if one is known.
+    Starting = 1 << 32,
+    /// That call failed. The first number is the position of its record.
+    NotStarted,
+    /// A program has mapped the recording. The numbers are its process's id, its [`file_identity`]
+    /// or 0, and its image. The texts are the name that the kernel was given, the executable's path,
+    /// and the arguments.
+    Loaded,
+    /// The numbers are an image, and its `rlock_interpose::Verdict`.
+    LeftToLibc,
+    /// This image can start programs with no `Starting` record, since it lacks the preload library.
+    StartsUnseen,
+}
+
+impl ProgramEvent {
+    pub fn unpack(word: u64) -> Option<Self> {
+        use ProgramEvent::*;
+        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen];
+        all.get(word.checked_sub(Starting as u64)? as usize).copied()
+    }
+}
+
+/// What may keep a program from recording, whatever its file is. `link/programs.c` has these too.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C)]
+pub enum Obstacle {
+    None,
+    /// Its address space is limited, so the recording may not fit.
+    MemoryCap,
+    /// Its environment does not lead to this library and this recording.
+    Environment,
+    /// It cannot open one of those two files.
+    Unreachable,
+    /// The process that starts it has given up rights, or installed a sandbox.
+    Confined,
+}
+
+impl Obstacle {
+    pub fn unpack(word: u64) -> Self {
+        let all = [Self::None, Self::MemoryCap, Self::Environment, Self::Unreachable];
+        all.get(word as usize).copied().unwrap_or(Self::Confined)
+    }
+}
+
+/// A number, never 0, that tells a file from others, and from later ones at its path.
+pub fn file_identity(inode: u64, size: u64, modified: (i64, i64)) -> u64 {
+    [inode, size, modified.0 as u64, modified.1 as u64].into_iter().fold(0, mix).max(1)
+}

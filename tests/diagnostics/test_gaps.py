@@ -1,0 +1,166 @@
+"""Every program of a run is checked, or else named, and a check that names one fails."""
+
+import os
+import resource
+import shutil
+import stat
+
+import pytest
+from commands import need, run
+from compiler import build, need_toolchain
+from diagnosed import FINDINGS, SOURCES, rlock
+from paths import PRELOAD
+
+EXECS = ["execve", "execv", "execvp", "execvpe", "execl", "execlp", "execle", "fexecve", "execveat"]
+WAYS = [*EXECS, "vfork", "clone", "spawn", "spawnp", "system", "popen"]
+CYCLE = [("order_cycle", "lock_a", "lock_b")]
+
+
+@pytest.fixture
+def shell(diagnose, program):
+    """Checks a script. It has $starts, and $dynamic and $static, which can make a cycle."""
+
+    def outcome(script, flags="--check"):
+        static = program("order", "static_without_rlock")
+        start = f"starts='{program('starts')}' dynamic='{program('order')}' static='{static}'"
+        return diagnose(flags, "sh", "-ec", f"{start} PATH=$PWD:$PATH; {script}")
+
+    return outcome
+
+
+def test_a_static_program_is_named_however_it_is_started(shell, program, tmp_path):
+    for way in WAYS:
+        shutil.copy(program("order", "static_without_rlock"), tmp_path / way)
+    outcome = shell("; ".join(f"$starts {way} ./{way} inversion" for way in WAYS))
+    assert (outcome.status, outcome.findings) == (FINDINGS, [])
+    cause = "is statically linked, so nothing can be preloaded"
+    assert outcome.gaps == {way: f"{tmp_path.resolve() / way} {cause}" for way in WAYS}
+
+
+@pytest.mark.parametrize("prefix", ["", "CLEAR=1"])
+def test_a_dynamic_program_is_checked_however_it_is_started(shell, prefix):
+    starts = "; ".join(f"{prefix} $starts {way} ./order inversion" for way in WAYS)
+    # Under a cap, each start that is not matched with its program would be a gap.
+    outcome = shell(f"ln -s $dynamic order; ulimit -v 4000000; {starts}")
+    assert (outcome.status, outcome.findings, outcome.gaps) == (FINDINGS, CYCLE, {})
+    assert outcome.report["check"]["findings"][0]["count"] == len(WAYS)
+
+
+def test_the_line_in_the_message_accepts_the_gap(shell, tmp_path):
+    first = shell("$static inversion")
+    [line] = [it for it in first.text.splitlines() if it.startswith("  incomplete:")]
+    assert (first.status, line) == (FINDINGS, "  incomplete:^order-static_without_rlock$")
+    (tmp_path / "known").write_text(line)
+    second = shell("$static inversion", "--check --strict --suppress known")
+    assert (second.status, second.report["check"]["complete"]) == (0, True)
+    assert "accepted 1 gap" in second.text
+
+
+def test_a_program_that_failed_keeps_its_status_unless_strict(shell):
+    assert shell("$static inversion; exit 3").status == 3
+    assert shell("$static inversion; exit 3", "--check --strict").status == FINDINGS
+
+
+def test_a_cleared_environment_looks_cleared(shell):
+    outcome = shell("env -i A=1 env; env -i env -i env; env -i env $dynamic inversion")
+    assert (outcome.output, outcome.findings, outcome.gaps) == ("A=1\n", CYCLE, {})
+
+
+def test_a_second_copy_of_the_library_finds_the_hidden_recording(shell, program):
+    outcome = shell(f"env -i {program('linked', 'header_static')} contend_and_make_a_ring")
+    assert outcome.findings == [("order_cycle", "futex", "mutex", "rwlock", "spin", "ticket")]
+
+
+def test_a_childs_own_preloads_are_kept(shell):
+    outcome = shell("export LD_PRELOAD=libm.so.6; printenv LD_PRELOAD; $dynamic inversion")
+    assert (outcome.output, outcome.findings) == (f"libm.so.6:{PRELOAD}\n", CYCLE)
+
+
+def test_address_sanitizer_runs_in_a_cleared_environment(shell, tmp_path):
+    need_toolchain(tmp_path, "cc", "-fsanitize=address")
+    build(tmp_path / "sanitized", "-O0", "-fsanitize=address", SOURCES / "starts.c")
+    outcome = shell("env -i ./sanitized spawn $dynamic inversion")
+    assert (outcome.report["end"], outcome.findings, outcome.gaps) == ({"status": 0}, CYCLE, {})
+
+
+def test_a_program_that_never_came_to_run_is_no_gap(shell, tmp_path):
+    (tmp_path / "script").write_text("true\n")
+    outcome = shell(
+        "cp $static denied; chmod -x denied; chmod +x script; $starts execvp ./script x;"
+        "./denied || ./missing || $starts spawn ./denied x || LD_TRACE_LOADED_OBJECTS=1 $dynamic;"
+        "for n in 1 2 3 4 5 6 7 8; do sleep 600 & kill -9 $!; wait; done"
+    )
+    assert (outcome.status, outcome.gaps) == (0, {})
+
+
+@pytest.mark.parametrize(
+    ("script", "name", "cause"),
+    [
+        ("ulimit -v 30000; $dynamic inversion", "order-preloaded", "`ulimit -v`"),
+        ("RLOCK_RECORDING= $dynamic inversion", "order-preloaded", "an environment"),
+        ("RLOCK_DISABLE=1 $dynamic inversion", "order-preloaded", "left its spin calls to libc"),
+        ("cp $static gone; ./gone inversion; cp $dynamic gone", "gone", "changed or gone"),
+        ('echo "#!$static inversion" >s; chmod +x s; ./s', "s", "is a script for"),
+        ("$starts sandbox $static inversion", "order-static_without_rlock", "statically linked"),
+    ],
+)
+def test_a_gap_has_its_cause(shell, script, name, cause):
+    outcome = shell(script)
+    assert (outcome.status, outcome.report["end"]) == (FINDINGS, {"status": 0})
+    assert list(outcome.gaps) == [name] and cause in outcome.text
+
+
+def test_a_static_programs_children_are_checked_or_in_its_gap(shell, program):
+    parent = program("starts", "static_without_rlock")
+    outcome = shell(f"{parent} execve $dynamic inversion; {parent} execve $static inversion")
+    assert (outcome.findings, list(outcome.gaps)) == (CYCLE, [parent.name])
+
+
+def test_a_static_program_with_rlock_is_a_gap_only_if_it_can_start_others(shell, program, tmp_path):
+    alone = shell(f"env -i {program('order', 'fully_static')} inversion")
+    assert (alone.findings, alone.gaps) == (CYCLE, {})
+    parent = program("starts", "fully_static")
+    outcome = shell(f"{parent} execve $static inversion")
+    assert "went uncounted" in outcome.gaps[parent.name]
+
+
+def test_a_program_on_musl_is_named(shell, tmp_path):
+    need_toolchain(tmp_path, "musl-gcc")
+    outcome = shell("./empty")
+    assert (outcome.report["end"], list(outcome.gaps)) == ({"status": 0}, ["empty"])
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
+def test_a_program_of_another_user_is_named(shell, tmp_path):
+    need("setpriv")
+    if os.statvfs(tmp_path).f_flag & os.ST_NOSUID:
+        pytest.skip("the temporary folder is on a nosuid mount")
+    setuid = shutil.copy(shutil.which("id"), tmp_path / "setuid")
+    os.chown(setuid, 65534, 65534)
+    os.chmod(setuid, 0o755 | stat.S_ISUID)
+    outcome = shell("./setuid -u; setpriv --reuid 65534 id -u")
+    if outcome.output != "65534\n65534\n":
+        assert run([setuid, "-u"]) != "65534\n"
+        pytest.skip("this process cannot gain privileges")
+    assert sorted(outcome.gaps) == ["id", "setuid"] and "is setuid" in outcome.gaps["setuid"]
+
+
+def test_a_finding_names_its_process_and_hides_secrets_in_the_text(shell):
+    outcome = shell("echo $$; $starts system /bin/true x; exec $dynamic inversion --token=hush")
+    process = outcome.report["check"]["findings"][0]["steps"][0]["then"]["process"]
+    assert (process["id"], process["forked"]) == (int(outcome.output), False)
+    assert process["command"][1:] == ["inversion", "--token=hush"]
+    line = f"  in process {process['id']}: {process['command'][0]} inversion --token=***\n"
+    assert line in outcome.text and "hush" not in outcome.text
+
+
+@pytest.mark.parametrize(
+    ("cap", "words", "message"),
+    [
+        (resource.RLIMIT_AS, "run --check true", "rlock: cannot make the file to record in: "),
+        (resource.RLIMIT_DATA, "report /dev/zero", "rlock: out of memory"),
+    ],
+)
+def test_the_command_ends_with_a_message_under_a_cap_on_memory(cap, words, message):
+    done = rlock(*words.split(), preexec_fn=lambda: resource.setrlimit(cap, (48 << 20, 48 << 20)))
+    assert (done.returncode, done.stderr[: len(message)]) == (125, message)
