@@ -27,7 +27,7 @@ fn load(text: &str) -> Suppressions {
 fn used(name: String, named_by: NamedBy, frame: Frame) -> Use {
     let first_used = vec![frame.clone()];
     let lock = Lock { name, named_by, kind: "mutex".into(), address: 8, first_used };
-    Use { lock, shared: false, stack: vec![frame] }
+    Use { lock, shared: false, stack: vec![frame], process: None }
 }
 
 fn awkward_use(rng: &mut Rng) -> Use {
