@@ -2,6 +2,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 static pthread_mutex_t *locks;
@@ -55,6 +56,18 @@ static void chain(int waiters) {
     sleep(3);
 }
 
+/* One child for each request, as in a forking server. The last makes a cycle with the parent's order. */
+static void forks(int children) {
+    nest(0, 1);
+    for (int left = children; left > 0; left--) {
+        if (fork() == 0) {
+            left > 1 ? nest(0, 2) : nest(1, 0);
+            _exit(0);
+        }
+        wait(NULL);
+    }
+}
+
 static const struct {
     const char *name;
     void (*run)(int size);
@@ -62,6 +75,7 @@ static const struct {
     {"transfers", transfers},
     {"ring", ring},
     {"chain", chain},
+    {"forks", forks},
 };
 
 int main(int argc, char **argv) {

@@ -203,11 +203,11 @@ impl History {
             if is_crowded {
                 self.dropped_orders += 1;
             } else {
-                self.graph.inherit(time, copy);
+                self.graph.inherit(parent, time, space, copy);
             }
         }
         let wanted = node(space, subject);
-        self.graph.add_from(Askers::One(thread), time, &self.held, &wanted);
+        self.graph.add_in(space, Askers::One(thread), time, &self.held, &wanted);
         // A lock that is never destroyed is dead once a later one has its address.
         for Node { lock, .. } in self.held[common..].iter().chain([&wanted]) {
             let latest = process.serials.entry(lock.address).or_insert(lock.serial);

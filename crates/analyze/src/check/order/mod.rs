@@ -106,6 +106,8 @@ struct Request {
     askers: Askers,
     /// When it was first made, by the caller's clock.
     time: u64,
+    /// The address space in which it was first made.
+    space: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,6 +132,8 @@ pub struct Graph<L, S> {
     shapes: HashMap<(Option<Index>, Index, Access), Index>,
     /// The shapes of the requests.
     asked: HashSet<Index>,
+    /// The requests of each address space.
+    by_space: HashMap<u32, Vec<Index>>,
     /// The last request's held locks, which the next one is likely to begin with.
     path: Vec<Index>,
     retired: usize,
@@ -137,9 +141,9 @@ pub struct Graph<L, S> {
 
 impl<L, S> Default for Graph<L, S> {
     fn default() -> Self {
-        let (lock_indices, locks, nodes, node_indices, shapes, asked, path, retired) =
+        let (lock_indices, locks, nodes, node_indices, shapes, asked, by_space, path, retired) =
             Default::default();
-        Self { lock_indices, locks, nodes, node_indices, shapes, asked, path, retired }
+        Self { lock_indices, locks, nodes, node_indices, shapes, asked, by_space, path, retired }
     }
 }
 
@@ -169,6 +173,18 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
     /// Like [`Self::add`], but also keeps a repeat from other stacks, so that suppressions can
     /// match each.
     pub fn add_from(&mut self, askers: Askers, time: u64, held: &[Use<L, S>], wanted: &Use<L, S>) {
+        self.add_in(0, askers, time, held, wanted);
+    }
+
+    /// Like [`Self::add_from`], in an address space whose forks may [`Self::inherit`] it.
+    pub fn add_in(
+        &mut self,
+        space: u32,
+        askers: Askers,
+        time: u64,
+        held: &[Use<L, S>],
+        wanted: &Use<L, S>,
+    ) {
         if held.is_empty() || held.iter().any(|held| held.lock == wanted.lock) {
             return;
         }
@@ -181,7 +197,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
             self.path.push(node);
         }
         let node = self.node(self.path.last().copied(), wanted);
-        self.ask(node, Request { askers, time });
+        self.ask(node, Request { askers, time, space });
     }
 
     /// The number of uses kept, which its memory is in proportion to.
@@ -211,30 +227,22 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         self.retired
     }
 
-    /// Gives the child of a `fork` its parent's orders. Repeats each request from before `time`,
-    /// with each lock replaced by its `copy` if it has one.
-    pub fn inherit(&mut self, time: u64, copy: impl Fn(&L) -> Option<L>) {
-        let mut copies: Vec<Index> = Vec::with_capacity(self.nodes.len());
-        let mut is_early = vec![false; self.nodes.len()];
-        for (at, node) in self.nodes.iter().enumerate().rev() {
-            is_early[at] |= node.request.is_some_and(|request| request.time < time);
-            if let Some(parent) = node.parent.filter(|_| is_early[at]) {
-                is_early[parent as usize] = true;
+    /// Gives the child of a `fork` its parent's orders. Repeats each request that the space `parent`
+    /// made before `time`, with each lock replaced by its `copy` if it has one.
+    pub fn inherit(&mut self, parent: u32, time: u64, child: u32, copy: impl Fn(&L) -> Option<L>) {
+        let (mut copies, mut uncopied) = (HashMap::<Index, Index>::default(), Vec::new());
+        for at in self.by_space.get(&parent).cloned().unwrap_or_default() {
+            let node = &self.nodes[at as usize];
+            let is_early = |request: &Request| request.time < time && self.is_request(node);
+            let Some(request) = node.request.filter(is_early) else { continue };
+            let path = [at].into_iter().chain(ancestors(&self.nodes, at));
+            uncopied.extend(path.take_while(|node| !copies.contains_key(node)));
+            while let Some(node) = uncopied.pop() {
+                let Node { parent, mut used, .. } = self.nodes[node as usize].clone();
+                used.lock = copy(&used.lock).unwrap_or(used.lock);
+                copies.insert(node, self.node(parent.map(|parent| copies[&parent]), &used));
             }
-        }
-        for (at, is_early) in is_early.into_iter().enumerate() {
-            let Node { parent, mut used, request, lock, .. } = self.nodes[at].clone();
-            if !is_early {
-                copies.push(at as Index);
-                continue;
-            }
-            used.lock = copy(&used.lock).unwrap_or(used.lock);
-            let node = self.node(parent.map(|parent| copies[parent as usize]), &used);
-            let is_ordered = self.locks[lock as usize] != Liveness::Exempt;
-            if let Some(request) = request.filter(|request| request.time < time && is_ordered) {
-                self.ask(node, request);
-            }
-            copies.push(node);
+            self.ask(copies[&at], Request { space: child, ..request });
         }
     }
 
@@ -276,11 +284,15 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         )
     }
 
-    fn ask(&mut self, node: Index, Request { askers, time }: Request) {
-        let node = &mut self.nodes[node as usize];
+    fn ask(&mut self, at: Index, request: Request) {
+        let node = &mut self.nodes[at as usize];
         self.asked.insert(node.shape);
-        let first = node.request.get_or_insert(Request { askers, time });
-        *first = Request { askers: first.askers.and(askers), time: first.time.min(time) };
+        let first = node.request.get_or_insert_with(|| {
+            self.by_space.entry(request.space).or_default().push(at);
+            request
+        });
+        (first.askers, first.time) =
+            (first.askers.and(request.askers), first.time.min(request.time));
     }
 }
 
