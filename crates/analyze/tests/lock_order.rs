@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 
+use petgraph::algo::is_cyclic_directed;
+use petgraph::graphmap::DiGraphMap;
 use rlock_analyze::check::order::{Acceptance, Access, Askers, Graph, Use};
 
 fn graph(threads: &str, read: Access) -> Graph<char, ()> {
@@ -82,15 +84,67 @@ fn repeats_take_no_room() {
 }
 
 #[test]
-fn a_ring_of_a_thousand_is_found_beside_a_long_chain() {
+fn a_ring_of_ten_thousand_is_found_beside_a_long_chain() {
     let mut graph = Graph::new();
-    for lock in 0..50_000 {
-        let next = if lock == 999 { 0 } else { lock + 1 };
+    for lock in 0..30_000 {
+        let next = if lock == 9_999 { 0 } else { lock + 1 };
         graph.add(&[exclusive(lock)], exclusive(next));
     }
     let found = graph.cycles();
     assert!(found.complete);
-    assert_eq!(found.cycles.iter().map(Vec::len).collect::<Vec<_>>(), [1000]);
+    assert_eq!(found.cycles.iter().map(Vec::len).collect::<Vec<_>>(), [10_000]);
+}
+
+/// Gives numbers below its argument.
+fn random_numbers() -> impl FnMut(usize) -> usize {
+    let mut state = 1u64;
+    move |below| {
+        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (state >> 33) as usize % below
+    }
+}
+
+#[test]
+fn the_cycles_of_random_transfers_are_all_found() {
+    let (mut graph, mut random, mut rest) = (Graph::new(), random_numbers(), BTreeSet::new());
+    for _ in 0..15_000 {
+        let (from, to) = (random(3000) as u32, random(3000) as u32);
+        graph.add(&[exclusive(from)], exclusive(to));
+        rest.insert((from, to));
+    }
+    let found = graph.cycles();
+    assert!(found.complete);
+    for cycle in &found.cycles {
+        for (edge, next) in cycle.iter().zip(cycle.iter().cycle().skip(1)) {
+            assert!(edge.wanted.lock == next.held.lock);
+            assert!(rest.remove(&(edge.held.lock, edge.wanted.lock)));
+        }
+    }
+    rest.retain(|(from, to)| from != to);
+    assert!(!is_cyclic_directed(&DiGraphMap::<u32, ()>::from_edges(rest)));
+}
+
+/// For each step of the one cycle: the word that it is shown from, and the threads that made it.
+/// The last word is a second thread, and the others are the first.
+fn askers(words: &str) -> Vec<(&str, Askers)> {
+    let (mut graph, last) = (Graph::new(), words.matches(' ').count());
+    for (at, word) in words.split(' ').enumerate() {
+        let uses = word.chars().map(|lock| Use { lock, access: Access::Exclusive, stack: word });
+        let uses = Vec::from_iter(uses);
+        for (count, wanted) in uses.iter().enumerate() {
+            graph.add_from(Askers::One((at == last).into()), 0, &uses[..count], wanted);
+        }
+    }
+    graph.cycles().cycles[0].iter().map(|edge| (edge.wanted.stack, edge.askers)).collect()
+}
+
+#[test]
+fn a_step_counts_every_thread_that_made_it() {
+    let first = Askers::One(0);
+    assert_eq!(askers("ab ba ac"), [("ab", first), ("ba", first)]);
+    assert_eq!(askers("ab ba bca"), [("ab", first), ("bca", Askers::Several)]);
+    // The outer lock keeps the second thread's request out of the cycle.
+    assert_eq!(askers("gab ba gba"), [("gab", first), ("ba", Askers::Several)]);
 }
 
 /// Takes `locks` one inside another.
@@ -169,11 +223,7 @@ fn closes(path: &mut Vec<usize>, requests: &[Vec<u32>]) -> bool {
 
 #[test]
 fn compaction_neither_loses_nor_makes_a_cycle() {
-    let mut state = 1u64;
-    let mut random = |below: usize| {
-        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-        (state >> 33) as usize % below
-    };
+    let mut random = random_numbers();
     let mut answers = BTreeSet::new();
     for _ in 0..5000 {
         let (mut graph, mut requests, mut alive) = (Graph::new(), Vec::new(), [0, 1, 2, 3, 4]);

@@ -1,6 +1,6 @@
 //! Turns the cycles in lock order into findings.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use rlock_report::model::*;
 
@@ -15,17 +15,30 @@ impl Findings<'_> {
         Step { thread: None, held, then }
     }
 
-    fn cycle(&mut self, edges: &[Edge<LockId, Site>]) -> Option<Item> {
-        let locks = edges.iter().map(|edge| (edge.wanted.lock.address, edge.wanted.lock.serial));
-        if self.deadlocked.contains(&locks.collect()) {
-            return None;
+    /// Names the cycles. Those with the same stacks are named once and counted, since naming costs
+    /// far more than finding.
+    fn cycles(&mut self, cycles: &[Vec<Edge<LockId, Site>>]) -> Vec<Item> {
+        let (mut findings, mut places) = (Vec::<Finding>::new(), HashMap::new());
+        for edges in cycles {
+            let locks =
+                edges.iter().map(|edge| (edge.wanted.lock.address, edge.wanted.lock.serial));
+            if self.deadlocked.contains(&locks.collect()) {
+                continue;
+            }
+            let stacks =
+                edges.iter().map(|edge| [edge.held, edge.wanted].map(|it| recorded(it).stack));
+            let place = *places.entry(BTreeSet::from_iter(stacks)).or_insert_with(|| {
+                let steps = edges.iter().map(|edge| self.step(edge)).collect();
+                findings.push(Finding { count: 0, ..Finding::new(Problem::OrderCycle, steps) });
+                findings.len() - 1
+            });
+            let threads = edges.iter().map(|edge| edge.askers).reduce(Askers::and);
+            let threads =
+                threads.map(|it| if it == Askers::Several { MadeBy::Several } else { MadeBy::One });
+            let finding = &mut findings[place];
+            (finding.count, finding.threads) = (finding.count + 1, finding.threads.max(threads));
         }
-        let threads = match edges.iter().map(|edge| edge.askers).reduce(Askers::and)? {
-            Askers::One(_) => Some(MadeBy::One),
-            Askers::Several => Some(MadeBy::Several),
-        };
-        let steps = edges.iter().map(|edge| self.step(edge)).collect();
-        Some(Item::Finding(Finding { threads, ..Finding::new(Problem::OrderCycle, steps) }))
+        findings.into_iter().map(Item::Finding).collect()
     }
 
     /// Adds the cycles in lock order. Returns whether the search was complete.
@@ -43,11 +56,7 @@ impl Findings<'_> {
         let (graph, has_entries) = (&history.graph, !self.suppressions.is_empty());
         let mut found =
             if has_entries { graph.new_cycles(|edge| judge(self, edge).0) } else { graph.cycles() };
-        for cycle in &found.cycles {
-            if let Some(item) = self.cycle(cycle) {
-                self.shown.add(item);
-            }
-        }
+        self.cycles(&found.cycles).into_iter().for_each(|item| self.shown.add(item));
         // Reported cycles share no step, so others may be hidden behind them. Visit those too, to
         // write their entries and to mark the entries that match them as used.
         if (with_entries || has_entries) && !found.cycles.is_empty() {
@@ -68,11 +77,7 @@ impl Findings<'_> {
             accepted.cycles.extend(graph.cycles().cycles.into_iter().filter(|cycle| {
                 cycle.iter().any(|edge| judge(self, edge).0 == Acceptance::Ignored)
             }));
-            for cycle in &accepted.cycles {
-                if let Some(item) = self.cycle(cycle) {
-                    self.suppressed.add(item);
-                }
-            }
+            self.cycles(&accepted.cycles).into_iter().for_each(|item| self.suppressed.add(item));
         }
         found.complete
     }

@@ -61,7 +61,8 @@ impl Askers {
 pub struct Edge<'a, L, S> {
     pub held: &'a Use<L, S>,
     pub wanted: &'a Use<L, S>,
-    /// The threads that made this request with the same locks held, from any stack.
+    /// The threads that asked for the one lock while they held the other. In a cycle that was found,
+    /// that is from any stack and under any other locks.
     pub askers: Askers,
 }
 

@@ -1,7 +1,11 @@
 //! The search: breadth first over paths of requests, inside the strongly connected components.
 //!
 //! Whether a request fits depends on the whole path before it, so the worst case is exponential,
-//! and the work is limited.
+//! and the work is limited. `route` settles most searches before it comes to that. `askers` then
+//! works out which threads made each cycle.
+
+mod askers;
+mod route;
 
 use foldhash::{HashMap, HashSet};
 use petgraph::algo::kosaraju_scc;
@@ -32,6 +36,9 @@ struct Marks {
     /// If the starting request holds the lock: that search's round, and the holding node. A request
     /// for this lock closes the cycle.
     closer: (usize, Index),
+    /// The last rounds in which a route reached the lock from its start and from its end, and by
+    /// which step.
+    reached: [(usize, Option<Step>); 2],
 }
 
 struct OutOfWork;
@@ -42,6 +49,8 @@ struct Search<'a, L, S> {
     is_open: Vec<bool>,
     /// By lock: the nodes that hold it and have an open request below them.
     holds: Vec<Vec<Index>>,
+    /// By lock: the open requests for it.
+    requests: Vec<Vec<Index>>,
     /// By node: the children that are open requests, or have one below them.
     children: Vec<Vec<Index>>,
     /// By lock: its strongly connected component.
@@ -61,28 +70,18 @@ pub fn cycles<'a, L, S>(
     graph: &'a Graph<L, S>,
     mut judge: impl FnMut(&Edge<L, S>) -> Acceptance,
 ) -> Found<'a, L, S> {
-    let mut askers = HashMap::<Index, Askers>::default();
-    for (node, request) in graph.nodes.iter().filter_map(|node| Some((node, node.request?))) {
-        let all = askers.entry(node.shape).or_insert(request.askers);
-        *all = all.and(request.askers);
-    }
-    let edge = |step: &Step| {
-        let [held, wanted] = [step.held, step.request].map(|node| &graph.nodes[node as usize]);
-        Edge { held: &held.used, wanted: &wanted.used, askers: askers[&wanted.shape] }
-    };
-    let (mut search, mut found) = (Search::new(graph), Found { cycles: vec![], complete: true });
+    let (mut search, mut cycles, mut complete) = (Search::new(graph), Vec::new(), true);
     for longest in [2, usize::MAX] {
         let size = search.prune();
         for first in 0..graph.nodes.len() as Index {
-            while let Some(cycle) = search.next_from(first, longest, &mut found.complete) {
-                let edges = Vec::from_iter(cycle.iter().map(edge));
-                let acceptances = Vec::from_iter(edges.iter().map(&mut judge));
+            while let Some(cycle) = search.next_from(first, longest, &mut complete) {
+                let acceptances = Vec::from_iter(cycle.iter().map(|&it| judge(&search.edge(it))));
                 if acceptances.contains(&Acceptance::New)
                     && !acceptances.contains(&Acceptance::Ignored)
                 {
                     let pairs = Vec::from_iter(cycle.iter().map(|&step| search.pair(step)));
                     search.reported.extend(pairs);
-                    found.cycles.push(edges);
+                    cycles.push(cycle);
                 } else {
                     let judged = cycle.into_iter().zip(acceptances.iter().copied());
                     search.accepted.extend(judged.filter(|it| it.1 != Acceptance::New));
@@ -93,16 +92,17 @@ pub fn cycles<'a, L, S>(
             }
         }
     }
-    found
+    Found { cycles: search.with_askers(cycles, judge), complete }
 }
 
 impl<'a, L, S> Search<'a, L, S> {
     fn new(graph: &'a Graph<L, S>) -> Self {
-        let (holds, children, component, reported, accepted) = Default::default();
+        let (holds, requests, children, component, reported, accepted) = Default::default();
         Self {
             graph,
             is_open: graph.nodes.iter().map(|node| graph.is_request(node)).collect(),
             holds,
+            requests,
             children,
             component,
             marks: vec![Marks::default(); graph.locks.len()],
@@ -116,6 +116,13 @@ impl<'a, L, S> Search<'a, L, S> {
 
     fn node(&self, node: Index) -> &'a Node<L, S> {
         &self.graph.nodes[node as usize]
+    }
+
+    /// The step, with the threads that made this one request.
+    fn edge(&self, step: Step) -> Edge<'a, L, S> {
+        let (held, wanted) = (self.node(step.held), self.node(step.request));
+        let askers = wanted.request.map_or(Askers::Several, |request| request.askers);
+        Edge { held: &held.used, wanted: &wanted.used, askers }
     }
 
     fn pair(&self, step: Step) -> (Index, Index) {
@@ -179,9 +186,13 @@ impl<'a, L, S> Search<'a, L, S> {
 
         let is_above = self.above_open();
         (self.holds, self.children) = (vec![vec![]; locks], vec![vec![]; nodes.len()]);
+        self.requests = vec![vec![]; locks];
         for (at, node) in (0..).zip(nodes) {
             if is_above[at as usize] {
                 self.holds[node.lock as usize].push(at);
+            }
+            if self.is_open[at as usize] {
+                self.requests[node.lock as usize].push(at);
             }
             if let Some(parent) = node.parent
                 && (is_above[at as usize] || self.is_open[at as usize])
@@ -234,19 +245,26 @@ impl<'a, L, S> Search<'a, L, S> {
         let nodes = &self.graph.nodes[..];
         let component = self.component[self.node(first).lock as usize];
         self.round += 1;
-        let (search, mut has_closer) = (self.round, false);
+        let (search, mut closers) = (self.round, Vec::new());
         for held in ancestors(nodes, first) {
             let (step, lock) = (Step { held, request: first }, self.node(held).lock as usize);
             if self.component[lock] == component
                 && !self.reported.contains(&self.pair(step))
                 && !self.accepted.contains_key(&step)
             {
-                (self.marks[lock].closer, has_closer) = ((search, held), true);
+                self.marks[lock].closer = (search, held);
+                closers.push(lock as Index);
             }
             *work += 1;
         }
-        if !has_closer {
+        if closers.is_empty() {
             return Ok(None);
+        }
+        if longest > 2 {
+            let route = self.route(first, closers, limit, work)?;
+            if route.as_ref().is_none_or(|cycle| self.can_deadlock(cycle, work)) {
+                return Ok(route);
+            }
         }
         // Each path is its last step, and the index of the path before that. The first step's held
         // lock is known only at the end.
@@ -256,7 +274,8 @@ impl<'a, L, S> Search<'a, L, S> {
             let back = std::iter::successors(Some(at), |&index| paths[index].1);
             let mut path = Vec::from_iter(back.map(|index| paths[index].0));
             self.mark(&path, work);
-            for next in self.followers(path[0].request, component, work) {
+            let last = self.node(path[0].request);
+            for next in self.followers((last.lock, last.used.access), component, work) {
                 let Node { lock, used, .. } = self.node(next.request);
                 let (round, closer) = self.marks[*lock as usize].closer;
                 if round == search && is_blocked_by(used.access, self.node(closer).used.access) {
@@ -280,19 +299,33 @@ impl<'a, L, S> Search<'a, L, S> {
     /// Starts a new round, and marks the locks that `path` holds and asks for.
     fn mark(&mut self, path: &[Step], work: &mut usize) {
         self.round += 1;
-        for step in path {
-            let wanted = self.node(step.request).lock;
-            self.marks[wanted as usize].wanted = self.round;
-            for held in ancestors(&self.graph.nodes, step.request) {
-                let Node { lock, used, .. } = self.node(held);
-                let marks = &mut self.marks[*lock as usize];
-                marks.held = self.round;
-                if used.access == Access::Exclusive {
-                    marks.excluded = self.round;
-                }
-                *work += 1;
+        path.iter().for_each(|step| self.mark_request(step.request, work));
+    }
+
+    fn mark_request(&mut self, request: Index, work: &mut usize) {
+        let wanted = self.node(request).lock;
+        self.marks[wanted as usize].wanted = self.round;
+        for held in ancestors(&self.graph.nodes, request) {
+            let Node { lock, used, .. } = self.node(held);
+            let marks = &mut self.marks[*lock as usize];
+            marks.held = self.round;
+            if used.access == Access::Exclusive {
+                marks.excluded = self.round;
             }
+            *work += 1;
         }
+    }
+
+    /// Whether threads could be at all steps of a cycle of locks at once, each blocked by the next.
+    fn can_deadlock(&mut self, cycle: &[Step], work: &mut usize) -> bool {
+        self.round += 1;
+        cycle.iter().zip(cycle.iter().cycle().skip(1)).all(|(step, next)| {
+            let [wanted, held] = [step.request, next.held].map(|it| self.node(it).used.access);
+            let is_excluded =
+                ancestors(&self.graph.nodes, step.request).any(|node| self.is_excluded(node));
+            self.mark_request(step.request, work);
+            !is_excluded && is_blocked_by(wanted, held)
+        })
     }
 
     /// Whether the marked path keeps another thread from holding this node's lock.
@@ -302,15 +335,19 @@ impl<'a, L, S> Search<'a, L, S> {
         self.round == if used.access == Access::Exclusive { marks.held } else { marks.excluded }
     }
 
-    /// The steps that can follow `last`: they hold the lock that it wants, and can happen at the
-    /// same time as the marked path. Of steps that differ only in their stacks, one is returned.
-    fn followers(&self, last: Index, component: usize, work: &mut usize) -> Vec<Step> {
-        let (wanted, mut steps, mut shapes) = (self.node(last), Vec::new(), HashSet::default());
-        let mut below = Vec::new();
-        for &held in &self.holds[wanted.lock as usize] {
+    /// The steps that can follow a request for `lock`: they hold it, and can happen at the same
+    /// time as the marked path. Of steps that differ only in their stacks, one is returned.
+    fn followers(
+        &self,
+        (lock, access): (Index, Access),
+        component: usize,
+        work: &mut usize,
+    ) -> Vec<Step> {
+        let (mut steps, mut shapes, mut below) = (Vec::new(), HashSet::default(), Vec::new());
+        for &held in &self.holds[lock as usize] {
             let above = [held].into_iter().chain(ancestors(&self.graph.nodes, held));
             if above.inspect(|_| *work += 1).any(|node| self.is_excluded(node))
-                || !is_blocked_by(wanted.used.access, self.node(held).used.access)
+                || !is_blocked_by(access, self.node(held).used.access)
             {
                 continue;
             }
