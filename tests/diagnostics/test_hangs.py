@@ -175,13 +175,38 @@ def test_a_deadlock_that_is_left_running_is_shown_at_once_and_fails(program):
     assert run.returncode == FINDINGS and "error: deadlock on 2 locks" in report
 
 
-@pytest.mark.parametrize("scenario", ["future_under_lock", "stalled_monitor", "loader_under_lock"])
+@pytest.mark.parametrize("scenario", ["future_under_lock", "stalled_monitor"])
 def test_a_wait_for_a_lock_is_a_hang_once_no_thread_can_run(checked, scenario):
     outcome = checked(scenario)
     assert (outcome.status, kinds(outcome)) == (FINDINGS, ["stalled"])
     waiter, holder = threads(outcome)
     assert place(waiter["waits_for"]["stack"]) == marked("hangs.c", "visit")
     assert place(holder["held"]["stack"]) == marked("hangs.c", "forget")
+
+
+def test_a_hang_in_the_loaders_lock_names_its_holder(checked):
+    outcome = checked("loader_under_lock")
+    assert (outcome.status, kinds(outcome)) == (FINDINGS, ["stalled"])
+    waiter, holder = threads(outcome)
+    [blocked] = [it for it in outcome.report["blocked"] if it["thread"] == holder["thread"]]
+    assert place(blocked["stack"]) == marked("hangs.c", "loader")
+    assert [it["thread"] for it in blocked["waits_for"]] == [waiter["thread"]]
+
+
+def test_a_killed_program_shows_the_waits_that_are_not_recorded(checked):
+    outcome = checked("unrecorded_waits")
+    blocked = {it["kind"]: it["stack"] for it in outcome.report["blocked"]}
+    assert blocked.keys() == {"futex", "syscall"}
+    assert marked("hangs.c", "future") in outcome.text
+    assert marked("hangs.c", "input") in outcome.text
+
+
+def test_a_chain_of_waiters_is_not_repeated_for_each(checked):
+    outcome = checked("convoy")
+    chains = [hang["threads"] for hang in outcome.report["check"]["hangs"]]
+    # A thread that joined late may split the chain. One chain for each waiter would list 5,150.
+    assert sum(map(len, chains)) < 1000
+    assert "is blocked on a futex" in outcome.text
 
 
 @pytest.mark.parametrize(

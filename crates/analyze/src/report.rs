@@ -33,12 +33,7 @@ impl<'a> Reading<'a> {
         let [waits, wait_ticks, other_waits, stacks, orders, acquires] = totals.dropped;
         let wait_ns = span.ns(wait_ticks);
         // This comes first, since locks change hands while we look up symbols.
-        let blocked = match end {
-            // A program that exited normally has none. `timeout` exits with 124, and a shell with
-            // 128 plus the signal, when its child was killed.
-            End::Status(status) if !matches!(status, 124 | 129..=192) => Vec::new(),
-            _ => blocked::build(file, threads, span, names),
-        };
+        let blocked = blocked::are_listed(end).then(|| blocked::build(file, threads, span, names));
         let mut report = Report {
             format: FORMAT.into(),
             version: VERSION,
@@ -56,7 +51,7 @@ impl<'a> Reading<'a> {
             left_to_libc: Vec::new(),
             another_release: false,
             python: python_coverage(file),
-            blocked,
+            blocked: blocked.unwrap_or_default(),
             sampled: None,
             lost_names: names.lost(),
             timeline: None,

@@ -414,6 +414,26 @@ static void future_under_lock(void) {
     await_future();
 }
 
+FRAME static void *await_input(void *unused) {
+    int ends[2];
+    char byte;
+    EXPECT(pipe(ends) == 0);
+    EXPECT(read(ends[0], &byte, 1) == 1); /* @input */
+    return unused;
+}
+
+static void *terminate_late(void *unused) {
+    outlast_the_checker();
+    kill(getpid(), SIGTERM);
+    return unused;
+}
+
+static void unrecorded_waits(void) {
+    start(await_input, NULL);
+    start(terminate_late, NULL);
+    await_future();
+}
+
 static void stalled_monitor(void) {
     start_consumer(&state);
     release(&inner);
@@ -437,6 +457,23 @@ static void loader_under_lock(void) {
     start(list_modules, &state);
     await(&arrived, 2);
     list_modules(&inner);
+}
+
+static pthread_mutex_t links[101];
+
+static void *join_convoy(void *ahead) {
+    forget((pthread_mutex_t *)ahead + 1);
+    await(&arrived, COUNT(links));
+    return visit(ahead);
+}
+
+/* Each thread waits for the one before it, and the first for this one, which waits for a future. */
+static void convoy(void) {
+    forget(&links[0]);
+    for (size_t i = 0; i + 1 < COUNT(links); i++) {
+        start(join_convoy, &links[i]);
+    }
+    await_future();
 }
 
 static void free_unlock(void) {
@@ -493,6 +530,8 @@ int main(int argc, char **argv) {
         SCENARIO(stopped_child),
         SCENARIO(long_hold),
         SCENARIO(future_under_lock),
+        SCENARIO(unrecorded_waits),
+        SCENARIO(convoy),
         SCENARIO(stalled_monitor),
         SCENARIO(loader_under_lock),
         SCENARIO(free_unlock),

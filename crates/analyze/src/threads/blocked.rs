@@ -11,7 +11,7 @@ use super::snapshot::{Awaited, ThreadSnapshot, Wait};
 use crate::clock::Span;
 use crate::process::Task;
 use crate::symbols::{Names, kind_name};
-use rlock_report::model::{Blocked, Blocker, Stack};
+use rlock_report::model::{Blocked, Blocker, End, Stack};
 
 /// Keeps a saved report to a size that can be read again.
 const MAX_THREADS: usize = 1000;
@@ -72,6 +72,12 @@ fn has_moved_on(file: &Recording, snapshot: &ThreadSnapshot, wait: &Wait) -> boo
     let slot = file.threads.find(snapshot.key);
     slot.is_none_or(|it| it.waiting.since.get() != wait.since)
         && snapshot.task.is_some_and(Task::is_alive)
+}
+
+/// Whether a report lists the blocked threads. That of a program which exited normally does not.
+/// `timeout` exits with 124, and a shell with 128 plus the signal, when its child was killed.
+pub fn are_listed(end: End) -> bool {
+    !matches!(end, End::Status(status) if !matches!(status, 124 | 129..=192))
 }
 
 /// The threads in a recorded wait: waits for locks first, each group longest first.

@@ -2,12 +2,14 @@
 
 pub mod blocked;
 mod futex;
+mod lasting;
 mod monitor;
 mod sampled;
 mod sleep;
 mod sleeper;
 mod snapshot;
 
+pub use lasting::LastingSleeps;
 pub use monitor::{Monitor, PERIOD};
 pub use sleep::{Recorded, SleepSampler};
 pub use snapshot::{Awaited, Held, ThreadSnapshot, Wait};

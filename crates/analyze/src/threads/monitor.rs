@@ -131,6 +131,11 @@ impl Monitor {
         self.file.threads.all().any(is_long).then(|| self.threads(false))
     }
 
+    /// The threads that were in a recorded wait at the last poll.
+    pub(super) fn waiting_tasks(&self) -> HashSet<Task> {
+        self.sightings.keys().filter_map(|(key, _)| self.tasks[key]).collect()
+    }
+
     /// Polls, and returns the threads of a running program.
     pub fn snapshot(&mut self) -> Vec<ThreadSnapshot> {
         self.poll();

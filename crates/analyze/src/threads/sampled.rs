@@ -37,7 +37,7 @@ fn largest<T>(all: impl IntoIterator<Item = T>, most: usize, size: fn(&T) -> Wai
     all
 }
 
-fn lock(process: u32, object: Object, names: &mut Names) -> Lock {
+pub(super) fn lock(process: u32, object: Object, names: &mut Names) -> Lock {
     let what = What { serial: 0, label: 0, kind: Kind::Mutex, access: Access::Exclusive };
     Lock {
         kind: object.kind.name().into(),

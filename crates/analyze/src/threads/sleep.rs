@@ -39,6 +39,10 @@ const CAUSES: [(&str, &[c_long]); 8] = [
     ("signal", &[SYS_rt_sigtimedwait, SYS_rt_sigsuspend]),
 ];
 
+pub(super) fn cause_of(call: c_long) -> &'static str {
+    CAUSES.iter().find(|(_, calls)| calls.contains(&call)).map_or("other", |(cause, _)| cause)
+}
+
 /// How much of the program's waiting is in a recording.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Recorded {
@@ -211,10 +215,7 @@ impl SleepSampler {
                     }
                     continue;
                 }
-                State::InCall(number, _) => {
-                    let known = CAUSES.iter().find(|(_, calls)| calls.contains(&number));
-                    known.map_or("other", |(cause, _)| cause)
-                }
+                State::InCall(number, _) => cause_of(number),
                 State::InKernel => "other",
                 State::Asleep => "unknown",
             };

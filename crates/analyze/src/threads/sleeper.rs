@@ -64,7 +64,12 @@ pub(super) struct Sleepers {
 }
 
 /// Unwinds a thread that was in `state`. `None` if it has woken.
-fn stack(task: Task, state: State, memory: &File, names: &mut Names) -> Option<Vec<Location>> {
+pub(super) fn stack(
+    task: Task,
+    state: State,
+    memory: &File,
+    names: &mut Names,
+) -> Option<Vec<Location>> {
     let (State::InFutex(_, position) | State::InCall(_, position)) = state else { return None };
     let mut copy = [0; COPIED_BYTES];
     let length = memory.read_at(&mut copy, position.stack_pointer).ok()?;

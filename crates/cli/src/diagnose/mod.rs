@@ -19,7 +19,7 @@ use rlock_analyze::check::Checker;
 use rlock_analyze::clock::Stopwatch;
 use rlock_analyze::profile::{UsageSampler, bottlenecks, timeline};
 use rlock_analyze::symbols::Names;
-use rlock_analyze::threads::{Monitor, PERIOD};
+use rlock_analyze::threads::{LastingSleeps, Monitor, PERIOD, blocked};
 use rlock_analyze::threads::{Recorded, SleepSampler};
 use rlock_record::format::{CHECK, PROFILE, VARIABLE};
 use rlock_report::model::End;
@@ -92,13 +92,19 @@ pub fn run(
         options.profile.then(|| SleepSampler::new([child.id()], Recorded::FromTheStart));
     let usage = options.profile.then(|| UsageSampler::new(child.id()).in_background()).transpose();
     let usage = usage.inspect_err(|_| child.kill()).map_err(cannot("start a thread"))?;
+    let mut lasting = LastingSleeps::new(child.id());
     let end = child.wait(PERIOD, || {
         sleep.iter_mut().for_each(|sleep| sleep.sample(file, &mut names));
         monitor.poll();
         names.open_new_modules();
         monitor.evict_ended();
         let Some(checker) = &mut checker else { return };
-        for thread in checker.hung_threads(&monitor, stopwatch.stop()) {
+        lasting.sample(&monitor, &mut names);
+        let hung = checker.hung_threads(&monitor, stopwatch.stop());
+        if !hung.is_empty() {
+            lasting.finish(&monitor, &mut names);
+        }
+        for thread in hung {
             shared.kill_process_of(thread);
             child.kill();
         }
@@ -117,6 +123,9 @@ pub fn run(
     let (check, entries) = checker.map(judge).unzip();
     let command = command.iter().map(|word| word.to_string_lossy().into()).collect();
     let mut report = reading.report(command, end, &mut names);
+    if blocked::are_listed(end) {
+        report.blocked.extend(lasting.blocked(&mut names));
+    }
     report.check = check;
     report.another_release = has_another_release;
     if let Some((profile, mut sleep)) = report.profile.as_mut().zip(sleep) {

@@ -125,7 +125,7 @@ impl Page {
                 }
                 (None, State::Ended) => self.line(format!("{lead} has ended")),
                 (None, State::Running) if hang.kind == HangKind::Stalled => {
-                    self.line(format!("{lead} sleeps on a futex, with no time-out"));
+                    self.line(format!("{lead} is blocked on a futex"));
                 }
                 (None, State::Running) => {
                     self.line(format!("{lead} is running, or in a call such as sleep or read"));
