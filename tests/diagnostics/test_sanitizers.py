@@ -40,8 +40,7 @@ def build_subjects(folder, tool, way):
     make_once(renamed, lambda: renamed.write_text(rename(SOURCE.read_text())))
     ours = ["-DRENAMED_SOURCE", renamed]
     if tool == "helgrind":
-        # Only the spin lock needs RLOCK_NO_INLINE: the shared build keeps the mutexes inline.
-        ours += ["-DRLOCK_NO_INLINE"] if way == "static" else ["-DSPIN_IN_THE_LIBRARY"]
+        ours += ["-DRLOCK_NO_INLINE"] if way == "static" else []
     inputs = {
         "shared": [*ours, *LINK_SHARED],
         "static": [*ours, *LINK_STATIC],

@@ -18,18 +18,19 @@ def test_library_exports_what_the_header_declares(library):
         r'(?:redefine_extname \w+ |__asm__\("|void )(rlock_(?!private)\w+)', headers
     )
     # Data, the trap for release 0.1, and what librlock_pthread.so asks.
-    others = {"rlock_thread_id_offset", "rlock_displaced", "rlock_pthread_target"}
+    data = {"rlock_thread_id_offset", "rlock_spin_limit"}
+    others = data | {"rlock_displaced", "rlock_pthread_target"}
     exported = exported_symbols(LIB / library)
     if library == "librlock.a":
         exported = {name for name in exported if not name.startswith("rlock_entry_")}
     assert exported == declared_functions(INCLUDE / "rlock.h") | set(renamed) | others
 
 
-def test_preload_library_adds_only_libcs_names_and_has_no_short_ones():
+def test_preload_library_adds_only_libcs_names_and_its_tables_and_has_no_short_ones():
     prefixed = {name for name in exported_symbols(LIB / "librlock.so") if name.startswith("rlock_")}
     added = exported_symbols(PRELOAD) ^ prefixed
     libcs = re.compile(r"(__)?pthread_|sem_|mtx_|cnd_|call_once$|" + "|".join(WRAPPED))
-    assert [name for name in added if not libcs.match(name)] == []
+    assert [name for name in added if not libcs.match(name)] == ["rlock_preload_tables"]
 
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock_preload.so"])

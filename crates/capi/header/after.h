@@ -39,6 +39,8 @@ extern "C" {
 #endif
 /* Where libc keeps a thread's id, counted from the thread pointer; 0 if that is not known. */
 extern long rlock_thread_id_offset;
+/* 0, or else the highest address: a tool needs every call on a spin lock. Set as the library loads. */
+extern uintptr_t rlock_spin_limit;
 #ifdef __cplusplus
 }
 #endif
@@ -182,15 +184,19 @@ rlock_private_mutex_call_inline(rlock_mutex_t *mutex, void (*function)(void *), 
 #define RLOCK_PRIVATE_SPIN_HELD 16
 #endif
 
+/* One comparison catches both NULL and a tool. */
+#define RLOCK_PRIVATE_SPINS_INLINE(lock) __builtin_expect((uintptr_t)(lock) > rlock_spin_limit, 1)
+
 RLOCK_PRIVATE_INLINE int rlock_private_spin_lock(rlock_spinlock_t *lock) {
     /* Acquire: sees the last critical section. */
-    bool done = lock && __atomic_exchange_n(lock, RLOCK_PRIVATE_SPIN_HELD, __ATOMIC_ACQUIRE) ==
-                            RLOCK_PRIVATE_SPIN_FREE;
+    bool done = RLOCK_PRIVATE_SPINS_INLINE(lock) &&
+                __atomic_exchange_n(lock, RLOCK_PRIVATE_SPIN_HELD, __ATOMIC_ACQUIRE) ==
+                    RLOCK_PRIVATE_SPIN_FREE;
     return __builtin_expect(done, 1) ? 0 : rlock_spin_lock(lock);
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
-    if (__builtin_expect(!lock, 0)) {
+    if (!RLOCK_PRIVATE_SPINS_INLINE(lock)) {
         return rlock_spin_unlock(lock);
     }
     /* Release: publishes the critical section. */
@@ -199,14 +205,15 @@ RLOCK_PRIVATE_INLINE int rlock_private_spin_unlock(rlock_spinlock_t *lock) {
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_small_spin_lock(rlock_small_spin_t *lock) {
-    /* Zero is free, and so is libc's value. Acquire: sees the last critical section. */
-    bool done = lock && (unsigned)__atomic_exchange_n(&lock->private_word, RLOCK_PRIVATE_SPIN_HELD,
-                                                      __ATOMIC_ACQUIRE) <= RLOCK_PRIVATE_SPIN_FREE;
+    /* 0 is free, and so is 1, which the diagnostics store. Acquire: sees the last critical section. */
+    bool done = RLOCK_PRIVATE_SPINS_INLINE(lock) &&
+                (unsigned)__atomic_exchange_n(&lock->private_word, RLOCK_PRIVATE_SPIN_HELD,
+                                              __ATOMIC_ACQUIRE) <= 1;
     return __builtin_expect(done, 1) ? 0 : rlock_small_spin_lock(lock);
 }
 
 RLOCK_PRIVATE_INLINE int rlock_private_small_spin_unlock(rlock_small_spin_t *lock) {
-    if (__builtin_expect(!lock, 0)) {
+    if (!RLOCK_PRIVATE_SPINS_INLINE(lock)) {
         return rlock_small_spin_unlock(lock);
     }
     /* Release: publishes the critical section. */

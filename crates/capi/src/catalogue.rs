@@ -8,9 +8,13 @@ use core::time::Duration;
 use libc::{EAGAIN, EBUSY, EDEADLK, EPERM, c_char, c_int};
 use rlock_core::classic::{ALGORITHMS, Algorithm, AnyLock, Caller, Tuning};
 use rlock_core::sys::thread_id;
+use rlock_record::format::Kind;
+use rlock_record::{Identity, Recorder};
 
-use crate::args::code;
+use crate::args::{Timeout, code};
 use crate::hooks::sanitizers::{self, Hold};
+use crate::hooks::{self, Hooks, Mode, Subject};
+use crate::lock::{self, Lock};
 
 /// A lock of the catalogue, for study and comparison. It belongs to the thread that locked it.
 pub struct rlock_any_t {
@@ -19,6 +23,7 @@ pub struct rlock_any_t {
     tracks_holder: bool,
     /// The holder's thread id, or 0. Relaxed: a thread acts only on finding its own id here.
     holder: AtomicU32,
+    identity: Identity,
 }
 
 fits!(rlock_any_t, [libc::max_align_t; 16]);
@@ -55,6 +60,65 @@ impl rlock_any_t {
         }
         error
     }
+
+    #[inline]
+    fn unlock(&self) {
+        self.set_holder(0);
+        let call = self.announced().and_then(|lock| sanitizers::releasing(lock, false));
+        sanitizers::sharing_stacks(move || {
+            // SAFETY: this thread holds it, or it is `flag`, whose unlock is one store.
+            unsafe { self.lock.unlock(&mut Caller::default()) };
+            0
+        });
+        if let Some(call) = call {
+            call.released();
+        }
+    }
+}
+
+impl Subject for rlock_any_t {
+    /// `take` and `unlock` tell the race detectors themselves.
+    fn divert(&self) -> bool {
+        false
+    }
+
+    fn register(&self, _: Recorder) -> Option<rlock_record::Lock<'_>> {
+        let lock =
+            rlock_record::Lock::without_site(hooks::address(self), Kind::Any, &self.identity);
+        self.tracks_holder.then_some(rlock_record::Lock { owner: Some(&self.holder), ..lock })
+    }
+}
+
+impl Lock for rlock_any_t {
+    /// No call has a deadline.
+    fn acquire<const ON: bool>(&self, mode: Mode, timeout: Timeout, hooks: Hooks<ON>) -> c_int {
+        let mut call = hooks.acquiring(self, mode, timeout);
+        if let Timeout::Try = timeout {
+            let try_lock = || self.lock.try_lock().map_or(EAGAIN, |is_taken| code(is_taken, EBUSY));
+            return call.acquired(self.take(true, try_lock));
+        }
+        if self.is_mine() {
+            return call.acquired(EDEADLK);
+        }
+        if call.times_waits()
+            && self.take(true, || code(matches!(self.lock.try_lock(), Ok(true)), EBUSY)) == 0
+        {
+            return call.acquired(0);
+        }
+        call.before_wait();
+        let lock = || code(self.lock.lock(&mut Caller::default()).is_ok(), EAGAIN);
+        call.acquired(self.take(false, lock))
+    }
+
+    fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        if self.tracks_holder && !self.is_mine() {
+            return EPERM;
+        }
+        let call = hooks.releasing(self);
+        self.unlock();
+        call.released();
+        0
+    }
 }
 
 /// # Safety
@@ -74,7 +138,12 @@ fn allocate(algorithm: Option<&Algorithm>, tuning: Tuning) -> *mut rlock_any_t {
         let any = libc::malloc(size_of::<rlock_any_t>()).cast::<rlock_any_t>();
         *libc::__errno_location() = errno;
         if !any.is_null() {
-            any.write(rlock_any_t { lock, tracks_holder: algorithm.sound, holder });
+            any.write(rlock_any_t {
+                lock,
+                tracks_holder: algorithm.sound,
+                holder,
+                identity: Identity::default(),
+            });
         }
         any
     }
@@ -117,38 +186,19 @@ pub extern "C" fn rlock_any_new_two_phase(spin_ns: u64) -> *mut rlock_any_t {
 /// them, and give any other EAGAIN. "flag" checks nothing, here or below.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_any_lock(lock: *mut rlock_any_t) -> c_int {
-    let any = object!(lock, rlock_any_t);
-    if any.is_mine() {
-        return EDEADLK;
-    }
-    any.take(false, move || code(any.lock.lock(&mut Caller::default()).is_ok(), EAGAIN))
+    lock::lock(object!(lock, rlock_any_t), Timeout::Never)
 }
 
 /// EBUSY if the lock is held, or another thread is taking it. EAGAIN as for rlock_any_lock.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_any_trylock(lock: *mut rlock_any_t) -> c_int {
-    let any = object!(lock, rlock_any_t);
-    any.take(true, move || any.lock.try_lock().map_or(EAGAIN, |is_taken| code(is_taken, EBUSY)))
+    lock::lock(object!(lock, rlock_any_t), Timeout::Try)
 }
 
 /// EPERM unless this thread holds it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_any_unlock(lock: *mut rlock_any_t) -> c_int {
-    let any = object!(lock, rlock_any_t);
-    if any.tracks_holder && !any.is_mine() {
-        return EPERM;
-    }
-    any.set_holder(0);
-    let call = any.announced().and_then(|lock| sanitizers::releasing(lock, false));
-    sanitizers::sharing_stacks(move || {
-        // SAFETY: this thread holds it, or it is `flag`, whose unlock is one store.
-        unsafe { any.lock.unlock(&mut Caller::default()) };
-        0
-    });
-    if let Some(call) = call {
-        call.released();
-    }
-    0
+    lock::unlock(object!(lock, rlock_any_t))
 }
 
 /// EBUSY, and nothing is freed, if the lock is held. NULL is allowed. Unlike rlock's other objects,

@@ -4,7 +4,7 @@ use rlock_interpose::{Family, Reason, Verdict};
 use rlock_record::{Recorder, switch};
 
 use crate::hooks::sanitizers;
-use crate::pthread::entries;
+use crate::pthread::{entries, spin};
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -18,6 +18,9 @@ extern "C" fn at_start() {
     switch::publish_verdict(verdict.0);
     sanitizers::settle();
     switch::settle(sanitizers::is_present(), Recorder::get().is_some());
+    if !switch::is_on() {
+        spin::enable_inline_paths();
+    }
     // A report must not pass locks that it could not see.
     if let Some(recorder) = Recorder::get() {
         verdict

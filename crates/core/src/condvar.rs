@@ -182,6 +182,16 @@ impl Condvar {
         }
     }
 
+    /// Whether a thread of this process waits, and no signal or broadcast has released it.
+    #[doc(hidden)]
+    pub fn has_unsignalled_waiters(&self) -> bool {
+        // Relaxed: a snapshot that guards nothing.
+        self.users.load(Relaxed) / STAMP == u64::from(sys::process_stamp()) && {
+            let (front, back) = self.load_groups();
+            members(front.value | back.value) != 0
+        }
+    }
+
     /// Waits until every wait has ended, so that the condition variable can be freed.
     pub fn retire(&self) {
         let stamp = u64::from(sys::process_stamp());

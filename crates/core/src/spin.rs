@@ -12,6 +12,8 @@ const COUNTS_DOWN: bool = cfg!(all(target_arch = "x86_64", target_env = "gnu"));
 const LIBC_FREE: i32 = if COUNTS_DOWN { 1 } else { 0 };
 /// musl's `trylock` returns the word itself, so there a held lock must read as `EBUSY`.
 const HELD: i32 = if COUNTS_DOWN { -1 } else { libc::EBUSY };
+/// A second free value of a [`RawSpinLock`], which only the diagnostics store.
+const MARKED: i32 = 1;
 
 /// Zero is free. A waiter yields, and never sleeps.
 pub type RawSpinLock = SpinWord<false>;
@@ -27,15 +29,40 @@ impl RawSpinLock {
     sys::zeroed_new! {
         /// An unlocked spin lock.
     }
+
+    /// Whether the word is zero, and so has no [`Self::mark`].
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_unmarked(&self) -> bool {
+        // Relaxed: a hint.
+        self.0.load(Relaxed) == 0
+    }
+
+    /// Tells this lock from a later one at its address, which will start as zero.
+    #[doc(hidden)]
+    pub fn mark(&self) {
+        // Relaxed: the lock stays free, and an exchange keeps the last unlock's release.
+        _ = self.0.compare_exchange(0, MARKED, Relaxed, Relaxed);
+    }
+
+    /// [`Self::unlock`] and [`Self::mark`] in one store.
+    ///
+    /// # Safety
+    /// As for [`Self::unlock`].
+    #[doc(hidden)]
+    #[inline]
+    pub unsafe fn unlock_marked(&self) {
+        // Release: publishes the critical section.
+        self.0.store(MARKED, Release);
+    }
 }
 
 impl<const IS_PTHREAD: bool> SpinWord<IS_PTHREAD> {
     const FREE: i32 = if IS_PTHREAD { LIBC_FREE } else { 0 };
 
-    /// libc's value counts as free too, because release 0.1 stored it in a free `spin_lock_t`.
     #[inline]
     fn is_free(word: i32) -> bool {
-        word == Self::FREE || word == LIBC_FREE
+        word == Self::FREE || (!IS_PTHREAD && word == MARKED)
     }
 
     #[inline]

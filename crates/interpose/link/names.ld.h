@@ -51,6 +51,11 @@ VERSION {
 #define C11(name, family, since, ours) NAME(name, since, rlock_entry_##name)
 #include "../calls.def"
 
+#ifndef FILTER
+/* For the process's other copies of the library; see crates/record/src/outside.rs. */
+rlock_preload_tables = rlock_entry_tables;
+#endif
+
 /* Programs that were linked before glibc 2.34 may use these names too. */
 #define INTERNAL(name) OLD(__pthread_##name, BASE, ENTRY(name))
 INTERNAL(mutex_init) INTERNAL(mutex_destroy) INTERNAL(mutex_lock) INTERNAL(mutex_trylock)

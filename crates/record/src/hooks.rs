@@ -12,8 +12,8 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use rlock_core::sys::ticks;
 
-use crate::format::{Access, BRIEF_FRAMES, Limit, NAME_BYTES};
-use crate::lock::{Identity, Lock};
+use crate::format::{Access, BRIEF_FRAMES, NAME_BYTES, is_shared_address};
+use crate::lock::Lock;
 use crate::maps;
 use crate::profile::{Charge, Countdown, Spin, WaitStart};
 use crate::recorder::Recorder;
@@ -102,6 +102,10 @@ impl Recorder {
         }
         if self.profiles() {
             self.begin_hold(lock, access, caller);
+            if is_shared_address(lock.address) {
+                self.share(lock);
+                self.publish_holder(lock);
+            }
         } else {
             self.set_site(lock, caller.address as u64);
         }
@@ -173,20 +177,10 @@ impl Recorder {
     #[inline]
     fn set_label(self, lock: Lock<'_>, label: u16) {
         if self.checks() {
-            self.give_serial(lock.identity);
+            self.give_serial(lock);
         }
         // Release: for `register`.
         lock.identity.label.store(label, Release);
-    }
-
-    /// The identity of a lock that has no room for one. The caller resets it for a new lock.
-    #[inline]
-    pub fn identity_at(self, address: u64) -> Option<&'static Identity> {
-        let identity = Identity::at(address);
-        if identity.is_none() {
-            self.note_limit(Limit::Addresses);
-        }
-        identity
     }
 
     /// Notes that this process leaves a family of locks to libc; see [`Recording::left_to_libc`].

@@ -12,7 +12,7 @@
 //!
 //! | modules | job |
 //! | --- | --- |
-//! | `hooks`, `interpreter`, `attach` | the calls from locks, and finding the recording |
+//! | `hooks`, `outside`, `interpreter`, `attach` | the calls from locks, their tables, and finding the recording |
 //! | `waits` | a wait, from its start to its end |
 //! | `profile`, `check` | what `--profile` and `--check` record |
 //! | `threads` | the list of threads that hold or wait |
@@ -31,6 +31,7 @@ mod interpreter;
 mod labels;
 mod lock;
 mod maps;
+mod outside;
 mod profile;
 mod recorder;
 mod stack;
@@ -40,6 +41,7 @@ mod waits;
 
 pub use attach::{Start, obstacle};
 pub use lock::{Identity, Lock, Site};
+pub use outside::{Entry, SharedTables};
 pub use profile::{Charge, Spin};
 pub use recorder::Recorder;
 pub use stack::{BriefStack, Caller};

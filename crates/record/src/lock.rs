@@ -1,9 +1,9 @@
 //! A lock as the hooks describe it, and what the recorder keeps for each.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
-use crate::format::{Access, Index, Kind, What, mix};
+use crate::format::{Access, Kind, What, Word};
 
 #[derive(Clone, Copy)]
 pub struct Lock<'a> {
@@ -41,13 +41,8 @@ pub struct Identity {
     pub(crate) contended: AtomicU16,
 }
 
-/// For locks with no room inside. Each copy of the library has its own.
-const OUTSIDE: usize = 1 << 16;
-static OUTSIDE_INDEX: Index<OUTSIDE> = Index::empty();
-static OUTSIDE_IDENTITIES: [Identity; OUTSIDE] = [const { Identity::zero() }; OUTSIDE];
-
 impl Identity {
-    const fn zero() -> Self {
+    pub(crate) const fn zero() -> Self {
         Self { serial: AtomicU32::new(0), label: AtomicU16::new(0), contended: AtomicU16::new(0) }
     }
 
@@ -58,10 +53,19 @@ impl Identity {
         self.contended.store(0, Relaxed);
     }
 
-    /// For a lock with no room inside. `None` if the table is full.
+    /// Whether the recorder has seen a lock here.
     #[inline]
-    pub(crate) fn at(address: u64) -> Option<&'static Self> {
-        OUTSIDE_INDEX.claim(address).map(|(place, _)| &OUTSIDE_IDENTITIES[place])
+    pub fn is_registered(&self) -> bool {
+        // Acquire: sees what that thread did to the lock before it registered it.
+        self.label.load(Acquire) != 0
+    }
+
+    /// `word` has no other use.
+    #[inline]
+    pub(crate) fn in_word(word: &Word) -> &Self {
+        const { assert!(size_of::<Self>() == size_of::<Word>()) };
+        // SAFETY: eight aligned bytes of atomics, for which any value is valid.
+        unsafe { &*core::ptr::from_ref(word).cast() }
     }
 }
 
@@ -71,13 +75,9 @@ impl Identity {
 #[repr(transparent)]
 pub struct Site(AtomicU64);
 
-static OUTSIDE_SITES: [Site; 4096] = [const { Site(AtomicU64::new(0)) }; 4096];
-
 impl Site {
-    /// For a lock with no room inside. It may be shared with another.
-    #[inline]
-    pub fn at(address: u64) -> &'static Self {
-        &OUTSIDE_SITES[mix(0, address) as usize % OUTSIDE_SITES.len()]
+    pub(crate) const fn zero() -> Self {
+        Self(AtomicU64::new(0))
     }
 
     /// The site may lie in the next cache line, so it is written only if it changes.

@@ -69,6 +69,13 @@ impl Recorder {
         Self::attached().filter(|it| is_alone(it) && !switch::may_have_detector())
     }
 
+    /// The recorder, if it checks, and neither the profiler nor a race detector needs the hooks.
+    #[inline]
+    pub fn checker_alone() -> Option<Self> {
+        let is_alone = |it: &Self| it.modes == CHECK;
+        Self::attached().filter(|it| is_alone(it) && !switch::may_have_detector())
+    }
+
     pub fn file(self) -> &'static Recording {
         self.file
     }

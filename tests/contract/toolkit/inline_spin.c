@@ -25,10 +25,10 @@ CASE(inline_and_exported_spin_locks_exclude_each_other) {
     CHECK(lock.private_word == 0);
 }
 
-CASE(a_free_spin_lock_that_release_0_1_stored_is_free) {
-    lock.private_word = RLOCK_PRIVATE_SPIN_FREE;
+CASE(a_spin_lock_that_the_diagnostics_have_marked_is_free) {
+    lock.private_word = 1;
     OK(spin_trylock(&lock));
-    lock.private_word = RLOCK_PRIVATE_SPIN_FREE;
+    lock.private_word = 1;
     OK(spin_lock(&lock));
     EXPECT(EBUSY, spin_trylock(&lock));
 }

@@ -18,10 +18,6 @@
 #ifdef RENAMED_SOURCE
 #include <rlock.h>
 #endif
-#ifdef SPIN_IN_THE_LIBRARY
-#undef rlock_spin_lock
-#undef rlock_spin_unlock
-#endif
 
 #define OK(call) ((call) == 0 ? (void)0 : (fprintf(stderr, "failed: %s\n", #call), exit(1)))
 

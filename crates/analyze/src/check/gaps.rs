@@ -20,6 +20,11 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
         (Limit::Holds, "limit:holds", "too many locks were held at once"),
         (Limit::Addresses, "limit:addresses", "small locks or libc's were at too many addresses"),
         (Limit::Log, "limit:events", "a process or rlock was stopped, and events were lost"),
+        (
+            Limit::SharedMemory,
+            "shared memory",
+            "rlock could not tell whether a spin lock, or a lock of libc's, is in shared memory",
+        ),
     ] {
         add(file.checker.reached[limit as usize].get() > 0, name, reason);
     }

@@ -13,6 +13,7 @@ mod in_process;
 mod log_reader;
 pub mod order;
 mod programs;
+mod shared_memory;
 mod stall;
 mod suppressions;
 mod wait_graph;
@@ -30,6 +31,7 @@ use hangs::Hangs;
 use log_reader::LogReader;
 pub use programs::{Programs, Unrecorded};
 use rlock_report::model::{Check, Gap};
+use shared_memory::Locator;
 pub use suppressions::Suppressions;
 use wait_graph::{Cause, WaitGraph};
 
@@ -37,6 +39,8 @@ pub struct Checker {
     file: &'static Recording,
     suppressions: Suppressions,
     reader: LogReader,
+    /// Only C's locks need it, and they are never checked inside the program.
+    locator: Option<Locator>,
     hangs: Hangs,
     /// The hangs that the program recovered from, each with its threads.
     past_hangs: Vec<(Vec<ThreadSnapshot>, wait_graph::Hang)>,
@@ -45,9 +49,10 @@ pub struct Checker {
 }
 
 impl Checker {
-    /// Starts a thread to read the log, so call this after any `fork`.
+    /// Starts threads, so call this after any `fork`.
     pub fn start(file: &'static Recording, suppressions: Suppressions) -> io::Result<Self> {
-        Ok(Self::with_reader(file, suppressions, LogReader::start(file)?))
+        let locator = Some(Locator::start(file)?);
+        Ok(Self { locator, ..Self::with_reader(file, suppressions, LogReader::start(file)?) })
     }
 
     fn with_reader(
@@ -56,7 +61,7 @@ impl Checker {
         reader: LogReader,
     ) -> Self {
         let (hangs, past_hangs, gaps) = Default::default();
-        Self { file, suppressions, reader, hangs, past_hangs, gaps }
+        Self { file, suppressions, reader, locator: None, hangs, past_hangs, gaps }
     }
 
     /// What `read` makes of the programs that have run.
@@ -71,6 +76,7 @@ impl Checker {
 
     /// Reads the rest of the log. Call it once the program has ended: it skips unfinished records.
     pub fn stop(&mut self) {
+        self.locator = None;
         self.reader.stop();
     }
 

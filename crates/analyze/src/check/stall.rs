@@ -153,7 +153,7 @@ impl<'a> Look<'a> {
             return None;
         }
         let is_asleep = match what.kind {
-            Kind::Spin | Kind::Ticket => !task.is_stopped(),
+            Kind::Spin | Kind::Ticket | Kind::Any => !task.is_stopped(),
             // Inside the program, the thread that looks is one of the waiters.
             _ if task == Task::current() => true,
             _ => (futex.is_some() || state == State::Asleep) && task.is_asleep(),

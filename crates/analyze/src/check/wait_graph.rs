@@ -153,8 +153,6 @@ impl<'a> WaitGraph<'a> {
             if let Some(&owner) = owners.iter().find(blocks).filter(|_| !is_reused) {
                 hangs.push(Hang::new(Cause::HolderEnded, vec![me, owner]));
             } else if owners.is_empty()
-                // A spin lock's holds are not always recorded.
-                && what.kind != Kind::Spin
                 && what.serial & Serial::SHARED == 0
                 && is_inherited(thread, wait)
             {

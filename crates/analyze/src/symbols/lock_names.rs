@@ -94,6 +94,7 @@ pub(crate) fn kind_name(kind: Kind) -> &'static str {
         Kind::Spin => "spin_lock",
         Kind::Ticket => "ticket_lock",
         Kind::FutexMutex => "futex_mutex",
+        Kind::Any => "rlock_any",
         Kind::Cond => "cond",
         Kind::Semaphore => "semaphore",
         Kind::Barrier => "barrier",
@@ -102,6 +103,7 @@ pub(crate) fn kind_name(kind: Kind) -> &'static str {
         Kind::WaitGroup => "waitgroup",
         Kind::Event => "event",
         Kind::Queue => "queue",
+        Kind::CondDestroy => "cond_destroy",
     }
 }
 

@@ -238,6 +238,8 @@ impl Monitor {
     fn awaited(&self, key: u64, Thread { waiting, retake, .. }: &Thread, kind: Kind) -> Awaited {
         match kind {
             _ if kind.is_lock() => Awaited::Lock,
+            // Unlike a wait on the cond, this is never a thread's way to be idle.
+            Kind::CondDestroy => Awaited::Lock,
             Kind::Join => Awaited::Thread(waiting.other_thread.get() as u32),
             // Look the runner up now: it may have changed since the wait began.
             Kind::Once => {

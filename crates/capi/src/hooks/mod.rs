@@ -19,7 +19,7 @@ pub mod waits;
 use core::sync::atomic::{AtomicI32, Ordering::AcqRel};
 
 use libc::{EDEADLK, EOWNERDEAD, ETIMEDOUT, c_int};
-use rlock_record::format::{Access, Serial};
+use rlock_record::format::Access;
 pub use rlock_record::switch::is_on;
 use rlock_record::{BriefStack, Caller, Charge, Lock, Recorder, Spin, Wait};
 
@@ -133,7 +133,7 @@ impl<const ON: bool> Hooks<ON> {
         }
     }
 
-    /// The program is unlocking a mutex, which may be free.
+    /// The program is unlocking a lock, which may be free.
     #[inline(always)]
     pub fn check_unlock(self, this: &impl Subject, is_free: impl FnOnce() -> bool) {
         if ON
@@ -142,6 +142,17 @@ impl<const ON: bool> Hooks<ON> {
         {
             recorder.register(lock, self.0);
             recorder.will_unlock_free(lock, self.0);
+        }
+    }
+
+    /// The program is locking or unlocking a mutex, which may have been destroyed.
+    #[inline(always)]
+    pub fn check_use(self, lock: Lock<'_>, is_destroyed: bool) {
+        if ON
+            && is_destroyed
+            && let Some(recorder) = checker()
+        {
+            recorder.will_use_destroyed(lock, self.0);
         }
     }
 
@@ -255,8 +266,13 @@ fn registered(this: &impl Subject) -> Option<(Recorder, Lock<'_>)> {
 /// As [`registered`], but only under `--check`.
 #[inline]
 fn checked(this: &impl Subject) -> Option<(Recorder, Lock<'_>)> {
-    let recorder = waits::recorder().filter(|recorder| recorder.checks())?;
+    let recorder = checker()?;
     Some((recorder, this.register(recorder)?))
+}
+
+#[inline]
+fn checker() -> Option<Recorder> {
+    waits::recorder().filter(|recorder| recorder.checks())
 }
 
 /// A cond wait has unlocked this mutex, and will lock it again.
@@ -267,10 +283,11 @@ pub fn will_retake(this: &impl Subject) {
     }
 }
 
-/// The lock has been initialised for use by several processes.
-pub fn shared(this: &impl Subject) {
-    if let Some((recorder, lock)) = checked(this) {
-        recorder.classify(lock, Serial::SHARED);
+/// A lock that works across processes is being initialised, or has been destroyed.
+#[inline]
+pub fn forget_memory(this: &impl Subject) {
+    if let Some(recorder) = checker() {
+        recorder.forget_memory_at(address(this));
     }
 }
 

@@ -4,7 +4,7 @@ use core::ptr;
 use core::sync::atomic::AtomicI32;
 
 use rlock_record::format::{Access, Kind};
-use rlock_record::{Identity, Lock, Recorder, Site};
+use rlock_record::{Entry, Lock, Recorder, SharedTables};
 
 pub trait Subject: Sized {
     /// False if an inline unlock may bypass the hooks. Then only waits are recorded.
@@ -45,28 +45,21 @@ pub fn address<T>(object: &T) -> u64 {
     ptr::from_ref(object).addr() as u64
 }
 
-/// Describes a lock that has room for its identity, but not for the place where it was taken.
-#[inline]
-pub fn with_identity<'a, T>(lock: &T, kind: Kind, identity: &'a Identity) -> Lock<'a> {
-    Lock { address: address(lock), kind, identity, site: Site::at(address(lock)), owner: None }
-}
+/// The preload library's linker script exports this.
+#[unsafe(export_name = "rlock_entry_tables")]
+static TABLES: SharedTables = SharedTables::OURS;
 
-/// Describes a lock that has no room for either.
-#[inline]
-pub fn by_address<T>(lock: &T, kind: Kind, recorder: Recorder) -> Option<Lock<'static>> {
-    Some(with_identity(lock, kind, recorder.identity_at(address(lock))?))
-}
-
-/// Describes a lock of libc's. Only the preload library records it, because any other copy's call
-/// to libc arrives there too. `traits` are for [`Recorder::classify`].
+/// Describes a lock of libc's. If the process has the preload library, only that records it, because
+/// any other copy's call to libc arrives there too. `traits` are for [`Recorder::classify`].
 #[inline(always)]
 pub fn in_libc<T>(lock: &T, kind: Kind, traits: u32, recorder: Recorder) -> Option<Lock<'static>> {
-    // It returns a register. A whole `Lock` would go through memory, for the library's own locks too.
+    // It returns registers. A whole `Lock` would go through memory, for the library's own locks too.
     #[cold]
-    fn identity<T>(lock: &T, kind: Kind, traits: u32, it: Recorder) -> Option<&'static Identity> {
-        let lock = rlock_interpose::is_preload().then(|| by_address(lock, kind, it))??;
-        it.classify(lock, traits);
-        Some(lock.identity)
+    fn entry(address: u64, kind: Kind, traits: u32, recorder: Recorder) -> Option<Entry> {
+        let is_last = rlock_interpose::is_preload() || SharedTables::preloaded().is_none();
+        let entry = is_last.then(|| recorder.shareable_entry_at(address))??;
+        recorder.classify(entry.lock(kind), traits);
+        Some(entry)
     }
-    Some(with_identity(lock, kind, identity(lock, kind, traits, recorder)?))
+    Some(entry(address(lock), kind, traits, recorder)?.lock(kind))
 }

@@ -61,6 +61,22 @@ pub fn wait<T>(
     result
 }
 
+/// Runs `retire`, which waits until a cond has no waiters.
+#[inline(always)]
+pub fn destroy_cond<T>(cond: *const T, is_awaited: impl FnOnce() -> bool, retire: impl FnOnce()) {
+    let recorded = recorder().filter(|it| it.checks() && is_awaited()).map(|recorder| {
+        let (address, caller) = (cond.addr() as u64, rlock_private_here());
+        recorder.will_destroy_awaited(address, caller);
+        let mut recorded = recorder.will_wait(Kind::CondDestroy, address);
+        recorded.describe(false, 0, caller);
+        recorded
+    });
+    retire();
+    if let Some(recorded) = recorded {
+        recorded.end(Outcome::Refused);
+    }
+}
+
 /// Comes before a call that may wake the object's waiters.
 #[inline(always)]
 pub fn will_wake<T>(object: *const T) {

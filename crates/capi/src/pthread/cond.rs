@@ -106,8 +106,8 @@ pub unsafe extern "C" fn rlock_cond_destroy(cond: *mut rlock_cond_t) -> c_int {
     }
     // SAFETY: the crate's rule for pointers.
     match unsafe { ours(cond) } {
-        Some(cond) => {
-            cond.raw.retire();
+        Some(Cond { raw, .. }) => {
+            waits::destroy_cond(cond, || raw.has_unsignalled_waiters(), || raw.retire());
             0
         }
         None => in_libc!(pthread_cond_destroy(cond: *mut rlock_cond_t)),

@@ -17,7 +17,7 @@ use rlock_record::format::Kind;
 use rlock_record::{Caller, OtherWait};
 
 use crate::hooks::sanitizers::{self, Order};
-use crate::hooks::waits;
+use crate::hooks::{self, waits};
 use crate::pthread::mutex::{Mutex, rlock_mutex_init};
 
 struct Proxy {
@@ -84,6 +84,7 @@ struct LibcWait {
     timed: unsafe extern "C" fn(*mut c_void, *mut c_void, *const timespec) -> c_int,
     clocked: unsafe extern "C" fn(*mut c_void, *mut c_void, clockid_t, *const timespec) -> c_int,
     mutex: *const Mutex,
+    /// For [`Mutex::relock`]; with a mutex of libc's, whether the hooks heard of its unlock.
     counted: bool,
     caller: Caller,
     recorded: Option<OtherWait>,
@@ -120,10 +121,13 @@ extern "C" fn rlock_private_libc_wait_begin(
         proxy.lock();
         wait.counted = check!(mutex.unlock_to_wait(caller).inspect_err(|_| _ = proxy.unlock()));
         wait.mutex = proxy;
+    } else {
+        wait.counted = hooks::is_on() && mutex.libc_will_unlock(caller);
     }
     wait.recorded = waits::begin(Kind::Cond, cond);
     if let Some(recorded) = &mut wait.recorded {
         recorded.describe(is_timed, 0, caller);
+        hooks::will_retake(mutex);
     }
     0
 }
@@ -142,6 +146,8 @@ extern "C" fn rlock_private_libc_wait_end(
     if !core::ptr::eq(wait.mutex, mutex) {
         PROXY.as_mutex().unlock();
         mutex.relock(wait.counted, wait.caller);
+    } else if wait.counted {
+        mutex.libc_has_relocked(result, wait.caller);
     }
     result
 }

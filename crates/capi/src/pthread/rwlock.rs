@@ -5,13 +5,14 @@ use core::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 use libc::{EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::sys::thread_id;
 use rlock_core::{Deadline, Preference, ReadError, SlottedRwLock};
-use rlock_record::format::{Access, Kind, Serial};
+use rlock_record::format::{Access, Kind};
 use rlock_record::{Identity, Recorder};
 
 use crate::args::{self, Timeout, code};
 use crate::hooks::{self, Hooks, Mode, Subject, sanitizers};
 use crate::lock::{self, Lock};
 use crate::pthread::attributes::{rlock_rwlockattr_getkind_np, rlock_rwlockattr_getpshared};
+use crate::pthread::libc_calls::GLIBC;
 use crate::types::*;
 
 #[repr(transparent)]
@@ -38,6 +39,15 @@ impl RwLock {
     #[inline]
     fn is_libcs(&self) -> bool {
         self.raw.extra.shared.load(Relaxed) != 0
+    }
+
+    /// Its first word has three flags, and above them the count of readers.
+    fn is_free_in_glibc(&self) -> bool {
+        const WRITE_LOCKED: u32 = 2;
+        // SAFETY: the lock starts with that word, which glibc uses atomically.
+        // Relaxed: a holder sees its own share in it.
+        let word = unsafe { AtomicU32::from_ptr(self.pointer().cast()) }.load(Relaxed);
+        word >> 3 == 0 && word & WRITE_LOCKED == 0
     }
 
     fn prefers_writers(&self) -> bool {
@@ -201,12 +211,12 @@ impl Subject for RwLock {
     #[inline(always)]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
         if self.is_libcs() {
-            return hooks::in_libc(self, Kind::RwLock, Serial::SHARED, recorder);
+            return hooks::in_libc(self, Kind::RwLock, 0, recorder);
         }
         let Extra { writer, identity, .. } = &self.raw.extra;
         Some(rlock_record::Lock {
             owner: Some(writer),
-            ..hooks::with_identity(self, Kind::RwLock, identity)
+            ..rlock_record::Lock::without_site(hooks::address(self), Kind::RwLock, identity)
         })
     }
 
@@ -231,9 +241,16 @@ impl Lock for RwLock {
 
     #[inline(always)]
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        if ON && self.is_libcs() {
+            hooks.check_unlock(self, || GLIBC && self.is_free_in_glibc());
+        }
         let call = hooks.releasing(self);
         let result = self.unlock();
         call.released();
+        // Only the unlock can tell, since a reader may be in any CPU's slot.
+        if result == EPERM {
+            hooks.check_unlock(self, || true);
+        }
         result
     }
 }
@@ -271,6 +288,7 @@ pub unsafe extern "C" fn rlock_rwlock_init(
         ));
         // glibc has set this already, and musl leaves the word unused.
         object!(lock, RwLock).raw.extra.shared.store(1, Relaxed);
+        hooks::forget_memory(object!(lock, RwLock));
         return if error == 0 { lock::init(object!(lock, RwLock)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
@@ -284,6 +302,7 @@ pub unsafe extern "C" fn rlock_rwlock_init(
 pub unsafe extern "C" fn rlock_rwlock_destroy(lock: *mut rlock_rwlock_t) -> c_int {
     let this = object!(lock, RwLock);
     if this.is_libcs() {
+        hooks::forget_memory(this);
         return in_libc!(pthread_rwlock_destroy(lock: *mut rlock_rwlock_t));
     }
     lock::will_destroy(this, || this.raw.is_locked());

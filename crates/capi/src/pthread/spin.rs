@@ -1,7 +1,10 @@
 //! pthread's spin lock.
 
+use core::any::Any;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use libc::{EBUSY, c_int};
-use rlock_core::SpinWord;
+use rlock_core::{RawSpinLock, SpinWord};
 use rlock_record::Recorder;
 use rlock_record::format::Kind;
 
@@ -10,6 +13,17 @@ use crate::hooks::{self, Hooks, Mode, Subject};
 use crate::lock::{self, Lock};
 use crate::types::rlock_spinlock_t;
 
+/// `rlock.h` locks and unlocks inline only at an address above this. It becomes 0 as the library
+/// starts, unless a tool needs every call. So the comparison that catches NULL catches that too.
+/// cbindgen:ignore
+#[unsafe(export_name = "rlock_spin_limit")]
+static INLINE_LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+
+pub fn enable_inline_paths() {
+    // Relaxed: a call that still comes to the library is right too.
+    INLINE_LIMIT.store(0, Relaxed);
+}
+
 /// `IS_SEEN`: the call came by pthread's name, so its unlock will not be inline.
 #[repr(transparent)]
 pub struct Spin<const IS_PTHREADS: bool = true, const IS_SEEN: bool = false>(SpinWord<IS_PTHREADS>);
@@ -17,16 +31,36 @@ pub type Seen = Spin<true, true>;
 
 fits!(Spin, rlock_spinlock_t, libc::pthread_spinlock_t);
 
-impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Subject for Spin<IS_PTHREADS, IS_SEEN> {
-    /// `rlock.h` locks and unlocks inline, and the word has no room for a flag that disables that.
+impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Spin<IS_PTHREADS, IS_SEEN> {
+    /// A `spin_lock_t` has no `init`, so the recorder tells a new one by a mark in its word.
     #[inline]
-    fn holds_are_seen(_: Recorder) -> bool {
-        IS_SEEN
+    fn markable(&self, recorder: Recorder) -> Option<&RawSpinLock> {
+        (&self.0 as &dyn Any).downcast_ref().filter(|_| Self::holds_are_seen(recorder))
+    }
+}
+
+impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Subject for Spin<IS_PTHREADS, IS_SEEN> {
+    /// A recording that starts later finds the inline paths in use.
+    #[inline]
+    fn holds_are_seen(recorder: Recorder) -> bool {
+        IS_SEEN || !recorder.is_leased()
     }
 
     #[inline]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
-        hooks::by_address(self, Kind::Spin, recorder)
+        let address = hooks::address(self);
+        let mut entry = recorder.shareable_entry_at(address)?;
+        // Before the word, so that a lock which another thread has just registered is not reset.
+        let was_used = entry.identity.is_registered();
+        if let Some(word) = self.markable(recorder).filter(|word| word.is_unmarked()) {
+            if was_used {
+                recorder.forget_memory_at(address);
+                entry = recorder.shareable_entry_at(address)?;
+                entry.identity.reset();
+            }
+            word.mark();
+        }
+        Some(entry.lock(Kind::Spin))
     }
 }
 
@@ -48,8 +82,14 @@ impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Lock for Spin<IS_PTHREADS, IS
     #[inline(always)]
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
         let call = hooks.releasing(self);
+        let recorder = if ON { Recorder::get() } else { None };
         // SAFETY: the C caller is done with its data.
-        unsafe { self.0.unlock() };
+        unsafe {
+            match recorder.and_then(|recorder| self.markable(recorder)) {
+                Some(word) => word.unlock_marked(),
+                None => self.0.unlock(),
+            }
+        }
         call.released();
         0
     }
@@ -61,12 +101,9 @@ impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Lock for Spin<IS_PTHREADS, IS
 pub unsafe extern "C" fn rlock_spin_init(lock: *mut rlock_spinlock_t, shared: c_int) -> c_int {
     let this = object!(lock, Seen);
     this.release(hooks::NO_HOOKS);
-    if shared == crate::types::RLOCK_PROCESS_PRIVATE {
-        return lock::init(this);
-    }
-    lock::init(this);
-    hooks::shared(this);
-    0
+    _ = shared;
+    hooks::forget_memory(this);
+    lock::init(this)
 }
 
 #[unsafe(no_mangle)]
@@ -74,6 +111,7 @@ pub unsafe extern "C" fn rlock_spin_destroy(lock: *mut rlock_spinlock_t) -> c_in
     let this = object!(lock, Seen);
     lock::will_destroy(this, || this.0.is_locked());
     hooks::destroyed(this);
+    hooks::forget_memory(this);
     0
 }
 

@@ -30,7 +30,7 @@ impl Subject for FutexMutex {
 
     #[inline]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
-        let lock = hooks::by_address(self, Kind::FutexMutex, recorder)?;
+        let lock = recorder.entry_at(hooks::address(self))?.lock(Kind::FutexMutex);
         if !self.0.parts().waiters.is_diverted() && Self::holds_are_seen(recorder) {
             lock.identity.reset();
             self.0.parts().waiters.divert();
@@ -50,6 +50,7 @@ impl Lock for FutexMutex {
 
     #[inline(always)]
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        hooks.check_unlock(self, || !self.0.is_locked());
         let call = hooks.releasing(self);
         // SAFETY: the C caller is done with its data.
         unsafe { self.0.unlock() };

@@ -31,7 +31,7 @@ impl Subject for Ticket {
 
     #[inline]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
-        let lock = hooks::by_address(self, Kind::Ticket, recorder)?;
+        let lock = recorder.entry_at(hooks::address(self))?.lock(Kind::Ticket);
         if Self::holds_are_seen(recorder) && self.raw.divert() {
             lock.identity.reset();
         }
@@ -57,6 +57,7 @@ impl Lock for Ticket {
 
     #[inline(always)]
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
+        hooks.check_unlock(self, || !self.raw.is_locked());
         let call = hooks.releasing(self);
         let is_held = self.raw.is_locked();
         if is_held {

@@ -18,9 +18,11 @@ macro_rules! constructor {
 }
 pub(crate) use constructor;
 
-/// A pointer to the C symbol `$name`, or null where libc has none. The reference is weak, so this
+/// A pointer to the C symbol `$name`, or null where the process has none. The reference is weak, so this
 /// library still loads there. Unlike `dlsym`, it also works in a static program.
 #[cfg(not(sim))]
+#[doc(hidden)]
+#[macro_export]
 macro_rules! weak_symbol {
     ($name:literal: $type:ty) => {{
         let address: *const $type;

@@ -29,28 +29,33 @@ impl NewEvent {
 }
 
 impl Recorder {
-    /// `None` if this process has lately logged this event, from this thread or from two. `is_same`
-    /// is given a record from its subject on.
-    #[inline]
+    /// `None` if this process has lately logged this event, from the thread with the key `me` or
+    /// from two. `is_same` is given a record from its subject on.
+    #[inline(always)]
     pub(super) fn new_event(
         self,
-        event: Event,
+        (event, me): (Event, u64),
         hash: u64,
-        is_same: impl FnOnce(Record<'_>) -> bool,
+        is_same: impl FnOnce(&[Word]) -> bool,
     ) -> Option<NewEvent> {
-        let (me, Checker { log, recent, .. }) = (self.thread_key(), &self.file.checker);
+        let Checker { log, recent, .. } = &self.file.checker;
         let hash = mix(hash, me >> PID_BITS);
         let (tag, entries) = ((hash | 1 << 63) & TAG, &recent[hash as usize % recent.len()]);
         let mut known = entries.iter().map(|entry| (entry, entry.get()));
         let Some((entry, known)) = known.find(|&(_, it)| it == 0 || it & TAG == tag) else {
             return Some(NewEvent(&entries[(ticks() >> 4) as usize % entries.len()], tag));
         };
-        let logger = |mut record: Record<'_>| {
-            let (logged, thread) = (record.next()?, record.next()?);
-            let is_ours = logged == event as u64 && thread >> PID_BITS == me >> PID_BITS;
-            (is_ours && is_same(record)).then_some(thread)
-        };
-        match (known != 0).then(|| log.look_back(known & START, logger)).flatten() {
+        let logged_by = log.look_back(
+            known & START,
+            #[inline(always)]
+            |words| {
+                let [logged, thread, record @ ..] = words else { return None };
+                let (logged, thread) = (logged.get(), thread.get());
+                let is_ours = logged == event as u64 && thread >> PID_BITS == me >> PID_BITS;
+                (is_ours && is_same(record)).then_some(thread)
+            },
+        );
+        match logged_by.filter(|_| known != 0) {
             Some(thread) if thread == me || known & FROM_TWO != 0 => None,
             Some(_) => Some(NewEvent(entry, tag | FROM_TWO)),
             None => Some(NewEvent(entry, tag)),

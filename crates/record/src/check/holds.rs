@@ -8,6 +8,7 @@ use crate::stack::BriefStack;
 
 impl Recorder {
     /// Nothing here may take a lock: its unlock could free the thread's place while this uses it.
+    #[inline(always)]
     pub(crate) fn note_hold(self, address: u64, what: u64, stack: &BriefStack) {
         if What::serial_in(what) == Serial::UNCHECKED {
             return;
@@ -35,8 +36,14 @@ impl Recorder {
     }
 
     /// Returns false if this thread has no such hold.
-    pub(crate) fn drop_hold(self, address: u64) -> bool {
+    #[inline(always)]
+    pub fn drop_hold(self, address: u64) -> bool {
         let Some(thread) = self.own_place() else { return false };
+        self.file.threads.pop_hold(thread, address) || self.drop_earlier_hold(thread, address)
+    }
+
+    #[inline(never)]
+    fn drop_earlier_hold(self, thread: &Thread, address: u64) -> bool {
         let Some((hold, _)) = self.file.threads.hold_of(thread, address) else { return false };
         if hold.depth.get() > 1 {
             hold.depth.set(hold.depth.get() - 1);
@@ -70,14 +77,15 @@ impl Recorder {
         self.file.threads.hold_of(self.own_place()?, lock.address)
     }
 
-    /// A hold of this lock by any thread of this process.
+    /// A hold of this lock by any thread of the processes that have it.
     pub(super) fn any_hold_of(self, lock: Lock<'_>) -> Option<(&'static Hold, u64)> {
         let serial = lock.what(Access::Exclusive).serial;
         if !self.checks() || serial == Serial::UNCHECKED {
             return None;
         }
         let process = Threads::ids(self.thread_key()).0;
-        (self.file.threads.all().filter(|&(key, _)| Threads::ids(key).0 == process))
+        let has_lock = |key| is_shared_address(lock.address) || Threads::ids(key).0 == process;
+        (self.file.threads.all().filter(|&(key, _)| has_lock(key)))
             .filter_map(|(_, thread)| self.file.threads.hold_of(thread, lock.address))
             .find(|&(_, held)| What::serial_in(held) == serial)
     }

@@ -48,14 +48,15 @@ extern "C" fn at_end() {
 static DESTRUCTOR: extern "C" fn() = at_end;
 
 #[inline]
-fn armed() -> &'static Word {
-    &ARMED[thread_id() as usize % ARMED.len()]
+fn armed(thread: u32) -> &'static Word {
+    &ARMED[thread as usize % ARMED.len()]
 }
 
 /// Makes sure that `at_thread_exit` will run when this thread ends.
 #[inline]
 pub(super) fn arm_exit_handler() {
-    if armed().get() != u64::from(thread_id()) {
+    let thread = thread_id();
+    if armed(thread).get() != u64::from(thread) {
         set_round(1);
     }
 }
@@ -65,12 +66,12 @@ fn set_round(round: usize) {
     if let Some(key) = KEY.get().checked_sub(1) {
         // SAFETY: our key, whose value is only a number.
         unsafe { libc::pthread_setspecific(key as _, without_provenance(round)) };
-        armed().set(thread_id().into());
+        armed(thread_id()).set(thread_id().into());
     }
 }
 
 extern "C" fn at_thread_exit(round: *mut c_void) {
-    armed().set(0);
+    armed(thread_id()).set(0);
     let Some(recorder) = Recorder::attached() else { return };
     let threads = &recorder.file.threads;
     let Some(thread) = threads.find(recorder.thread_key()) else { return };

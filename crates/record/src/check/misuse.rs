@@ -12,7 +12,8 @@ impl Recorder {
     #[cold]
     pub(crate) fn drop_unknown_hold(self, lock: Lock<'_>, caller: Caller) {
         // A lock with no site was taken inline, where no hold is recorded.
-        if lock.what(Access::Exclusive).serial == Serial::UNCHECKED || lock.site.holder() == 0 {
+        let is_unseen = lock.site.holder() == 0 && !is_shared_address(lock.address);
+        if lock.what(Access::Exclusive).serial == Serial::UNCHECKED || is_unseen {
             return;
         }
         let thread = self.own_place();
@@ -56,10 +57,25 @@ impl Recorder {
         }
     }
 
-    /// The program is unlocking a mutex that nobody holds.
+    /// The program is unlocking a lock that nobody holds.
     #[cold]
     pub fn will_unlock_free(self, lock: Lock<'_>, caller: Caller) {
         self.add_misuse(Event::FreeUnlock, lock, caller, None);
+    }
+
+    /// The program is locking or unlocking a mutex that it has destroyed. That may have been freed
+    /// too, so nothing is written to it.
+    #[cold]
+    pub fn will_use_destroyed(self, lock: Lock<'_>, caller: Caller) {
+        let what = lock.what(Access::Exclusive).pack();
+        self.log_misuse(Event::UseDestroyed, (lock.address, what, caller), None);
+    }
+
+    /// The program is destroying a cond whose waiters it has not woken.
+    #[cold]
+    pub fn will_destroy_awaited(self, address: u64, caller: Caller) {
+        let what = What { serial: 0, label: 0, kind: Kind::Cond, access: Access::Exclusive };
+        self.log_misuse(Event::DestroyAwaited, (address, what.pack(), caller), None);
     }
 
     /// A cond wait is about to release `lock`, which `is_free` if it is known to be.
@@ -97,7 +113,8 @@ impl Recorder {
         let held = hold.map(|(hold, what)| [address, what, self.label_frames(hold).into()]);
         let uses = [subject].into_iter().chain(held).flatten();
         let hash = uses.clone().fold(mix(0, event as u64), mix);
-        if let Some(new_event) = self.new_event(event, hash, |record| record.eq(uses))
+        let is_same = |record: &[Word]| record.iter().map(Word::get).eq(uses);
+        if let Some(new_event) = self.new_event((event, self.thread_key()), hash, is_same)
             && let Some(start) = self.log(event, subject, held.iter().len(), held)
         {
             new_event.cache(start);

@@ -7,5 +7,6 @@ mod lifecycle;
 mod misuse;
 mod order;
 mod serials;
+mod shared_memory;
 
 pub(crate) use lifecycle::install_handlers;

@@ -5,54 +5,84 @@ use crate::format::*;
 use crate::recorder::Recorder;
 use crate::stack::{BriefStack, Caller};
 
+/// The address and packed [`What`] of the lock that is asked for, and the caller.
+type Call = (u64, u64, Caller);
+
 impl Recorder {
+    #[inline(always)]
     pub(crate) fn note_order(self, address: u64, what: u64, caller: Caller, stack: &BriefStack) {
-        let Some(thread) = self.own_place() else { return };
-        let (mut hash, mut count, mut again) = (mix(mix(0, address), what), 0, None);
-        self.file.threads.in_use(thread).for_each(|(hold, held)| {
+        let me = self.thread_key();
+        let Some(thread) = self.file.threads.find(me) else { return };
+        match thread.in_use_if_few() {
+            Some(holds) => {
+                self.note_order_under(holds, (me, thread), (address, what, caller), stack)
+            }
+            None => self.note_order_under_many((me, thread), (address, what, caller), stack),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn note_order_under_many(self, me: (u64, &Thread), call: Call, stack: &BriefStack) {
+        self.note_order_under(self.file.threads.in_use(me.1), me, call, stack);
+    }
+
+    #[inline(always)]
+    fn note_order_under<'a>(
+        self,
+        holds: impl Iterator<Item = (&'a Hold, u64)> + Clone,
+        (me, thread): (u64, &Thread),
+        (address, what, caller): Call,
+        stack: &BriefStack,
+    ) {
+        let (mut hash, mut count) = (address ^ what.rotate_left(16), 0);
+        for (hold, held) in holds.clone() {
             if hold.address.get() != address {
-                (hash, count) = (mix(mix(hash, hold.address.get()), held), count + 1);
+                (hash, count) = (mix(hash, held).wrapping_add(hold.address.get()), count + 1);
             } else if What::serial_in(held) == What::serial_in(what) {
-                again = Some((hold, held));
+                return self.note_reentry(address, what, caller, (hold, held));
             } else {
                 // An earlier lock at this address went away while it was held.
                 hold.what.set(0);
             }
-        });
-        if let Some(hold) = again {
-            return self.note_reentry(address, what, caller, hold);
         }
         if count > 0 && What::serial_in(what) != Serial::UNCHECKED {
             let hash = stack.innermost().fold(hash, |hash, frame| hash.rotate_left(11) ^ frame);
-            let is_same =
-                |record: Record<'_>| self.is_order(record, thread, [address, what], stack);
-            if let Some(new_event) = self.new_event(Event::Order, hash, is_same) {
+            let new_event = self.new_event(
+                (Event::Order, me),
+                hash,
+                #[inline(always)]
+                |record| self.is_order(record, holds, [address, what], stack),
+            );
+            if let Some(new_event) = new_event {
                 self.log_order(new_event, thread, count, (address, what, caller));
             }
         }
     }
 
-    /// Whether a record asks for `wanted` from `stack`, under just the locks that `thread` holds.
-    #[inline]
-    fn is_order(
+    /// Whether a record asks for `wanted` from `stack`, under just these holds.
+    #[inline(always)]
+    fn is_order<'a>(
         self,
-        mut record: Record<'_>,
-        thread: &Thread,
+        record: &[Word],
+        holds: impl Iterator<Item = (&'a Hold, u64)>,
         wanted: [u64; 2],
         stack: &BriefStack,
     ) -> bool {
-        let mut next_use = || Some(([record.next()?, record.next()?], record.next()?));
-        let Some((_, label)) = next_use().filter(|&(lock, _)| lock == wanted) else { return false };
-        let is_next = |(hold, what): (&Hold, u64)| {
-            next_use().is_some_and(|(lock, _)| lock == [hold.address.get(), what])
-        };
+        let [address, what, label, rest @ ..] = record else { return false };
+        let mut rest = rest;
+        for (hold, held) in holds {
+            let [address, what, _, next @ ..] = rest else { return false };
+            if address.get() != hold.address.get() || what.get() != held {
+                return false;
+            }
+            rest = next;
+        }
         // A stack that could not be labelled matches any: logging again would add nothing.
-        let is_from_here =
-            self.file.labels.get((label as usize).wrapping_sub(1)).is_none_or(|words| {
-                let frames = words[1..].iter().map(Word::get).chain(core::iter::repeat(0));
-                stack.innermost().zip(frames).all(|(ours, theirs)| ours == theirs)
-            });
-        is_from_here && self.file.threads.in_use(thread).all(is_next) && record.next().is_none()
+        let frames = self.file.labels.get((label.get() as usize).wrapping_sub(1));
+        rest.is_empty()
+            && (address.get(), what.get()) == wanted.into()
+            && frames.is_none_or(|words| stack.is_innermost_of(&words[1..]))
     }
 
     #[cold]
@@ -61,7 +91,7 @@ impl Recorder {
         new_event: NewEvent,
         thread: &Thread,
         count: usize,
-        (address, what, caller): (u64, u64, Caller),
+        (address, what, caller): Call,
     ) {
         let subject = [address, what, self.whole_stack(caller).into()];
         // Label first: it can be slow, and the reader waits for a record that is half written.

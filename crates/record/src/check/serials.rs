@@ -3,15 +3,16 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::format::*;
-use crate::lock::{Identity, Lock};
+use crate::lock::Lock;
 use crate::recorder::Recorder;
 
 impl Recorder {
-    pub(crate) fn give_serial(self, identity: &Identity) {
+    pub(crate) fn give_serial(self, lock: Lock<'_>) {
         let number = (self.file.checker.serials.add(1) % u64::from(Serial::NUMBER - 1)) as u32 + 1;
+        let shared = if is_shared_address(lock.address) { Serial::SHARED } else { 0 };
         // Relaxed: the label publishes it. The first of two threads wins.
-        let give = |serial| (serial & Serial::NUMBER == 0).then_some(serial | number);
-        let _ = identity.serial.fetch_update(Relaxed, Relaxed, give);
+        let give = |serial| (serial & Serial::NUMBER == 0).then_some(serial | shared | number);
+        let _ = lock.identity.serial.fetch_update(Relaxed, Relaxed, give);
     }
 
     /// `traits` are the flags of [`Serial`]. Comes before the lock is taken.

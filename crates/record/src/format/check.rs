@@ -1,6 +1,7 @@
 //! The checker's part of the recording. Each thread's held locks are in `thread.rs`.
 
 use super::log::Log;
+use super::shared_memory::SharedMemory;
 use super::tables::Word;
 
 #[repr(C)]
@@ -11,9 +12,10 @@ pub struct Checker {
     /// The events logged lately, so that few are logged twice; see `check/events.rs`.
     pub recent: [[Word; 4]; 1 << 16],
     /// How often each [`Limit`] was reached.
-    pub reached: [Word; 4],
+    pub reached: [Word; 5],
     /// The number of serials given out.
     pub serials: Word,
+    pub shared_memory: SharedMemory,
 }
 
 /// A limit inside the program that leaves the check incomplete.
@@ -25,6 +27,8 @@ pub enum Limit {
     Addresses,
     /// Nobody read the log.
     Log,
+    /// Nobody could tell whether a lock is in shared memory.
+    SharedMemory,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -41,6 +45,10 @@ pub enum Event {
     EndedHolding,
     /// A reader asked again, for a lock that prefers writers.
     NestedRead,
+    /// A lock or unlock of a mutex that has been destroyed.
+    UseDestroyed,
+    /// The subject is a cond with waiters.
+    DestroyAwaited,
     Destroyed,
     /// The thread is a new process. In place of a subject: the key of the thread that forked, and
     /// the log's head at the time.
@@ -51,7 +59,8 @@ impl Event {
     pub fn unpack(word: u64) -> Option<Self> {
         use Event::*;
         let misuses = [Relock, DestroyHeld, ForeignUnlock, FreeUnlock, WaitWithoutMutex];
-        let mut all = misuses.into_iter().chain([EndedHolding, NestedRead, Destroyed, Forked]);
+        let others = [EndedHolding, NestedRead, UseDestroyed, DestroyAwaited, Destroyed, Forked];
+        let mut all = misuses.into_iter().chain(others);
         if word == Order as u64 { Some(Order) } else { all.find(|&event| event as u64 == word) }
     }
 }

@@ -9,6 +9,8 @@ pub enum Kind {
     Spin,
     Ticket,
     FutexMutex,
+    /// An `rlock_any_t`.
+    Any,
     Cond,
     Semaphore,
     Barrier,
@@ -17,14 +19,29 @@ pub enum Kind {
     WaitGroup,
     Event,
     Queue,
+    /// A cond's `destroy`, which waits until the cond has no waiters.
+    CondDestroy,
 }
 
 impl Kind {
-    pub const ALL: [Self; 13] = {
+    pub const ALL: [Self; 15] = {
         use Kind::*;
         [
-            Mutex, RwLock, Spin, Ticket, FutexMutex, Cond, Semaphore, Barrier, Once, Join,
-            WaitGroup, Event, Queue,
+            Mutex,
+            RwLock,
+            Spin,
+            Ticket,
+            FutexMutex,
+            Any,
+            Cond,
+            Semaphore,
+            Barrier,
+            Once,
+            Join,
+            WaitGroup,
+            Event,
+            Queue,
+            CondDestroy,
         ]
     };
 
@@ -91,14 +108,6 @@ impl Serial {
     /// The whole serial of a lock that the checker leaves alone. One that passes between threads
     /// is a semaphore, to which order does not apply.
     pub const UNCHECKED: u32 = u32::MAX;
-}
-
-/// Above every address that a program gets without asking for it, and exact as a JSON number.
-const SHARED_ADDRESSES: u64 = 1 << 52;
-
-/// What stands for the address of a lock in shared memory, given a hash of its file and offset.
-pub fn shared_address(hash: u64) -> u64 {
-    SHARED_ADDRESSES + hash % SHARED_ADDRESSES
 }
 
 /// A lock, and the label of the stack that used it.

@@ -124,15 +124,14 @@ impl Log {
         true
     }
 
-    /// What `read` makes of an earlier record, or `None` if the ring has come round to that.
-    #[inline]
-    pub fn look_back<T>(
-        &self,
-        start: u64,
-        read: impl FnOnce(Record<'_>) -> Option<T>,
-    ) -> Option<T> {
+    /// What `read` makes of an earlier record. `None` if the ring has come round to that, or it
+    /// lies across the ring's end.
+    #[inline(always)]
+    pub fn look_back<T>(&self, start: u64, read: impl FnOnce(&[Word]) -> Option<T>) -> Option<T> {
+        let [found, length, rest @ ..] = &self.words[start as usize % WORDS..] else { return None };
+        let words = (found.get() == stamp(start)).then(|| rest.get(..length.get() as usize))??;
         // The head comes last: a writer moves it before it overwrites a word.
-        read(self.record(start)?).filter(|_| self.head().wrapping_sub(start) <= WORDS as u64)
+        read(words).filter(|_| self.head().wrapping_sub(start) <= WORDS as u64)
     }
 
     /// Passes over unfinished records to the next that is finished, or to `end`.
@@ -198,8 +197,8 @@ mod tests {
         let log = log();
         let start = log.write(1, [5].into_iter(), |_| false).unwrap();
         log.head.0.set(start + WORDS as u64);
-        assert_eq!(log.look_back(start, |mut record| record.next()), Some(5));
+        assert_eq!(log.look_back(start, |words| Some(words[0].get())), Some(5));
         log.head.0.add(1);
-        assert_eq!(log.look_back(start, |mut record| record.next()), None);
+        assert_eq!(log.look_back(start, |words| Some(words[0].get())), None);
     }
 }

@@ -13,6 +13,7 @@ mod log;
 mod other_waits;
 mod programs;
 mod recording;
+mod shared_memory;
 mod tables;
 mod thread;
 mod thread_waits;
@@ -24,12 +25,13 @@ pub use labels::{
     ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, MAPPINGS, Mapping, NAME_BYTES, NO_LABEL, TEXT,
     WHOLE_FRAMES, image_from, image_of, late_name_key, layout, shape,
 };
-pub use lock::{Access, Kind, Serial, Use, What, shared_address};
+pub use lock::{Access, Kind, Serial, Use, What};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};
 pub use log::{Log, Record};
 pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, WakeSlot};
 pub use programs::{ARGUMENT_BYTES, Obstacle, ProgramEvent, file_identity};
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
+pub use shared_memory::{Answer, Question, SharedMemory, is_shared_address, shared_address};
 pub use tables::{Index, List, Peak, Store, Word, mix};
 pub use thread::{Hold, Retake, THREADS, Thread, Threads, Waiting};
 pub use thread_waits::{ThreadRow, ThreadRows};

@@ -116,6 +116,12 @@ impl<const N: usize> Index<N> {
         })
     }
 
+    /// The key that has this place, or 0.
+    #[inline]
+    pub fn key(&self, place: usize) -> u64 {
+        self.0.get(place).map_or(0, Word::get)
+    }
+
     /// Gives an unused index its memory. The program then maps many pages with each fault.
     pub fn allocate(&self) {
         allocate(&self.0);

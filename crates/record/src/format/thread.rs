@@ -119,6 +119,23 @@ impl Threads {
         })
     }
 
+    /// Ends the thread's latest hold, if that is of this lock and is not nested. Returns whether it
+    /// did. Most unlocks are such, and need no search.
+    #[inline(always)]
+    pub fn pop_hold(&self, thread: &Thread, address: u64) -> bool {
+        let last = (thread.top.get() as usize).wrapping_sub(1);
+        let is_it = |hold: &&Hold| {
+            hold.address.get() == address && hold.what.get() != 0 && hold.depth.get() == 1
+        };
+        let Some(hold) = thread.holds.get(last).filter(is_it) else { return false };
+        hold.what.set(0);
+        thread.top.set(last as u64);
+        if last == 0 || thread.holds[last - 1].what.get() == 0 {
+            self.leave_if_idle(thread);
+        }
+        true
+    }
+
     /// Gives up the place, unless the thread still holds or waits.
     #[inline]
     pub fn leave_if_idle(&self, thread: &Thread) {
@@ -153,7 +170,7 @@ impl Threads {
         self.keys.iter().map(Word::get).zip(&self.threads).filter(|&(key, _)| key != 0)
     }
 
-    fn blocks(&self, thread: &Thread) -> impl Iterator<Item = &Block> + use<'_> {
+    fn blocks(&self, thread: &Thread) -> impl Iterator<Item = &Block> + Clone + use<'_> {
         let follow = |link: &Word| self.blocks.get((link.get() as usize).wrapping_sub(1));
         let all = core::iter::successors(follow(&thread.block), move |block| follow(&block.next));
         all.take(MAX_BLOCKS_PER_THREAD)
@@ -182,13 +199,15 @@ impl Threads {
 
     /// Each of the thread's holds, with its packed [`What`].
     #[inline]
-    pub fn in_use<'a>(&'a self, thread: &'a Thread) -> impl Iterator<Item = (&'a Hold, u64)> {
+    pub fn in_use<'a>(
+        &'a self,
+        thread: &'a Thread,
+    ) -> impl Iterator<Item = (&'a Hold, u64)> + Clone {
         let top = thread.top.get() as usize;
         let more = (top > HOLDS).then_some(thread).into_iter().flat_map(move |thread| {
             self.blocks(thread).flat_map(|block| &block.holds).take(top - HOLDS)
         });
-        let holds = thread.holds[..HOLDS.min(top)].iter().chain(more);
-        holds.map(|hold| (hold, hold.what.get())).filter(|&(_, what)| what != 0)
+        thread.holds[..HOLDS.min(top)].iter().chain(more).filter_map(Hold::if_in_use)
     }
 
     pub fn held<'a>(&'a self, thread: &'a Thread) -> impl Iterator<Item = (&'a Hold, What)> {
@@ -197,11 +216,10 @@ impl Threads {
 
     #[inline]
     pub fn hold_of<'a>(&'a self, thread: &'a Thread, address: u64) -> Option<(&'a Hold, u64)> {
-        let Some(holds) = thread.holds.get(..thread.top.get() as usize) else {
+        let Some(mut holds) = thread.in_use_if_few() else {
             return self.hold_among_many(thread, address);
         };
-        let mut holds = holds.iter().map(|hold| (hold, hold.what.get()));
-        holds.find(|&(hold, what)| what != 0 && hold.address.get() == address)
+        holds.find(|(hold, _)| hold.address.get() == address)
     }
 
     #[cold]
@@ -210,7 +228,7 @@ impl Threads {
     }
 
     /// A hold to fill in. Holds never move, because another thread may be clearing one.
-    #[inline]
+    #[inline(always)]
     pub fn unused_hold<'a>(&'a self, thread: &'a Thread) -> Option<&'a Hold> {
         let own = thread.holds.iter().enumerate().find(|(_, hold)| hold.what.get() == 0);
         let (place, hold) = own.or_else(|| self.unused_hold_in_block(thread))?;
@@ -236,7 +254,20 @@ impl Threads {
     }
 }
 
+impl Thread {
+    /// [`Threads::in_use`] in far fewer instructions, unless the thread has borrowed blocks.
+    #[inline]
+    pub fn in_use_if_few(&self) -> Option<impl Iterator<Item = (&Hold, u64)> + Clone> {
+        Some(self.holds.get(..self.top.get() as usize)?.iter().filter_map(Hold::if_in_use))
+    }
+}
+
 impl Hold {
+    #[inline]
+    fn if_in_use(&self) -> Option<(&Self, u64)> {
+        Some((self, self.what.get())).filter(|&(_, what)| what != 0)
+    }
+
     pub fn frames(&self) -> impl Iterator<Item = u64> {
         self.frames.iter().map(Word::get).take_while(|&frame| frame != 0)
     }

@@ -127,6 +127,10 @@ impl Rule {
         values.into_iter().flatten().any(|value| value.base == Base::FramePointer)
     }
 
+    pub fn has_fixed_size(&self) -> bool {
+        self.cfa.base == Base::StackPointer && !self.cfa.is_stored
+    }
+
     /// The caller of `frame`. Each caller lies higher on the stack, so every walk ends.
     pub fn apply(&self, frame: Registers, memory: &mut Memory) -> Option<Registers> {
         let mut evaluate = |value: Value, cfa| {

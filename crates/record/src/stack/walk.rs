@@ -6,7 +6,9 @@ use super::registers::Registers;
 use super::rules::{Rule, has_tables};
 use super::{cache, frame_pointers, signals, unindexed};
 use crate::errno::keeping_errno;
-use crate::format::BRIEF_FRAMES;
+use crate::format::{BRIEF_FRAMES, Word};
+
+const INNERMOST: usize = 6;
 
 /// Ends a walk that a damaged signal frame leads in a circle.
 const MAX_DEPTH: usize = 1 << 20;
@@ -34,13 +36,23 @@ impl BriefStack {
     /// Enough frames to tell one call from another, even through the wrappers of unoptimised C++.
     #[inline]
     pub(crate) fn innermost(&self) -> impl Iterator<Item = u64> {
-        self.0[..6].iter().copied()
+        self.0[..INNERMOST].iter().copied()
+    }
+
+    /// Whether a stored stack has the same [`Self::innermost`] frames.
+    #[inline(always)]
+    pub(crate) fn is_innermost_of(&self, frames: &[Word]) -> bool {
+        let same = |(ours, theirs): (u64, &Word)| ours == theirs.get();
+        match frames.first_chunk::<INNERMOST>() {
+            Some(frames) => self.innermost().zip(frames).all(same),
+            None => self.0[frames.len()] == 0 && self.innermost().zip(frames).all(same),
+        }
     }
 }
 
 impl Caller {
     /// Fills `frames`, which is not empty, with return addresses from here up. Returns how many.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn walk(self, frames: &mut [u64]) -> usize {
         let (mut frame, mut memory) = (self, self.memory());
         for count in 1..frames.len() {
@@ -121,11 +133,14 @@ struct Walk<'a> {
     memory: Memory,
     frames: &'a mut [u64],
     count: usize,
+    /// Whether the size of `frame` follows from its address, as [`Self::caller`] has found.
+    has_fixed_size: bool,
 }
 
 impl<'a> Walk<'a> {
     fn new(start: Caller, frames: &'a mut [u64]) -> Self {
-        Self { start, frame: Registers::of(start), memory: start.memory(), frames, count: 1 }
+        let (frame, memory) = (Registers::of(start), start.memory());
+        Self { start, frame, memory, frames, count: 1, has_fixed_size: false }
     }
 
     /// Gives `visit` each return address instead of storing it, until that returns false.
@@ -165,7 +180,10 @@ impl<'a> Walk<'a> {
     }
 
     fn caller(&mut self) -> Option<Registers> {
-        let Some(rule) = Rule::at(self.frame.instruction()) else {
+        let rule = Rule::at(self.frame.instruction());
+        self.has_fixed_size =
+            self.frame.interrupted.is_none() && rule.as_ref().is_some_and(Rule::has_fixed_size);
+        let Some(rule) = rule else {
             return signals::interrupted_by(self.frame, &mut self.memory);
         };
         if rule.needs_frame_pointer() {
@@ -190,7 +208,8 @@ impl<'a> Walk<'a> {
             && caller.interrupted.is_none()
             && self.memory.read(caller.stack.wrapping_sub(WORD)) == Some(caller.address)
         {
-            cache::insert(self.frame.frame(), caller.stack - self.frame.stack);
+            let insert = if self.has_fixed_size { cache::insert_fixed } else { cache::insert };
+            insert(self.frame.frame(), caller.stack - self.frame.stack);
         }
         self.frame = caller;
     }

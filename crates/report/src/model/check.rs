@@ -167,6 +167,8 @@ pub enum MisuseKind {
     WaitWithoutMutex,
     EndedHolding,
     NestedRead,
+    UseDestroyed,
+    DestroyAwaited,
 }
 
 impl MisuseKind {
@@ -176,6 +178,8 @@ impl MisuseKind {
             Self::WaitWithoutMutex => "wait_without_mutex",
             Self::EndedHolding => "ended_holding",
             Self::NestedRead => "nested_read",
+            Self::UseDestroyed => "use_destroyed",
+            Self::DestroyAwaited => "destroy_awaited",
         }
     }
 }

@@ -27,6 +27,8 @@ impl Findings<'_> {
                 Event::EndedHolding if self.has_ended_holder(&at) => continue,
                 Event::EndedHolding => Err(MisuseKind::EndedHolding),
                 Event::NestedRead => Err(MisuseKind::NestedRead),
+                Event::UseDestroyed => Err(MisuseKind::UseDestroyed),
+                Event::DestroyAwaited => Err(MisuseKind::DestroyAwaited),
                 Event::Order | Event::Destroyed | Event::Forked => continue,
             };
             let count = logged.count();

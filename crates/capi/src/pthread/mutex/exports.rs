@@ -38,6 +38,7 @@ pub unsafe extern "C" fn rlock_mutex_init(
             // musl leaves this word unused.
             object!(mutex, Mutex).kind.store(LIBC_KINDS, Relaxed);
         }
+        hooks::forget_memory(object!(mutex, Mutex));
         return if error == 0 { lock::init(object!(mutex, Mutex)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
@@ -53,7 +54,7 @@ pub unsafe extern "C" fn rlock_mutex_init(
 pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int {
     let this = object!(mutex, Mutex);
     if this.is_libcs() {
-        return in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
+        return this.destroy_in_libc();
     }
     lock::will_destroy(this, || this.raw().is_locked());
     if this.raw().is_locked() || this.users.load(Relaxed) != 0 {

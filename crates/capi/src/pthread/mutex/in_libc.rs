@@ -2,12 +2,13 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use libc::{EBUSY, ETIMEDOUT, c_int, clockid_t, timespec};
+use libc::{EBUSY, ENOTRECOVERABLE, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::sys::thread_id;
+use rlock_record::Caller;
 
-use super::{INHERITS, Mutex, ROBUST};
+use super::{DESTROYED, INHERITS, Mutex, ROBUST};
 use crate::args::Timeout;
-use crate::hooks::{Hooks, Mode};
+use crate::hooks::{self, Hooks, Mode};
 use crate::lock;
 use crate::pthread::libc_calls::GLIBC;
 use crate::types::rlock_mutex_t;
@@ -24,8 +25,39 @@ impl Mutex {
         timeout: Timeout,
         hooks: Hooks<ON>,
     ) -> c_int {
+        hooks.check_use(self.described(), self.is_destroyed());
         let call = &mut hooks.acquiring(self, mode, timeout);
         lock::try_then_wait(call, timeout, || self.probe_in_libc(), || self.lock_in_libc(timeout))
+    }
+
+    fn is_destroyed(&self) -> bool {
+        self.kind.load(Relaxed) == DESTROYED
+    }
+
+    pub(super) fn destroy_in_libc(&self) -> c_int {
+        let mutex = self.pointer();
+        let error = in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
+        lock::will_destroy(self, || error == EBUSY);
+        hooks::forget_memory(self);
+        error
+    }
+
+    /// Tells the hooks of the unlock in a cond wait of libc's. Returns whether there will be one.
+    pub fn libc_will_unlock(&self, caller: Caller) -> bool {
+        let hooks = Hooks::<true>(caller);
+        hooks.check_use(self.described(), self.is_destroyed());
+        let will_unlock = !self.is_refused_by_libc();
+        if will_unlock {
+            hooks.releasing(self).released();
+        }
+        will_unlock
+    }
+
+    /// That wait has ended with `result`.
+    pub fn libc_has_relocked(&self, result: c_int, caller: Caller) {
+        if result != ENOTRECOVERABLE {
+            _ = Hooks::<true>(caller).acquiring(self, Mode::Retake, Timeout::Never).acquired(0);
+        }
     }
 
     fn pointer(&self) -> *mut rlock_mutex_t {
@@ -82,6 +114,7 @@ impl Mutex {
     #[cold]
     pub(super) fn release_in_libc<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
         let mutex = self.pointer();
+        hooks.check_use(self.described(), self.is_destroyed());
         let call = (ON && !self.is_refused_by_libc()).then(|| hooks.releasing(self));
         let result = in_libc!(pthread_mutex_unlock(mutex: *mut rlock_mutex_t));
         if let Some(call) = call {

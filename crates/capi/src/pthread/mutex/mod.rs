@@ -1,6 +1,8 @@
 //! pthread's mutex: the types, owners and error codes around the core's.
 
 mod call;
+/// cbindgen:ignore
+mod checked;
 mod exports;
 /// cbindgen:ignore
 mod in_libc;
@@ -30,7 +32,6 @@ const TYPE: c_int = 3;
 const LIBC_KINDS: c_int = 0xf0;
 const ROBUST: c_int = 16;
 const INHERITS: c_int = 32;
-const SHARED: c_int = 128;
 const DESTROYED: c_int = -1;
 /// glibc's `init` adds this to an explicit `PTHREAD_MUTEX_NORMAL`.
 const NO_ELISION: c_int = 512;
@@ -199,7 +200,7 @@ impl Mutex {
         if is_profiled && self.count.load(Relaxed) > 1 {
             return self.unlock_without_hooks();
         }
-        lock::unlock(self)
+        if self.is_only_checked() { self.unlock_checked() } else { lock::unlock(self) }
     }
 
     #[inline]
@@ -354,7 +355,10 @@ impl Lock for Mutex {
         caller: Caller,
         with_hooks: impl FnOnce() -> c_int,
     ) -> c_int {
-        self.lock_profiled(timeout, caller, with_hooks)
+        let otherwise = || {
+            if self.is_only_checked() { self.lock_checked(timeout, caller) } else { with_hooks() }
+        };
+        self.lock_profiled(timeout, caller, otherwise)
     }
 
     #[inline(always)]
@@ -421,9 +425,7 @@ impl Subject for Mutex {
             kind if kind & (HOOKED | PROFILED) != 0 && kind & LIBC_KINDS == 0 => {}
             DESTROYED => return None,
             kind if kind & LIBC_KINDS != 0 => {
-                let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST }
-                    | if kind & SHARED == 0 { 0 } else { Serial::SHARED }
-                    | owned_flag(kind);
+                let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST } | owned_flag(kind);
                 return hooks::in_libc(self, Kind::Mutex, traits, recorder);
             }
             kind => {

@@ -72,12 +72,18 @@ impl Page {
     fn misuse(&mut self, Misuse { kind, count, at, held }: &Misuse) {
         let (title, lead) = match kind {
             MisuseKind::FreeUnlock => {
-                ("a mutex was unlocked while it was free", "  a thread unlocked")
+                ("a lock was unlocked while it was free", "  a thread unlocked")
             }
             MisuseKind::WaitWithoutMutex => {
                 ("a cond wait was made without its mutex", "  a thread did not hold")
             }
             MisuseKind::EndedHolding => ("a thread ended with a lock held", "  it took"),
+            MisuseKind::UseDestroyed => {
+                ("a mutex was used after it had been destroyed", "  a thread used")
+            }
+            MisuseKind::DestroyAwaited => {
+                ("a cond was destroyed while threads waited on it", "  a thread destroyed")
+            }
             MisuseKind::NestedRead => {
                 ("a nested read will deadlock if a writer comes between", "    then asked for")
             }
