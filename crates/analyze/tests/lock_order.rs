@@ -207,6 +207,15 @@ fn short_lived_locks_leave_nothing_behind() {
     }
 }
 
+#[test]
+fn a_retired_lock_counts_for_all_its_uses() {
+    let mut graph = Graph::new();
+    (1..100).for_each(|outer| nest(&mut graph, &[outer, 0]));
+    graph.retire(&0);
+    graph.retire(&0);
+    assert_eq!(graph.retired(), 99);
+}
+
 /// Whether some of `requests` can follow `path` and close a cycle, by trying every order.
 fn closes(path: &mut Vec<usize>, requests: &[Vec<u32>]) -> bool {
     let held = |at: usize| &requests[at][..requests[at].len() - 1];

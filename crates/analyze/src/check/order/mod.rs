@@ -126,6 +126,8 @@ enum Liveness {
 pub struct Graph<L, S> {
     lock_indices: HashMap<L, Index>,
     locks: Vec<Liveness>,
+    /// By lock: how many nodes name it, and are not yet counted in `retired`.
+    uses: Vec<u32>,
     /// A parent comes before its children.
     nodes: Vec<Node<L, S>>,
     node_indices: HashMap<(Option<Index>, Index, Access, S), Index>,
@@ -142,9 +144,20 @@ pub struct Graph<L, S> {
 
 impl<L, S> Default for Graph<L, S> {
     fn default() -> Self {
-        let (lock_indices, locks, nodes, node_indices, shapes, asked, by_space, path, retired) =
-            Default::default();
-        Self { lock_indices, locks, nodes, node_indices, shapes, asked, by_space, path, retired }
+        let (lock_indices, locks, uses, nodes, node_indices) = Default::default();
+        let (shapes, asked, by_space, path, retired) = Default::default();
+        Self {
+            lock_indices,
+            locks,
+            uses,
+            nodes,
+            node_indices,
+            shapes,
+            asked,
+            by_space,
+            path,
+            retired,
+        }
     }
 }
 
@@ -223,7 +236,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         self.end(lock, Liveness::Exempt);
     }
 
-    /// How many locks have been retired since the last [`Self::compact`].
+    /// How much of [`Self::size`] is uses of locks retired since the last [`Self::compact`].
     pub fn retired(&self) -> usize {
         self.retired
     }
@@ -265,13 +278,14 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
             && self.locks[number as usize] != Liveness::Exempt
         {
             self.locks[number as usize] = life;
-            self.retired += 1;
+            self.retired += std::mem::take(&mut self.uses[number as usize]) as usize;
         }
     }
 
     fn node(&mut self, parent: Option<Index>, used: &Use<L, S>) -> Index {
         let lock = *self.lock_indices.entry(used.lock.clone()).or_insert_with(|| {
             self.locks.push(Liveness::Alive);
+            self.uses.push(0);
             self.locks.len() as Index - 1
         });
         *self.node_indices.entry((parent, lock, used.access, used.stack.clone())).or_insert_with(
@@ -279,6 +293,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
                 let above = parent.map(|parent| self.nodes[parent as usize].shape);
                 let next = self.shapes.len() as Index;
                 let shape = *self.shapes.entry((above, lock, used.access)).or_insert(next);
+                self.uses[lock as usize] += 1;
                 self.nodes.push(Node { parent, lock, used: used.clone(), shape, request: None });
                 self.nodes.len() as Index - 1
             },
