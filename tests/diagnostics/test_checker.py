@@ -1,7 +1,7 @@
 """`rlock run --check`."""
 
 import pytest
-from diagnosed import FINDINGS, marked, place
+from diagnosed import FINDINGS, functions, marked, place
 
 
 @pytest.mark.parametrize("way", ["preloaded", "shared", "static"])
@@ -147,6 +147,13 @@ def test_the_check_is_complete_over_many_locks_and_processes(program, diagnose, 
     outcome = diagnose("--check --strict", program("lives"), *scenario.split())
     assert (outcome.status, len(outcome.findings)) == (FINDINGS * cycles, cycles)
     assert outcome.report["check"]["complete"]
+
+
+def test_orders_may_have_more_stacks_than_there_are_labels(program, diagnose):
+    check = diagnose("--check", program("lives"), "many_stacks").report["check"]
+    [cycle] = check["findings"]
+    stacks = [functions(step["then"]["stack"])[:2] for step in cycle["steps"]]
+    assert (check["complete"], stacks) == (True, [["nest", "many_stacks"]] * 2)
 
 
 def test_a_ring_of_like_locks_takes_a_few_lines(program, diagnose):

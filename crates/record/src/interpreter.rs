@@ -34,6 +34,10 @@ impl Recorder {
 
     /// What a wait for the lock would be recorded as.
     pub fn usage(self, lock: Lock<'_>, access: Access, caller: Caller) -> Use {
-        Use { address: lock.address, what: lock.what(access), stack: self.stack::<FRAMES>(caller) }
+        Use {
+            address: lock.address,
+            what: lock.what(access),
+            stack: self.stack::<FRAMES>(caller).into(),
+        }
     }
 }

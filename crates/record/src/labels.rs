@@ -1,7 +1,7 @@
 //! Stores each stack and text once, under a label.
 
 use crate::errno::keeping_errno;
-use crate::format::{ANY_LAYOUT, FRAMES, List, NO_LABEL, TEXT, WHOLE_FRAMES};
+use crate::format::{ANY_LAYOUT, Event, FRAMES, LOGGED_STACK, List, NO_LABEL, TEXT, WHOLE_FRAMES};
 use crate::lock::Lock;
 use crate::maps;
 use crate::recorder::{Recorder, image};
@@ -16,24 +16,32 @@ impl Recorder {
         self.frames(&frames[..count])
     }
 
-    /// The label of a stack for a finding. A suppression may name a caller at any depth, so the
-    /// first [`FRAMES`] are followed by each further caller, once: recursion then takes no room.
+    /// The label of a stack for a finding; see [`with_whole_stack`].
     #[inline(never)]
     pub(crate) fn whole_stack(self, caller: Caller) -> u16 {
-        let mut frames = [0; FRAMES];
-        match caller.walk(&mut frames) {
-            FRAMES if self.checks() => self.deep_stack(caller, &frames),
-            count => self.frames(&frames[..count]),
+        match self.checks() {
+            true => with_whole_stack(caller, |frames| self.frames(frames)),
+            false => self.stack::<FRAMES>(caller),
         }
     }
 
-    /// Not inlined, so that only a deep stack needs room for the larger array.
+    /// As [`Self::whole_stack`], for an order. A test suite's orders can have more stacks than there
+    /// are labels, so once the table is crowded, further ones go through the log.
     #[inline(never)]
-    fn deep_stack(self, caller: Caller, innermost: &[u64; FRAMES]) -> u16 {
-        let mut frames = [0; WHOLE_FRAMES];
-        frames[..FRAMES].copy_from_slice(innermost);
-        let count = caller.add_missing(&mut frames, FRAMES);
-        self.frames(&frames[..count])
+    pub(crate) fn order_stack(self, caller: Caller) -> u64 {
+        with_whole_stack(caller, |frames| match self.file.labels.is_crowded() {
+            false => self.frames(frames).into(),
+            true => {
+                self.find_stack(image(), frames).map_or_else(|| self.log_stack(frames), u64::from)
+            }
+        })
+    }
+
+    fn log_stack(self, frames: &[u64]) -> u64 {
+        let header = [Event::Stack as u64, self.thread_key()];
+        let words = header.into_iter().chain(stack_words(self.note_modules(frames), frames));
+        let start = self.write_log(header.len() + 1 + frames.len(), words);
+        start.map_or(NO_LABEL.into(), |start| LOGGED_STACK | start)
     }
 
     /// The label of frames that this thread is in, or was in when it took a lock that it holds.
@@ -88,6 +96,26 @@ impl Recorder {
             }
         }
     }
+}
+
+/// Gives `keep` a stack for a finding. A suppression may name a caller at any depth, so the first
+/// [`FRAMES`] are followed by each further caller, once: recursion then takes no room.
+#[inline]
+fn with_whole_stack<T>(caller: Caller, keep: impl FnOnce(&[u64]) -> T) -> T {
+    let mut frames = [0; FRAMES];
+    match caller.walk(&mut frames) {
+        FRAMES => with_deep_stack(caller, &frames, keep),
+        count => keep(&frames[..count]),
+    }
+}
+
+/// Not inlined, so that only a deep stack needs room for the larger array.
+#[inline(never)]
+fn with_deep_stack<T>(caller: Caller, innermost: &[u64], keep: impl FnOnce(&[u64]) -> T) -> T {
+    let mut frames = [0; WHOLE_FRAMES];
+    frames[..FRAMES].copy_from_slice(innermost);
+    let count = caller.add_missing(&mut frames, FRAMES);
+    keep(&frames[..count])
 }
 
 #[inline]

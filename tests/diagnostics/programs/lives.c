@@ -112,6 +112,27 @@ static void forks(void) {
     }
 }
 
+/* Each of the 2^DEPTH paths to the bottom is a stack of its own, with a new lock. */
+FRAME static void branch(int depth) {
+    if (depth == 0) {
+        pthread_mutex_t session = PTHREAD_MUTEX_INITIALIZER;
+        nest(&registry, &session);
+    } else {
+        branch(depth - 1);
+        NO_TAIL_CALL;
+        branch(depth - 1);
+    }
+    NO_TAIL_CALL;
+}
+
+/* More stacks than the recording has labels, and then an inversion. */
+FRAME static void many_stacks(void) {
+    branch(16);
+    nest(&registry, &journal);
+    nest(&journal, &registry);
+    NO_TAIL_CALL;
+}
+
 static void *end_the_hang(void *unused) {
     keep_others_waiting(1000);
     raise(SIGTERM);
@@ -138,7 +159,7 @@ int main(int argc, char **argv) {
     const struct scenario scenarios[] = {
         SCENARIO(sessions), SCENARIO(early_link), SCENARIO(deep),
         SCENARIO(too_deep), SCENARIO(ring),       SCENARIO(forks),
-        SCENARIO(starve),   SCENARIO(leave_daemon),
+        SCENARIO(starve),   SCENARIO(leave_daemon), SCENARIO(many_stacks),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

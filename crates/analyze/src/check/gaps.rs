@@ -28,7 +28,11 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
     ] {
         add(file.checker.reached[limit as usize].get() > 0, name, reason);
     }
-    add(file.dropped.stacks.get() > 0, "limit:stacks", "there was no room for some stacks");
+    add(
+        file.dropped.stacks.get() > 0 || history.stacks.has_dropped,
+        "limit:stacks",
+        "there was no room for some stacks",
+    );
     add(
         checker.past_hangs.len() == MAX_PAST_HANGS,
         "limit:hangs",

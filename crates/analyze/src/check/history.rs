@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::logged_stacks::LoggedStacks;
 use super::order::{self, Askers, Graph};
 use super::programs::Programs;
 use crate::process::{self, OwnIds};
@@ -40,7 +41,7 @@ impl LockId {
 pub struct Site {
     label: u16,
     kind: Kind,
-    stack: u16,
+    stack: u32,
 }
 
 pub type Node = order::Use<LockId, Site>;
@@ -94,13 +95,14 @@ pub struct History {
     pub graph: Graph<LockId, Site>,
     pub misuses: Vec<LoggedMisuse>,
     pub programs: Programs,
+    pub stacks: LoggedStacks,
     /// Orders and misuses that were dropped at a limit.
     pub dropped_orders: u64,
     pub dropped_misuses: u64,
     /// A process kept logging after /proc showed it gone and its orders were discarded. It must be
     /// in another pid namespace, where we may not read it.
     pub has_lost_process: bool,
-    misuse_indices: BTreeMap<(Event, u16, u16, Option<u16>), usize>,
+    misuse_indices: BTreeMap<(Event, u16, u32, Option<u32>), usize>,
     /// By image and process id: a thread's key without its thread id.
     processes: HashMap<u64, Process>,
     own_ids: OwnIds,
@@ -121,10 +123,16 @@ impl History {
         if let (Event::Forked, &[forker, time, ..]) = (event, uses) {
             return self.forked(key, forker, time);
         }
+        if event == Event::Stack {
+            return self.stacks.note(time, uses);
+        }
+        let Some(stack) = uses.get(Use::WORDS - 1).map(|&word| self.stacks.resolve(word)) else {
+            return;
+        };
         self.has_lost_process |= self.swept.contains(&key);
         let uses = uses.chunks_exact(Use::WORDS);
         let mut uses = uses.filter_map(|words| Use::unpack(words.try_into().ok()?));
-        let Some(subject) = uses.next() else { return };
+        let Some(subject) = uses.next().map(|subject| Use { stack, ..subject }) else { return };
         let process = self.process(key);
         let lock = LockId::new(process.space, subject.address, subject.what.serial);
         match event {

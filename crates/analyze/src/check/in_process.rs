@@ -31,7 +31,7 @@ fn writer_ahead_of(
     let is_write = |it: &Use| it.address == read.address && it.what.access == Access::Exclusive;
     let mut waits = threads.iter().map(|thread| Some(thread.wait.as_ref()?.wanted)).enumerate();
     let (thread, write) = waits.find_map(|(at, wanted)| Some((at, wanted.filter(is_write)?)))?;
-    let stack = file.labels.get(usize::from(write.stack).checked_sub(1)?).unwrap_or_default();
+    let stack = file.labels.get((write.stack as usize).checked_sub(1)?).unwrap_or_default();
     let frames = stack.iter().skip(1).map(Word::get).collect();
     let held = &mut threads[thread].held;
     held.push(Held { address: write.address, what: write.what, frames });

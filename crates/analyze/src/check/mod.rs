@@ -11,6 +11,7 @@ mod hangs;
 mod history;
 mod in_process;
 mod log_reader;
+mod logged_stacks;
 pub mod order;
 mod programs;
 mod shared_memory;
@@ -91,7 +92,7 @@ impl Checker {
     ) -> (Check, BTreeSet<String>) {
         let history = self.reader.history();
         let mut findings = Findings::new(names, &self.suppressions);
-        findings.programs = Some(&history.programs);
+        findings.history = Some(&history);
         let certain = self.hangs.certain.as_ref();
         let threads = certain.map_or(threads, |scene| &scene.threads);
         let waits = WaitGraph::new(threads);

@@ -146,11 +146,7 @@ pub(super) fn tallies(
         Vec::from_iter(totals.in_progress.iter().map(|it| &it.1).filter(|wait| wait.lock != 0));
     for wait in &stuck {
         let (tally, wait_ns) = (tallies.entry(wait.lock).or_default(), span.ns(wait.ticks));
-        tally.add_waiter(
-            names.locations(wait.wanted.stack),
-            Waiting { waits: 1, wait_ns },
-            wait_ns,
-        );
+        tally.add_waiter(names.locations(wait.stack()), Waiting { waits: 1, wait_ns }, wait_ns);
         tally.unfinished += 1;
     }
     // The most recent waiter has the freshest record of who holds the lock.

@@ -79,7 +79,7 @@ pub(crate) fn build(totals: &Totals, span: Span, names: &mut Names) -> Vec<Other
     }
     for (_, wait) in totals.in_progress.iter().filter(|(_, wait)| wait.lock == 0) {
         let (wanted, wait_ns) = (wait.wanted, span.ns(wait.ticks));
-        let place = (wanted.what.kind, wanted.stack, wanted.address);
+        let place = (wanted.what.kind, wait.stack(), wanted.address);
         let tally = tallies.add(place, Waiting { waits: 1, wait_ns });
         tally.longest_ns = tally.longest_ns.max(wait_ns);
         tally.unfinished += 1;

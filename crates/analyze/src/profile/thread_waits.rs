@@ -61,7 +61,7 @@ impl ThreadTotals {
         for (it, wait) in threads.iter().filter_map(|it| Some((it, it.wait.as_ref()?))) {
             let (first, last) = (wait.since, wait.since.saturating_add(wait.ticks));
             let sums = Sums { waits: 1, ticks: wait.ticks, first, last };
-            add((it.process, it.thread), wait.wanted.stack, sums);
+            add((it.process, it.thread), wait.stack(), sums);
         }
         Self { rows, dropped: table.dropped.get() }
     }

@@ -53,7 +53,7 @@ pub fn build(
             activity: if wait.lock == 0 { Activity::OtherWait } else { Activity::LockWait },
             kind: wait.wanted.what.kind,
             lock: wait.lock,
-            stack: wait.wanted.stack,
+            stack: wait.stack(),
             unlock: 0,
         })
     });

@@ -180,7 +180,7 @@ impl Totals {
     /// The row that `wait` was added to when it ended. If its stack has several rows, one for each
     /// waker, this guesses the largest.
     fn row_of(&mut self, wait: &Wait) -> Option<&mut Sums> {
-        let (kind, stack) = (wait.wanted.what.kind, wait.wanted.stack);
+        let (kind, stack) = (wait.wanted.what.kind, wait.stack());
         if wait.lock != 0 {
             let key = RowKey { lock: wait.lock, is_holder: false, stack, site: 0 };
             return self.rows.get_mut(&key.pack());

@@ -56,10 +56,12 @@ impl Names {
 
     /// Resolves return addresses in an image, where only one module has been at each.
     pub fn locations_at(&mut self, image: u64, addresses: &[u64]) -> Vec<Location> {
-        addresses
-            .iter()
-            .map(|&address| self.addresses.locate(image | ANY_LAYOUT, address))
-            .collect()
+        self.locations_in(image | ANY_LAYOUT, addresses)
+    }
+
+    /// Resolves return addresses in a layout.
+    pub fn locations_in(&mut self, layout: u64, addresses: &[u64]) -> Vec<Location> {
+        addresses.iter().map(|&address| self.addresses.locate(layout, address)).collect()
     }
 
     /// Resolves the return addresses of the stack with this label.

@@ -114,8 +114,7 @@ pub(crate) fn build(
         &Wait,
         Vec<RawHolder>,
     )| {
-        let (is_lock, locations) =
-            (wait.awaited == Awaited::Lock, names.locations(wait.wanted.stack));
+        let (is_lock, locations) = (wait.awaited == Awaited::Lock, names.locations(wait.stack()));
         let attached_late = is_lock && file.lease.get() != 0;
         let other = |(thread, site): RawHolder| {
             let site = names.locations_at(wait.image, &site);

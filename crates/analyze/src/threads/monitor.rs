@@ -221,7 +221,7 @@ impl Monitor {
         let has_lasted = is_long || (!sighting.is_alive && what.kind.is_lock());
         Some(Wait {
             image: waiting.image.get(),
-            wanted: Use { address: waiting.address.get(), what, stack: waiting.stack.get() as u16 },
+            wanted: Use { address: waiting.address.get(), what, stack: waiting.stack.get() as u32 },
             awaited: self.awaited(key, slot, what.kind),
             is_long,
             last_poll: sighting.last_poll,

@@ -65,6 +65,13 @@ pub struct Wait {
     pub ticks: u64,
 }
 
+impl Wait {
+    /// The label of its stack.
+    pub fn stack(&self) -> u16 {
+        self.wanted.stack as u16
+    }
+}
+
 /// What must happen for a wait to end.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Awaited {

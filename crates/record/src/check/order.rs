@@ -78,7 +78,7 @@ impl Recorder {
             }
             rest = next;
         }
-        // A stack that could not be labelled matches any: logging again would add nothing.
+        // A stack with no label matches any. Only the event's hash then tells two apart.
         let frames = self.file.labels.get((label.get() as usize).wrapping_sub(1));
         rest.is_empty()
             && (address.get(), what.get()) == wanted.into()
@@ -93,7 +93,7 @@ impl Recorder {
         count: usize,
         (address, what, caller): Call,
     ) {
-        let subject = [address, what, self.whole_stack(caller).into()];
+        let subject = [address, what, self.order_stack(caller)];
         // Label first: it can be slow, and the reader waits for a record that is half written.
         self.label_holds(thread);
         let held = self.file.threads.in_use(thread);

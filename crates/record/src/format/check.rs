@@ -53,6 +53,8 @@ pub enum Event {
     /// The thread is a new process. In place of a subject: the key of the thread that forked, and
     /// the log's head at the time.
     Forked,
+    /// The stack of an order that follows. In place of a subject: a layout, and return addresses.
+    Stack,
 }
 
 impl Event {
@@ -60,7 +62,7 @@ impl Event {
         use Event::*;
         let misuses = [Relock, DestroyHeld, ForeignUnlock, FreeUnlock, WaitWithoutMutex];
         let others = [EndedHolding, NestedRead, UseDestroyed, DestroyAwaited, Destroyed, Forked];
-        let mut all = misuses.into_iter().chain(others);
+        let mut all = misuses.into_iter().chain(others).chain([Stack]);
         if word == Order as u64 { Some(Order) } else { all.find(|&event| event as u64 == word) }
     }
 }

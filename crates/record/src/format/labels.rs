@@ -5,13 +5,15 @@ use super::tables::{List, Word, mix};
 /// Frames kept of a full stack, and of a brief one: a lock's origin, or where a held one was taken.
 pub const FRAMES: usize = 32;
 pub const BRIEF_FRAMES: usize = 8;
-/// Frames kept of a stack that suppressions are matched against; see `Recorder::whole_stack`.
+/// Frames kept of a stack that suppressions are matched against; see `with_whole_stack`.
 pub const WHOLE_FRAMES: usize = 256;
 pub const NAME_BYTES: usize = 120;
 
 pub const LABELS: usize = 0xfffe;
 /// The label of a stack or text for which there was no room.
 pub const NO_LABEL: u16 = 0xffff;
+/// In an order, in place of a label: this bit, and the position of an [`super::Event::Stack`].
+pub const LOGGED_STACK: u64 = 1 << 63;
 pub const MAPPINGS: usize = 1 << 15;
 
 /// The first word of a text. No layout has this number.

@@ -115,7 +115,8 @@ impl Serial {
 pub struct Use {
     pub address: u64,
     pub what: What,
-    pub stack: u16,
+    /// A label. The checker numbers the stacks that came through its log from above every label.
+    pub stack: u32,
 }
 
 impl Use {
@@ -126,6 +127,6 @@ impl Use {
     }
 
     pub fn unpack([address, what, stack]: [u64; Self::WORDS]) -> Option<Self> {
-        Some(Self { address, what: What::unpack(what)?, stack: stack as u16 })
+        Some(Self { address, what: What::unpack(what)?, stack: (stack as u16).into() })
     }
 }

@@ -22,8 +22,8 @@ mod timeline;
 pub use check::{Checker, Event, Limit};
 pub use holds::{HOLD_TIMES, HoldTimes, Holder, OPEN_HOLDS, OpenHold, THREAD_SLOTS, ThreadSlot};
 pub use labels::{
-    ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, MAPPINGS, Mapping, NAME_BYTES, NO_LABEL, TEXT,
-    WHOLE_FRAMES, image_from, image_of, late_name_key, layout, shape,
+    ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, LOGGED_STACK, MAPPINGS, Mapping, NAME_BYTES,
+    NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, late_name_key, layout, shape,
 };
 pub use lock::{Access, Kind, Serial, Use, What};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};

@@ -179,6 +179,11 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
         words.is_some_and(|words| words.iter().map(Word::get).eq(list))
     }
 
+    /// Whether a quarter of the words are used. Short lists have then taken much of the places.
+    pub fn is_crowded(&self) -> bool {
+        self.used.get() >= WORDS as u64 / 4
+    }
+
     /// Returns the span of a new copy.
     fn append(&self, list: impl List, spare: usize) -> Option<u64> {
         let length = list.clone().count() + spare;

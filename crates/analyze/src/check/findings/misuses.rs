@@ -29,7 +29,7 @@ impl Findings<'_> {
                 Event::NestedRead => Err(MisuseKind::NestedRead),
                 Event::UseDestroyed => Err(MisuseKind::UseDestroyed),
                 Event::DestroyAwaited => Err(MisuseKind::DestroyAwaited),
-                Event::Order | Event::Destroyed | Event::Forked => continue,
+                Event::Order | Event::Destroyed | Event::Forked | Event::Stack => continue,
             };
             let count = logged.count();
             match (kind, held) {

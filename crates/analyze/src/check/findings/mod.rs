@@ -11,8 +11,8 @@ use std::collections::{BTreeSet, HashSet};
 use rlock_record::format::{self, Access, What};
 use rlock_report::model::Use;
 
+use super::history::History;
 use super::order::Acceptance;
-use super::programs::Programs;
 use super::suppressions::Suppressions;
 use crate::symbols::{Location, Names};
 use list::List;
@@ -21,8 +21,8 @@ pub use list::{Item, MAX_STEPS};
 pub struct Findings<'a> {
     names: &'a mut Names,
     suppressions: &'a Suppressions,
-    /// For the process of each use.
-    pub programs: Option<&'a Programs>,
+    /// For the process of each use, and the stacks that have no label.
+    pub history: Option<&'a History>,
     pub shown: List,
     pub suppressed: List,
     /// The suppression entries that would accept `shown`, with a comment for each hang, which gets
@@ -36,12 +36,15 @@ pub struct Findings<'a> {
 impl<'a> Findings<'a> {
     pub fn new(names: &'a mut Names, suppressions: &'a Suppressions) -> Self {
         let (shown, suppressed, entries, deadlocked) = Default::default();
-        Self { names, suppressions, programs: None, shown, suppressed, entries, deadlocked }
+        Self { names, suppressions, history: None, shown, suppressed, entries, deadlocked }
     }
 
     /// Adds the lock's name and the symbolised stack to a recorded use.
     fn named(&mut self, format::Use { address, what, stack }: format::Use) -> Use {
-        let (image, locations) = (self.names.image(stack), self.names.locations(stack));
+        let (image, locations) = match self.history.and_then(|it| it.stacks.get(stack)) {
+            Some((layout, frames)) => (layout, self.names.locations_in(layout, frames)),
+            None => (self.names.image(stack as u16), self.names.locations(stack as u16)),
+        };
         self.named_at(image, address, what, &locations)
     }
 
@@ -50,7 +53,7 @@ impl<'a> Findings<'a> {
             lock: self.names.lock(image, address, what),
             shared: what.access != Access::Exclusive,
             stack: self.names.stack(stack),
-            process: self.programs.and_then(|programs| programs.process(image)),
+            process: self.history.and_then(|history| history.programs.process(image)),
         }
     }
 
