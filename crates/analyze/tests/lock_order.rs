@@ -109,7 +109,8 @@ fn the_cycles_of_random_transfers_are_all_found() {
     let (mut graph, mut random, mut rest) = (Graph::new(), random_numbers(), BTreeSet::new());
     for _ in 0..15_000 {
         let (from, to) = (random(3000) as u32, random(3000) as u32);
-        graph.add(&[exclusive(from)], exclusive(to));
+        let at = |lock| Use { lock, access: Access::Exclusive, stack: from };
+        graph.add(&[at(from)], at(to));
         rest.insert((from, to));
     }
     let found = graph.cycles();
@@ -122,6 +123,19 @@ fn the_cycles_of_random_transfers_are_all_found() {
     }
     rest.retain(|(from, to)| from != to);
     assert!(!is_cyclic_directed(&DiGraphMap::<u32, ()>::from_edges(rest)));
+}
+
+#[test]
+fn many_like_cycles_do_not_hide_one_from_another_place() {
+    let mut graph = Graph::new();
+    for pair in 0..2000 {
+        let at = |lock, stack| Use { lock: (pair, lock), access: Access::Exclusive, stack };
+        graph.add(&[at(0, "usual")], at(1, "usual"));
+        graph.add(&[at(1, "usual")], at(0, if pair == 1999 { "rare" } else { "usual" }));
+    }
+    let cycles = graph.cycles().cycles;
+    assert!(cycles.len() < 1000);
+    assert!(cycles.iter().flatten().any(|edge| edge.wanted.stack == "rare"));
 }
 
 /// For each step of the one cycle: the word that it is shown from, and the threads that made it.

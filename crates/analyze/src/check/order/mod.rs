@@ -261,7 +261,7 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
     }
 
     /// Finds the cycles that can deadlock. The same requests in the same order give the same
-    /// result.
+    /// result. Of very many cycles whose steps have the same stacks, only some are found.
     pub fn cycles(&self) -> Found<'_, L, S> {
         self.new_cycles(|_| Acceptance::New)
     }

@@ -3,6 +3,8 @@
 //! A cycle shows one request for each step. Other threads may have made the same step from other
 //! places, or with other locks held, and they count too.
 
+use std::hash::Hash;
+
 use foldhash::{HashMap, HashSet};
 
 use super::{Acceptance, Askers, Edge, Index, Search, Step, ancestors};
@@ -13,7 +15,7 @@ const MAX_REPLACEMENTS: usize = 64;
 /// By the held lock and the wanted one: each request that takes them in that order.
 type Variants = HashMap<(Index, Index), Vec<Step>>;
 
-impl<'a, L, S> Search<'a, L, S> {
+impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
     pub(super) fn with_askers(
         &mut self,
         cycles: Vec<Vec<Step>>,

@@ -7,6 +7,8 @@
 mod askers;
 mod route;
 
+use std::hash::Hash;
+
 use foldhash::{HashMap, HashSet};
 use petgraph::algo::kosaraju_scc;
 use petgraph::graph::DiGraph;
@@ -18,6 +20,9 @@ use super::{
 /// Limits on node visits: for the whole search (a second or two), and from one starting request.
 const MAX_WORK: usize = 400_000_000;
 const MAX_WORK_FROM_ONE: usize = 4_000_000;
+/// Once this many steps with one pair of stacks are reported, no search starts from another. Its
+/// cycle would only add to the count of a finding, unless it has a step that starts a search itself.
+const MAX_REPEATS: usize = 1000;
 
 /// An edge: the nodes of a held lock, and of the request.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -59,6 +64,8 @@ struct Search<'a, L, S> {
     round: usize,
     /// The pairs of locks in the cycles found so far.
     reported: HashSet<(Index, Index)>,
+    /// How many of their steps have each pair of stacks.
+    repeats: HashMap<[&'a S; 2], usize>,
     /// The steps that the suppressions accept.
     accepted: HashMap<Step, Acceptance>,
     /// Set if steps have been ruled out since the last pruning. The value is what a pruning costs.
@@ -66,7 +73,7 @@ struct Search<'a, L, S> {
     work_left: usize,
 }
 
-pub fn cycles<'a, L, S>(
+pub fn cycles<'a, L, S: Eq + Hash>(
     graph: &'a Graph<L, S>,
     mut judge: impl FnMut(&Edge<L, S>) -> Acceptance,
 ) -> Found<'a, L, S> {
@@ -79,8 +86,7 @@ pub fn cycles<'a, L, S>(
                 if acceptances.contains(&Acceptance::New)
                     && !acceptances.contains(&Acceptance::Ignored)
                 {
-                    let pairs = Vec::from_iter(cycle.iter().map(|&step| search.pair(step)));
-                    search.reported.extend(pairs);
+                    cycle.iter().for_each(|&step| search.report(step));
                     cycles.push(cycle);
                 } else {
                     let judged = cycle.into_iter().zip(acceptances.iter().copied());
@@ -95,7 +101,7 @@ pub fn cycles<'a, L, S>(
     Found { cycles: search.with_askers(cycles, judge), complete }
 }
 
-impl<'a, L, S> Search<'a, L, S> {
+impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
     fn new(graph: &'a Graph<L, S>) -> Self {
         let (holds, requests, children, component, reported, accepted) = Default::default();
         Self {
@@ -108,6 +114,7 @@ impl<'a, L, S> Search<'a, L, S> {
             marks: vec![Marks::default(); graph.locks.len()],
             round: 0,
             reported,
+            repeats: HashMap::default(),
             accepted,
             stale: None,
             work_left: MAX_WORK,
@@ -127,6 +134,15 @@ impl<'a, L, S> Search<'a, L, S> {
 
     fn pair(&self, step: Step) -> (Index, Index) {
         (self.node(step.held).lock, self.node(step.request).lock)
+    }
+
+    fn stacks(&self, step: Step) -> [&'a S; 2] {
+        [step.held, step.request].map(|node| &self.node(node).used.stack)
+    }
+
+    fn report(&mut self, step: Step) {
+        self.reported.insert(self.pair(step));
+        *self.repeats.entry(self.stacks(step)).or_default() += 1;
     }
 
     fn is_usable(&self, step: Step) -> bool {
@@ -251,6 +267,7 @@ impl<'a, L, S> Search<'a, L, S> {
             if self.component[lock] == component
                 && !self.reported.contains(&self.pair(step))
                 && !self.accepted.contains_key(&step)
+                && self.repeats.get(&self.stacks(step)).is_none_or(|&it| it < MAX_REPEATS)
             {
                 self.marks[lock].closer = (search, held);
                 closers.push(lock as Index);

@@ -4,13 +4,15 @@
 //! Every cycle is a route, and nearly every route is a cycle. A search for one visits each lock
 //! once, and works from both ends, so it sees only a small part of a dense graph.
 
+use std::hash::Hash;
+
 use super::{Access, Index, OutOfWork, Search, Step, ancestors};
 
 /// The two sides of the search: along the steps from the request, and against them from its holds.
 const FORWARD: usize = 0;
 const BACKWARD: usize = 1;
 
-impl<L, S> Search<'_, L, S> {
+impl<L, S: Eq + Hash> Search<'_, L, S> {
     /// The shortest route that begins with `first`, and ends with a request for one of `closers`.
     pub(super) fn route(
         &mut self,
