@@ -1,6 +1,8 @@
-"""Experiments on the classic lock algorithms, on native threads that the GIL does not hold back.
+"""Experiments on locks: try every interleaving of your own, or time the classic ones.
 
     from rlock import lab
+    lab.explore(MyLock, threads=3)
+    lab.run(MyLock, interrupt=4)
     lab.algorithms()
     lab.compare(["tas", "futex-3state", "rlock"], threads=[1, 2, 8]).plot()
     lab.race()
@@ -8,7 +10,31 @@
 Plots, data frames and the progress bar need the `lab` extra: matplotlib, pandas and tqdm.
 """
 
+from ._calls import Unsupported, fence, park, setpark, thread_index, unpark, yield_
+from ._explore import explore, run
+from ._outcome import Change, Outcome, Read, Starvation, Step
 from ._results import Comparison, Race, Table
 from ._timed import algorithms, compare, race
 
-__all__ = ["Comparison", "Race", "Table", "algorithms", "compare", "race"]
+__all__ = [
+    "Change",
+    "Comparison",
+    "Outcome",
+    "Race",
+    "Read",
+    "Starvation",
+    "Step",
+    "Table",
+    "Unsupported",
+    "algorithms",
+    "compare",
+    "explore",
+    "fence",
+    "park",
+    "race",
+    "run",
+    "setpark",
+    "thread_index",
+    "unpark",
+    "yield_",
+]
