@@ -8,7 +8,7 @@ import stat
 import pytest
 from commands import need, run
 from compiler import build, need_toolchain
-from diagnosed import FINDINGS, SOURCES, rlock
+from diagnosed import FINDINGS, SOURCES, functions, rlock
 from paths import PRELOAD
 
 EXECS = ["execve", "execv", "execvp", "execvpe", "execl", "execlp", "execle", "fexecve", "execveat"]
@@ -143,6 +143,18 @@ def test_a_program_of_another_user_is_named(shell, tmp_path):
         assert run([setuid, "-u"]) != "65534\n"
         pytest.skip("this process cannot gain privileges")
     assert sorted(outcome.gaps) == ["id", "setuid"] and "is setuid" in outcome.gaps["setuid"]
+
+
+@pytest.mark.parametrize(("flags", "gaps"), [("", []), ("--profile", ["limit:stacks"])])
+def test_programs_that_have_ended_make_room_for_stacks_unless_profiled(shell, program, flags, gaps):
+    lives = program("lives")
+    cycle = f"{lives} sessions 1 overwritten last"
+    outcome = shell(f"{cycle}; for n in 1 2 3 4 5 6; do {lives} origins; done", f"--check {flags}")
+    assert list(outcome.gaps) == gaps
+    [finding] = outcome.report["check"]["findings"]
+    uses = [step[use] for step in finding["steps"] for use in ("held", "then")]
+    stacks = [stack for use in uses for stack in (use["stack"], use["lock"]["first_used"])]
+    assert {tuple(functions(stack)[:2]) for stack in stacks} == {("nest", "sessions")}
 
 
 def test_a_finding_names_its_process_and_hides_secrets_in_the_text(shell):

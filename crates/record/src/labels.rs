@@ -88,11 +88,13 @@ impl Recorder {
 
     #[inline]
     fn label(self, list: impl List) -> u16 {
-        match self.file.labels.keep(list, 0) {
-            Some((place, _)) => place as u16 + 1,
-            None => {
+        loop {
+            if let Some((place, _)) = self.file.labels.keep(list.clone(), 0) {
+                return place as u16 + 1;
+            }
+            if !self.wait_for_room() {
                 self.file.dropped.stacks.add(1);
-                NO_LABEL
+                return NO_LABEL;
             }
         }
     }

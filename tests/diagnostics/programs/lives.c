@@ -146,6 +146,26 @@ static void starve(void) {
     sem_wait(&never); /* @starve */
 }
 
+/* Uses a new lock at each of 4 to the power of `depth` stacks. */
+FRAME static void fan_out(int depth) {
+    if (depth == 0) {
+        pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+        pthread_mutex_lock(&lock);
+        pthread_mutex_unlock(&lock);
+        return;
+    }
+    fan_out(depth - 1);
+    fan_out(depth - 1);
+    fan_out(depth - 1);
+    fan_out(depth - 1);
+    __asm__ volatile(""); /* No tail call. */
+}
+
+/* 16,384 stacks of first use, as many as eight frames can tell apart. */
+static void origins(void) {
+    fan_out(7);
+}
+
 static void leave_daemon(void) {
     if (fork() == 0) {
         close(STDOUT_FILENO);
@@ -160,6 +180,7 @@ int main(int argc, char **argv) {
         SCENARIO(sessions), SCENARIO(early_link), SCENARIO(deep),
         SCENARIO(too_deep), SCENARIO(ring),       SCENARIO(forks),
         SCENARIO(starve),   SCENARIO(leave_daemon), SCENARIO(many_stacks),
+        SCENARIO(origins),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

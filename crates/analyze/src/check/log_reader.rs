@@ -13,6 +13,8 @@ use super::history::History;
 
 const IDLE_SLEEP: Duration = Duration::from_millis(5);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// A sweep comes sooner once the graph has grown by this much, as it does when many children inherit.
+const SWEEP_GROWTH: usize = 1 << 14;
 /// A record that stays unfinished for this long is skipped: its writer has died or been stopped.
 const UNFINISHED_RECORD_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -44,6 +46,7 @@ fn read(file: &Recording, end: u64, history: &mut History) {
 fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
     let log = &file.checker.log;
     let (mut swept, mut moved) = (Instant::now(), (Instant::now(), 0));
+    let mut size = 0;
     // Relaxed: the flag publishes no data.
     while !is_done.load(Relaxed) {
         // The history's mutex also guards the log's tail.
@@ -55,9 +58,9 @@ fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
         } else if moved.0.elapsed() > UNFINISHED_RECORD_TIMEOUT {
             log.skip_gap(moved.1);
         }
-        if swept.elapsed() > SWEEP_INTERVAL {
+        if swept.elapsed() > SWEEP_INTERVAL || history.graph.size() > size + SWEEP_GROWTH {
             history.sweep(log.tail(), || log.head());
-            swept = Instant::now();
+            (swept, size) = (Instant::now(), history.graph.size());
         }
         drop(history);
         // Records are cheaper to read in bulk, away from the writers' cache lines.

@@ -14,6 +14,7 @@ mod log_reader;
 mod logged_stacks;
 pub mod order;
 mod programs;
+mod recycling;
 mod shared_memory;
 mod stall;
 mod suppressions;
@@ -22,7 +23,7 @@ mod wait_graph;
 use std::collections::BTreeSet;
 use std::io;
 
-use rlock_record::format::Recording;
+use rlock_record::format::{Recording, Room};
 
 use crate::clock::Span;
 use crate::symbols::Names;
@@ -47,6 +48,8 @@ pub struct Checker {
     past_hangs: Vec<(Vec<ThreadSnapshot>, wait_graph::Hang)>,
     /// The gaps that the recording does not show.
     gaps: Vec<Gap>,
+    /// How many labels were left when stacks were last freed.
+    labels_kept: usize,
 }
 
 impl Checker {
@@ -62,7 +65,7 @@ impl Checker {
         reader: LogReader,
     ) -> Self {
         let (hangs, past_hangs, gaps) = Default::default();
-        Self { file, suppressions, reader, locator: None, hangs, past_hangs, gaps }
+        Self { file, suppressions, reader, locator: None, hangs, past_hangs, gaps, labels_kept: 0 }
     }
 
     /// What `read` makes of the programs that have run.
@@ -78,6 +81,7 @@ impl Checker {
     /// Reads the rest of the log. Call it once the program has ended: it skips unfinished records.
     pub fn stop(&mut self) {
         self.locator = None;
+        self.file.checker.room.set(Room::NoneToFree as u64);
         self.reader.stop();
     }
 

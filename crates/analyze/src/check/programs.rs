@@ -12,7 +12,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use rlock_core::sys::PID_BITS;
 use rlock_interpose::Verdict;
-use rlock_record::format::{Event, Obstacle, ProgramEvent, Threads};
+use rlock_record::format::{Event, MARKS_USE, Obstacle, ProgramEvent, Threads};
 use rlock_report::model::{Gap, Process};
 
 /// A program is matched against this many of the latest starts. One that takes longer to load than
@@ -49,6 +49,7 @@ impl Start {
 
 struct Image {
     process: u32,
+    marks_use: bool,
     executable: Arc<Path>,
     arguments: Box<[u8]>,
 }
@@ -107,6 +108,7 @@ impl Programs {
 
     fn loaded(&mut self, process: u64, identity: u64, image: u64, texts: [Vec<u8>; 3]) {
         let [name, executable, arguments] = texts;
+        let (image, marks_use) = (image & !MARKS_USE, image & MARKS_USE != 0);
         // Each copy of the library in a program logs it.
         if self.images.get(&image).is_some_and(|it| u64::from(it.process) == process) {
             return;
@@ -119,7 +121,7 @@ impl Programs {
         let executable = known.unwrap_or_else(|| path(&executable).into());
         self.executables.insert(executable.clone());
         let (process, arguments) = (process as u32, arguments.into());
-        self.images.insert(image, Image { process, executable, arguments });
+        self.images.insert(image, Image { process, marks_use, executable, arguments });
     }
 
     fn executable(&self, image: u64) -> String {
@@ -141,6 +143,10 @@ impl Programs {
             forked: self.forkers.contains(&(Threads::key(image, *process, 0) >> PID_BITS)),
             command: words.map(|word| String::from_utf8_lossy(word).into()).collect(),
         })
+    }
+
+    pub(super) fn marks_use(&self, image: u64) -> bool {
+        self.images.get(&image).is_some_and(|it| it.marks_use)
     }
 
     pub fn unrecorded(&self) -> BTreeSet<Unrecorded> {

@@ -136,6 +136,25 @@ impl Monitor {
         self.sightings.keys().filter_map(|(key, _)| self.tasks[key]).collect()
     }
 
+    /// The labels that a later snapshot of a thread that has ended may have.
+    pub(crate) fn labels(&self) -> Vec<u16> {
+        let mut labels = Vec::new();
+        for (_, slot @ Thread { waiting, .. }) in self.file.threads.all() {
+            labels.extend([waiting.stack.get() as u16, waiting.site.get() as u16]);
+            labels.extend(What::unpack(waiting.what.get()).map(|what| what.label));
+            labels.extend(self.file.threads.held(slot).map(|(_, what)| what.label));
+        }
+        for ThreadSnapshot { held, wait, .. } in
+            self.ended_waiters.iter().chain(&self.ended_holders)
+        {
+            labels.extend(held.iter().map(|held| held.what.label));
+            labels.extend(
+                wait.iter().flat_map(|it| [it.wanted.what.label, it.stack(), it.holder_site]),
+            );
+        }
+        labels
+    }
+
     /// Polls, and returns the threads of a running program.
     pub fn snapshot(&mut self) -> Vec<ThreadSnapshot> {
         self.poll();

@@ -109,6 +109,9 @@ pub fn run(
             child.kill();
         }
         checker.suspected_hangs(stopwatch.stop(), &mut names).iter().for_each(check::announce);
+        if !options.profile {
+            checker.free_stacks(&monitor, |image| shared.is_mapped(Some(image)));
+        }
     });
     let (span, threads) = (stopwatch.stop(), monitor.finish());
     let usage = usage.map(|finish| finish()).unwrap_or_default();

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::{io, process, ptr};
 
 use rlock_analyze::process::{Task, maps_recording};
-use rlock_record::format::{FILE_NAME, MAGIC, Recording};
+use rlock_record::format::{CHECK, FILE_NAME, MAGIC, Recording, Room};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process};
@@ -47,6 +47,9 @@ impl SharedRecording {
         file.thread_rows.index.allocate();
         file.started.set(rlock_core::sys::ticks());
         file.modes.set(modes);
+        if modes == CHECK {
+            file.checker.room.set(Room::MayBeFreed as u64);
+        }
         file.magic.set(MAGIC);
         let path = format!("/proc/{}/fd/{}", process::id(), descriptor.as_raw_fd());
         fs::metadata(&path).map_err(|error| io::Error::other(format!("{path}: {error}")))?;
@@ -57,12 +60,14 @@ impl SharedRecording {
         self.descriptor.metadata().ok().map(|status| status.ino())
     }
 
-    /// Whether any process of a check still maps the file, wherever it is and whoever owns it. Each
-    /// has a read lock, which lasts as long as its mapping.
-    pub fn is_mapped_by_program(&self) -> bool {
-        // SAFETY: zeros are a lock on the whole file, and the call fills it in.
+    /// Whether a process of a check still maps the file, wherever it is and whoever owns it: one of
+    /// this image, or any. See [`rlock_record::format::MARKS_USE`].
+    pub fn is_mapped(&self, image: Option<u64>) -> bool {
+        let (l_start, l_len) = image.map_or((0, 0), |image| (image as _, 1));
+        // SAFETY: zeros suit the lock's other fields, and the call fills it in.
         unsafe {
-            let mut lock = libc::flock { l_type: libc::F_WRLCK as _, ..std::mem::zeroed() };
+            let mut lock =
+                libc::flock { l_type: libc::F_WRLCK as _, l_start, l_len, ..std::mem::zeroed() };
             libc::fcntl(self.descriptor.as_raw_fd(), libc::F_OFD_GETLK, &mut lock);
             lock.l_type == libc::F_RDLCK as libc::c_short
         }

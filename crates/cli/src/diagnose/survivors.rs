@@ -41,8 +41,8 @@ fn find(shared: &SharedRecording) -> Vec<Task> {
 pub fn gaps(shared: &SharedRecording) -> Vec<Gap> {
     for pauses in 0.. {
         // A process may load, or fork and exit, while /proc is read. So ask before and after.
-        let (was_mapped, tasks) = (shared.is_mapped_by_program(), find(shared));
-        if tasks.is_empty() && !was_mapped && !shared.is_mapped_by_program() {
+        let (was_mapped, tasks) = (shared.is_mapped(None), find(shared));
+        if tasks.is_empty() && !was_mapped && !shared.is_mapped(None) {
             break;
         }
         // One that has let go of its memory is no longer found, but may still hold the recording.

@@ -74,22 +74,11 @@ pub(super) unsafe fn may_be_recording(path: *const c_char) -> bool {
     }
 }
 
-/// Takes a read lock on the open file. The kernel keeps that until the last process has unmapped it,
-/// which tells `rlock` of a process that it cannot see in /proc.
-fn mark_in_use(descriptor: c_long) {
-    // SAFETY: zeros are a lock on the whole file.
-    unsafe {
-        let lock = libc::flock { l_type: libc::F_RDLCK as _, ..core::mem::zeroed() };
-        syscall(libc::SYS_fcntl, descriptor, libc::F_OFD_SETLK, &raw const lock);
-    }
-}
-
 /// Returns the new state. A file that is no recording of this build's is left untouched.
 ///
 /// # Safety
 /// `path` is a C string.
 unsafe fn map(path: *const c_char) -> Option<u64> {
-    const SIZE: usize = size_of::<Recording>();
     const FLAGS: c_long = (libc::O_RDWR | libc::O_CLOEXEC | libc::O_NOCTTY | libc::O_NONBLOCK) as _;
     // SAFETY: the calls get valid arguments, and the file has the size that was just checked.
     unsafe {
@@ -97,22 +86,26 @@ unsafe fn map(path: *const c_char) -> Option<u64> {
             return None;
         }
         let descriptor = syscall(libc::SYS_openat, libc::AT_FDCWD, path, FLAGS);
-        let file = map_descriptor(descriptor);
-        if file.is_some_and(|file| file.magic.get() == MAGIC && file.modes.get() & CHECK != 0) {
-            mark_in_use(descriptor);
-        }
+        let state = map_descriptor(descriptor).and_then(|file| join(file, descriptor));
         syscall(libc::SYS_close, descriptor);
-        let (file, address) = (file?, ptr::from_ref(file?).expose_provenance());
-        if file.magic.get() != MAGIC {
-            syscall(libc::SYS_munmap, address, SIZE);
-            return None;
-        }
-        prepare(file);
-        let recorder = Recorder { file, modes: 0 };
-        recorder.note_program();
-        if file.modes.get() & CHECK != 0 {
-            recorder.note_loaded();
-        }
-        Some(address as u64 | file.modes.get() & (PROFILE | CHECK))
+        state
     }
+}
+
+/// # Safety
+/// Nothing else uses this mapping.
+unsafe fn join(file: &'static Recording, descriptor: c_long) -> Option<u64> {
+    let address = ptr::from_ref(file).expose_provenance();
+    if file.magic.get() != MAGIC {
+        // SAFETY: the caller's promise.
+        unsafe { syscall(libc::SYS_munmap, address, size_of::<Recording>()) };
+        return None;
+    }
+    prepare(file);
+    let (recorder, modes) = (Recorder { file, modes: 0 }, file.modes.get() & (PROFILE | CHECK));
+    recorder.note_program();
+    if modes & CHECK != 0 {
+        recorder.note_loaded(descriptor);
+    }
+    Some(address as u64 | modes)
 }

@@ -8,7 +8,7 @@ use core::ffi::{CStr, c_int, c_long};
 use libc::{AT_FDCWD, syscall};
 
 use crate::errno::keeping_errno;
-use crate::format::{ARGUMENT_BYTES, Obstacle, ProgramEvent, file_identity};
+use crate::format::{ARGUMENT_BYTES, MARKS_USE, Obstacle, ProgramEvent, file_identity};
 use crate::maps::words;
 use crate::recorder::{Recorder, image};
 
@@ -134,6 +134,17 @@ fn process() -> u64 {
     unsafe { syscall(libc::SYS_getpid) as u64 }
 }
 
+/// Takes the lock that [`MARKS_USE`] describes, and returns that or 0.
+fn mark_use(descriptor: c_long) -> u64 {
+    let (l_type, l_start) = (libc::F_RDLCK as _, image() as _);
+    // SAFETY: zeros suit the lock's other fields.
+    unsafe {
+        let lock = libc::flock { l_type, l_start, l_len: 1, ..core::mem::zeroed() };
+        let result = syscall(libc::SYS_fcntl, descriptor, libc::F_OFD_SETLK, &raw const lock);
+        if result == 0 { MARKS_USE } else { 0 }
+    }
+}
+
 /// What would keep a program that this process starts from using these two files.
 pub fn obstacle(library: &CStr, recording: &CStr) -> Obstacle {
     // SAFETY: these calls have no preconditions, and the limit is two words.
@@ -188,9 +199,9 @@ impl Recorder {
         self.log_program(ProgramEvent::StartsUnseen, [image(), 0, 0], &[]);
     }
 
-    /// Runs as the program starts, before any sandbox of its own.
+    /// Runs as the program starts, before any sandbox of its own. `descriptor` is the recording's.
     #[inline(never)]
-    pub(super) fn note_loaded(self) {
+    pub(super) fn note_loaded(self, descriptor: c_long) {
         // SAFETY: the kernel's AT_EXECFN is a C string.
         let name = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _) };
         let name = Text::join(&[name.to_bytes()]);
@@ -202,7 +213,11 @@ impl Recorder {
             with_open(c"/proc/self/cmdline", libc::O_RDONLY, read)
         });
         let texts = [name.get(), executable.get(), arguments.get()];
-        self.log_program(ProgramEvent::Loaded, [process(), name.program(), image()], &texts);
+        self.log_program(
+            ProgramEvent::Loaded,
+            [process(), name.program(), image() | mark_use(descriptor)],
+            &texts,
+        );
     }
 
     fn log_program(self, event: ProgramEvent, numbers: [u64; 3], texts: &[&[u8]]) -> Option<u64> {

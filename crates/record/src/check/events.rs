@@ -75,6 +75,19 @@ impl Recorder {
         self.write_log(2 + Use::WORDS * (1 + count), words)
     }
 
+    /// Has `rlock` free the stacks of programs that have ended. Returns false if there were none.
+    #[cold]
+    pub(crate) fn wait_for_room(self) -> bool {
+        let room = &self.file.checker.room;
+        room.replace(Room::MayBeFreed as u64, Room::Wanted as u64);
+        for polls in (0..).take_while(|_| room.get() == Room::Wanted as u64) {
+            if !sleep_until_next_poll(polls) {
+                room.set(Room::NoneToFree as u64);
+            }
+        }
+        room.get() != Room::NoneToFree as u64
+    }
+
     /// Writes a record of `most` words, or fewer.
     #[inline]
     pub(crate) fn write_log(self, most: usize, words: impl Iterator<Item = u64>) -> Option<u64> {

@@ -16,6 +16,17 @@ pub struct Checker {
     /// The number of serials given out.
     pub serials: Word,
     pub shared_memory: SharedMemory,
+    /// A [`Room`].
+    pub room: Word,
+}
+
+/// Whether a thread that finds no room for a label should wait for `rlock` to free some.
+#[derive(Clone, Copy)]
+pub enum Room {
+    NoneToFree,
+    MayBeFreed,
+    /// A thread is waiting.
+    Wanted,
 }
 
 /// A limit inside the program that leaves the check incomplete.

@@ -43,6 +43,11 @@ pub fn image_of(layout: u64) -> u64 {
     u64::from(layout as u32)
 }
 
+/// The image of the label that has this first word, if it is a stack.
+pub fn image_of_label(first: u64) -> Option<u64> {
+    (first < 2 * ANY_LAYOUT).then(|| image_of(first))
+}
+
 /// Added to an image, for an address whose module at the time is unknown.
 pub const ANY_LAYOUT: u64 = 1 << 62;
 

@@ -19,17 +19,18 @@ mod thread;
 mod thread_waits;
 mod timeline;
 
-pub use check::{Checker, Event, Limit};
+pub use check::{Checker, Event, Limit, Room};
 pub use holds::{HOLD_TIMES, HoldTimes, Holder, OPEN_HOLDS, OpenHold, THREAD_SLOTS, ThreadSlot};
 pub use labels::{
     ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, LOGGED_STACK, MAPPINGS, Mapping, NAME_BYTES,
-    NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, late_name_key, layout, shape,
+    NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, image_of_label, late_name_key, layout,
+    shape,
 };
 pub use lock::{Access, Kind, Serial, Use, What};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};
 pub use log::{Log, Record};
 pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, WakeSlot};
-pub use programs::{ARGUMENT_BYTES, Obstacle, ProgramEvent, file_identity};
+pub use programs::{ARGUMENT_BYTES, MARKS_USE, Obstacle, ProgramEvent, file_identity};
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
 pub use shared_memory::{Answer, Question, SharedMemory, is_shared_address, shared_address};
 pub use tables::{Index, List, Peak, Store, Word, mix};

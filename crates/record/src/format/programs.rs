@@ -8,6 +8,10 @@ use super::tables::mix;
 /// How much of a program's arguments is logged.
 pub const ARGUMENT_BYTES: usize = 1024;
 
+/// Added to a loaded program's image if it has a read lock on the byte of the recording's file at that
+/// offset. The kernel keeps the lock until the last process of the image has unmapped the file.
+pub const MARKS_USE: u64 = 1 << 32;
+
 /// The numbers of these events are above those of any [`super::Event`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u64)]

@@ -7,6 +7,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::tables::{Index, Word};
+use crate::lock::Identity;
 
 const SHARED_LOCKS: usize = 1 << 15;
 /// Above every address that a program gets without asking for it, and exact as a JSON number.
@@ -32,6 +33,15 @@ pub struct SharedMemory {
     /// Counts the questions. The `rlock` process sleeps on it.
     pub asked: AtomicU32,
     pub questions: [Question; 256],
+}
+
+impl SharedMemory {
+    /// The label in each identity, which outlives the program that gave it.
+    pub fn labels(&self) -> impl Iterator<Item = u16> {
+        self.index
+            .claimed()
+            .map(|place| Identity::in_word(&self.identities[place]).label.load(Acquire))
+    }
 }
 
 /// In which memory is this address?

@@ -137,13 +137,26 @@ pub trait List: Iterator<Item = u64> + Clone {}
 
 impl<T: Iterator<Item = u64> + Clone> List for T {}
 
+/// The span of a place that is free again. A search goes on past it.
+const FREED: u64 = 1 << 32;
+/// The words of a list that is shorter than this are used again once it is freed.
+const REUSED_LENGTHS: usize = 128;
+
 /// Up to `N` lists of words, `WORDS` in all, each kept once.
 #[repr(C)]
 pub struct Store<const N: usize, const WORDS: usize> {
     /// Each list's start in the high half, and its length in the low. Written last.
     spans: [Word; N],
     used: Word,
+    /// For each length, a stack of freed lists. The low half is the top one's start plus one, as its
+    /// first word is the next one's. The high half counts the changes, so that a stale swap fails.
+    freed: [Word; REUSED_LENGTHS],
     words: [Word; WORDS],
+}
+
+/// The next value of a word in [`Store::freed`].
+fn with_top(old: u64, top: u64) -> u64 {
+    (old >> 32).wrapping_add(1) << 32 | u64::from(top as u32)
 }
 
 impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
@@ -151,11 +164,14 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
     /// are the caller's to change.
     #[inline]
     pub fn keep(&self, list: impl List, spare: usize) -> Option<(usize, bool)> {
+        if let Some(place) = self.find(list.clone(), spare) {
+            return Some((place, false));
+        }
         let mut copy = None;
         for place in places::<N>(list.clone().fold(0, mix)) {
-            if self.spans[place].get() == 0 {
+            if let span @ (0 | FREED) = self.spans[place].get() {
                 copy = copy.or_else(|| self.append(list.clone(), spare));
-                if self.spans[place].replace(0, copy?) {
+                if self.spans[place].replace(span, copy?) {
                     return Some((place, true));
                 }
             }
@@ -175,8 +191,11 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
 
     #[inline]
     fn is_at(&self, place: usize, list: impl List, spare: usize) -> bool {
-        let words = self.get(place).and_then(|words| words.get(..words.len().checked_sub(spare)?));
+        let span = self.spans[place].get();
+        let words = self.at(span).and_then(|words| words.get(..words.len().checked_sub(spare)?));
+        // If the place was freed meanwhile, the words may be those of a list at another.
         words.is_some_and(|words| words.iter().map(Word::get).eq(list))
+            && self.spans[place].get() == span
     }
 
     /// Whether a quarter of the words are used. Short lists have then taken much of the places.
@@ -187,10 +206,44 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
     /// Returns the span of a new copy.
     fn append(&self, list: impl List, spare: usize) -> Option<u64> {
         let length = list.clone().count() + spare;
-        let start = self.used.add(length as u64);
+        let start = self.reuse(length).unwrap_or_else(|| self.used.add(length as u64));
         let words = self.words.get(start as usize..)?.get(..length)?;
-        words.iter().zip(list).for_each(|(word, value)| word.set(value));
+        words
+            .iter()
+            .zip(list.chain(core::iter::repeat(0)))
+            .for_each(|(word, value)| word.set(value));
         Some(start << 32 | length as u64)
+    }
+
+    /// Takes the words of a freed list.
+    fn reuse(&self, length: usize) -> Option<u64> {
+        let top = self.freed.get(length)?;
+        loop {
+            let old = top.get();
+            let start = (old as u32).checked_sub(1)?;
+            if top.replace(old, with_top(old, self.words.get(start as usize)?.get())) {
+                return Some(start.into());
+            }
+        }
+    }
+
+    /// Frees a list that nobody has the place of, or will look for. Only one thread may call this.
+    pub fn free(&self, place: usize) {
+        let span = self.spans[place].get();
+        let Some(list) = self.at(span) else { return };
+        self.spans[place].set(FREED);
+        while let Some(top) = self.freed.get(list.len()) {
+            let old = top.get();
+            list[0].set(u64::from(old as u32));
+            if top.replace(old, with_top(old, (span >> 32) + 1)) {
+                return;
+            }
+        }
+    }
+
+    /// How many lists it has.
+    pub fn count(&self) -> usize {
+        self.spans.iter().filter(|span| span.get() as u32 != 0).count()
     }
 
     /// Fills a store that is not in use yet. Others may add to `original` meanwhile.
@@ -209,7 +262,11 @@ impl<const N: usize, const WORDS: usize> Store<N, WORDS> {
 
     /// `None` for a place that is not in use.
     pub fn get(&self, place: usize) -> Option<&[Word]> {
-        let span = self.spans.get(place)?.get();
+        self.at(self.spans.get(place)?.get())
+    }
+
+    #[inline]
+    fn at(&self, span: u64) -> Option<&[Word]> {
         let list = self.words.get((span >> 32) as usize..)?.get(..span as u32 as usize)?;
         (!list.is_empty()).then_some(list)
     }
@@ -226,7 +283,7 @@ mod tests {
 
     fn store<const N: usize, const WORDS: usize>() -> Store<N, WORDS> {
         let (spans, words) = ([const { Word::zero() }; N], [const { Word::zero() }; WORDS]);
-        Store { spans, used: Word::zero(), words }
+        Store { spans, used: Word::zero(), freed: [const { Word::zero() }; REUSED_LENGTHS], words }
     }
 
     #[test]
@@ -237,6 +294,20 @@ mod tests {
         assert_eq!((is_new, store.keep([5].into_iter(), 1)), (true, Some((place, false))));
         assert_eq!(store.get(place).unwrap().iter().map(Word::get).collect::<Vec<_>>(), [5, 7]);
         assert_eq!([5, 6].map(|word| store.find([word].into_iter(), 1)), [Some(place), None]);
+    }
+
+    #[test]
+    fn a_freed_lists_place_and_words_are_used_again() {
+        let store = store::<32, 64>();
+        let keep = |n: u64| store.keep([n, n].into_iter(), 0).unwrap();
+        let mut places = Vec::from_iter((0..32).map(|n| keep(n).0));
+        for n in 32..200 {
+            store.free(places[n as usize - 32]);
+            assert_eq!(store.find([n - 32; 2].into_iter(), 0), None);
+            assert!((n - 31..n).all(|old| keep(old) == (places[old as usize], false)));
+            places.push(keep(n).0);
+        }
+        assert_eq!(store.count(), 32);
     }
 
     #[test]

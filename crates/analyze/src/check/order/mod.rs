@@ -214,6 +214,10 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
         self.ask(node, Request { askers, time, space });
     }
 
+    pub fn uses(&self) -> impl Iterator<Item = &Use<L, S>> {
+        self.nodes.iter().map(|node| &node.used)
+    }
+
     /// The number of uses kept, which its memory is in proportion to.
     pub fn size(&self) -> usize {
         self.nodes.len()
