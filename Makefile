@@ -68,7 +68,8 @@ INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h)
 # The entries must be tail calls, whatever CFLAGS says.
 $(BUILD)/obj/%.o: crates/interpose/link/%.c include/rlock.h $(INTERPOSE)
 	@mkdir -p $(@D) $(BUILD)/lib
-	$(CC) $(CFLAGS) -O2 $(STRICT) -fPIC -fasynchronous-unwind-tables -Iinclude -c $< -o $@
+	$(CC) $(CFLAGS) -O2 -foptimize-sibling-calls $(STRICT) -fPIC -fasynchronous-unwind-tables \
+		-Iinclude -c $< -o $@
 
 $(BUILD)/obj/shared_short_names.o: crates/interpose/link/short_names.c $(INTERPOSE)
 	@mkdir -p $(@D)

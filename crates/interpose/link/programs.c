@@ -410,7 +410,16 @@ __attribute__((noinline)) static long raw_exec(long number, long a, long b, long
         next(CALL_syscall), {number, a, b, c, d, e}, 1 + at, 3 + at, at ? (int)a : AT_FDCWD, false, false});
 }
 
-WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
+/* On x86-64 the last argument is on the stack, where the tail call leaves it. To name it would write
+ * it back, and a caller with fewer arguments may have a futex word there. */
+#ifdef __x86_64__
+#define AND_LAST(last)
+#else
+#define AND_LAST(last) , last
+#endif
+typedef long raw_function(long, long, long, long, long, long AND_LAST(long));
+
+WRAP(long, syscall, long number, long a, long b, long c, long d, long e AND_LAST(long f)) {
     switch (number) {
     case SYS_execve:
     case SYS_execveat:
@@ -421,7 +430,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     case SYS_seccomp:
         note_prctl(PR_SET_SECCOMP);
     }
-    return next(CALL_syscall)(number, a, b, c, d, e, f);
+    return ((raw_function *)(void *)next(CALL_syscall))(number, a, b, c, d, e AND_LAST(f));
 }
 
 WRAP(int, execveat, int folder, long path, long words, long variables, int flags) {
