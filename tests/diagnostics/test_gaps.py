@@ -1,6 +1,7 @@
 """Every program of a run is checked, or else named, and a check that names one fails."""
 
 import os
+import re
 import resource
 import shutil
 import stat
@@ -122,6 +123,13 @@ def test_a_static_program_with_rlock_is_a_gap_only_if_it_can_start_others(shell,
     parent = program("starts", "fully_static")
     outcome = shell(f"{parent} execve $static inversion")
     assert "went uncounted" in outcome.gaps[parent.name]
+
+
+def test_a_child_that_holds_another_release_is_named(shell, program, tmp_path):
+    ours = program("linked", "header_static").read_bytes()
+    (tmp_path / "older").write_bytes(re.sub(rb"rlockr\0.", b"rlockr\0\2", ours, flags=re.S))
+    outcome = shell("chmod +x older; ./older inline_spin")
+    assert outcome.gaps == {"older": f"{tmp_path.resolve()}/older holds another release of rlock"}
 
 
 def test_a_program_on_musl_is_named(shell, tmp_path):
