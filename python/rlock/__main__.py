@@ -1,10 +1,10 @@
 """`python -m rlock`: runs a Python program on rlock's locks, and reports on them."""
 
-import os
 import signal
 import sys
 
 from . import _rlock
+from ._hooks.children import START_UP
 
 
 def _interpreter() -> list[str]:
@@ -24,8 +24,7 @@ def main() -> int:
         advice = "so it cannot run under -E, -I or -S: call rlock.patch() in the program instead"
         print(f"rlock: the patch comes in by sitecustomize, {advice}", file=sys.stderr)
         return 2
-    start_up = os.path.join(os.path.dirname(os.path.abspath(__file__)), "_start_up")
-    return _rlock.command(sys.argv[1:], _interpreter(), start_up)
+    return _rlock.command(sys.argv[1:], _interpreter(), START_UP)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from . import _aliases, _rlock
+from ._hooks.layer import Layer
+from ._hooks.threads import WAITS, is_standard
 from ._modules import module_variables
 
 if TYPE_CHECKING:
@@ -32,11 +34,6 @@ _LEFT_ALONE = (
 )
 
 _LOCK_TYPES: tuple[type, ...] = (_thread.LockType, _rlock.Lock)
-
-_changing = _rlock.RLock()
-_patches = 0
-# Each variable that was changed, with its old and its new value.
-_changes: list[tuple[dict[str, Any], str, object, object]] = []
 
 
 def _others_variables() -> Iterator[dict[str, Any]]:
@@ -80,35 +77,32 @@ def _rlock_factory(original: Callable[..., object]) -> object:
     return RLock
 
 
-def _waiter_factory(original: Callable[[], object]) -> object:
-    """Each wait of a Condition sleeps on a lock from here, so reports can see those waits."""
-    return functools.partial(_rlock.allocate_lock, original)
+_FACTORIES: dict[str, Callable[[Any], object]] = {"Lock": _lock_factory, "RLock": _rlock_factory}
 
 
-_FACTORIES: dict[str, Callable[[Any], object]] = {
-    "Lock": _lock_factory,
-    "RLock": _rlock_factory,
-    "_allocate_lock": _waiter_factory,
-}
-
-
-def _replace_factories() -> None:
-    public: dict[int, object] = {}
+def _replace_factories(layer: Layer) -> None:
+    replaced: dict[int, object] = {}
+    # Each variable to change, with its old and its new value.
+    changes: list[tuple[dict[str, Any], str, object, object]] = []
     for name, make in _FACTORIES.items():
-        old = getattr(threading, name)
         # Another library's patch, such as gevent's, stays.
-        if getattr(old, "__module__", None) in ("threading", "_thread"):
-            new = make(old)
-            _changes.append((vars(threading), name, old, new))
-            if name in threading.__all__:
-                public[id(old)] = new
+        if is_standard(old := getattr(threading, name)):
+            replaced[id(old)] = make(old)
+            changes.append((vars(threading), name, old, replaced[id(old)]))
     for variables in _others_variables():
         for name, old in variables.copy().items():
             # `_thread.allocate_lock` is `threading.Lock`, but whoever imports it wants the former.
-            if id(old) in public and "allocate" not in str(name):
-                _changes.append((variables, name, old, public[id(old)]))
-    for variables, name, _, new in _changes:
+            if id(old) in replaced and "allocate" not in str(name):
+                changes.append((variables, name, old, replaced[id(old)]))
+    for variables, name, _, new in changes:
         variables[name] = new
+
+    def undo() -> None:
+        for variables, name, old, new in changes:
+            if variables.get(name) is new:
+                variables[name] = old
+
+    layer.on_undo(undo)
 
 
 def _replace_idle_locks() -> None:
@@ -120,50 +114,27 @@ def _replace_idle_locks() -> None:
         _rlock.replace_idle_locks(variables)
 
 
-def _recorded(join: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(join)
-    def recorded(self: threading.Thread, timeout: float | None = None) -> None:
-        try:
-            _rlock.join(join, self, timeout)
-        except BaseException as error:
-            # The traceback is to read as it does without the patch.
-            error.__traceback__ = error.__traceback__ and error.__traceback__.tb_next
-            raise
+def _install(layer: Layer) -> None:
+    _aliases.install()
+    _replace_factories(layer)
+    _replace_idle_locks()
 
-    return recorded
+
+_PATCH = Layer(_install, needs=WAITS)
 
 
 class Patch:
     """What rlock.patch() returns. As a context manager, it undoes the patch at the block's end."""
 
     def __init__(self) -> None:
-        global _patches
-        with _changing:
-            if _patches == 0:
-                _aliases.install()
-                _replace_factories()
-                _replace_idle_locks()
-                threading.Thread.join = _recorded(threading.Thread.join)  # type: ignore[method-assign]
-            _rlock.note_patch()
-            _patches += 1
-        self._is_undone = False
+        _PATCH.add_user()
+        _rlock.note_patch()
+        self._is_undone = _rlock.AtomicBool()
 
     def undo(self) -> None:
         """Put `threading`'s own locks back, once every patch is undone. Locks keep working."""
-        global _patches
-        with _changing:
-            if self._is_undone:
-                return
-            self._is_undone, _patches = True, _patches - 1
-            if _patches > 0:
-                return
-            for variables, name, old, new in _changes:
-                if variables.get(name) is new:
-                    variables[name] = old
-            _changes.clear()
-            join: Any = threading.Thread.join
-            if getattr(join, "__globals__", None) is globals():
-                threading.Thread.join = join.__wrapped__  # type: ignore[method-assign]
+        if not self._is_undone.swap(True):
+            _PATCH.remove_user()
 
     def __enter__(self) -> Self:
         return self

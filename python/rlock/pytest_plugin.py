@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import gc
 import json
+import os
 from collections import Counter
 from collections.abc import Generator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pytest
 
 from . import _rlock, patch
-from .diagnostics._report import as_text, finish
+from ._hooks.children import checking
+from ._workers import LISTS, fault, joined_check, joined_orders, with_keys
+from .diagnostics._report import as_text, finish, name_variables
 
-_LISTS = ("findings", "hangs", "misuses")
 _HEADING = (
     "# For `pytest --rlock-suppress FILE`. A cycle is accepted if each of its steps is here.\n"
 )
@@ -35,7 +39,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         metavar="FILE",
         help="write the entries that accept the findings; adds to a FILE in --rlock-suppress",
     )
-    add("--rlock-strict", action="store_true", help="also fail for warnings and incomplete checks")
+    add("--rlock-strict", action="store_true", help="also fail for warnings")
     add(
         "--rlock-hang-timeout",
         type=float,
@@ -69,14 +73,6 @@ def _start(config: pytest.Config, options: Any) -> None:
         config.pluginmanager.register(_Watcher(config, options), "rlock-recording")
 
 
-def _fault(finding: dict[str, Any]) -> tuple[str, frozenset[tuple[str, int]]]:
-    """The kind, and the lines of each call: the same for a finding from one test to the next."""
-    parts = finding.get("steps") or finding.get("threads") or [finding]
-    uses = (part.get(key) for part in parts for key in ("held", "then", "waits_for", "at"))
-    frames = (frame for use in uses if use for frame in use["stack"])
-    return finding["kind"], frozenset((frame["file"], frame["line"]) for frame in frames)
-
-
 def _output(name: str | None) -> Path | None:
     """Tests may change the folder, and a bad path should not wait for their end."""
     path = Path(name).absolute() if name else None
@@ -88,10 +84,11 @@ def _output(name: str | None) -> Path | None:
 class _Result(NamedTuple):
     """What one process recorded."""
 
-    summary: str
-    entries: list[str]
-    fails: bool
     report: str
+    entries: list[str]
+    has_strays: bool
+    # Only from a worker of pytest-xdist, under a check.
+    orders: str | None
 
 
 class _Watcher:
@@ -117,11 +114,31 @@ class _Watcher:
         except ValueError as error:
             raise pytest.UsageError(f"rlock: {error}") from None
         config.add_cleanup(self._stop)
+        self._hooks = ExitStack()
+        config.add_cleanup(self._hooks.close)
         config.add_cleanup(patch().undo)
+        self._checks: bool = options.rlock_check
+        self._is_worker = "PYTEST_XDIST_WORKER" in os.environ
+        self._scopes: list[str | None] = []
+        if self._checks:
+            self._hooks.enter_context(checking(self._recording))
+        self._enter_scope("")
         self._known: Counter[object] = Counter()
+        # By a test and its phase: the findings that failed it, and so fail it if it is run again.
+        self._failures: dict[tuple[str, str], str] = {}
         self._has_strays = False
         self._workers: list[_Result] = []
         self._summaries: list[str] = []
+
+    def _enter_scope(self, scope: str | None) -> None:
+        """Tells a worker's recording what makes locks from here on: None for a test's own code."""
+        self._scopes.append(scope)
+        if self._is_worker:
+            self._recording.set_scope(scope)
+
+    def _leave_scope(self) -> None:
+        self._scopes.pop()
+        self._enter_scope(self._scopes.pop())
 
     def _stop(self) -> None:
         self._recording.stop([], False)
@@ -131,25 +148,50 @@ class _Watcher:
         if (text := self._recording.news()) is None:
             return None
         check, counts = json.loads(text), Counter[object]()
-        for name in _LISTS:
+        for name in LISTS:
             failing = [it for it in check[name] if self._is_strict or it.get("severity") == "error"]
             for finding in failing:
-                counts[_fault(finding)] += finding["count"]
-            check[name] = [it for it in failing if counts[_fault(it)] > self._known[_fault(it)]]
+                counts[fault(finding)] += finding["count"]
+            check[name] = [it for it in failing if counts[fault(it)] > self._known[fault(it)]]
         self._known |= counts
-        check.update(suppressed=0, unused_suppressions=[])
-        if any(check[name] for name in _LISTS):
+        check.update(suppressed=0, unused_suppressions=[], gaps=[], limits=[], complete=True)
+        if any(check[name] for name in LISTS):
             return _rlock.render_check(json.dumps(check)).strip("\n")
         return None
 
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_sessionstart(self, session: pytest.Session) -> None:
+        """A controller's workers keep recordings of their own, and are not to join this one."""
+        if session.config.pluginmanager.has_plugin("dsession"):
+            self._hooks.close()
+
     def pytest_collection_finish(self) -> None:
         self._has_strays = self._news() is not None
+        # A worker may wait any time for its next test.
+        self._recording.set_timed(False)
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_runtest_protocol(self) -> Generator[None, Any, None]:
+        self._enter_scope(None)
+        self._recording.set_timed(True)
+        yield
+        self._recording.set_timed(False)
+        self._leave_scope()
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_fixture_setup(self, request: Any) -> Generator[None, Any, None]:
+        name = f"{request.node.nodeid} {request.fixturename} {request.param_index}"
+        self._enter_scope(None if request.scope == "function" else name)
+        yield
+        self._leave_scope()
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
     def pytest_runtest_makereport(self) -> Generator[None, Any, None]:
         report = (yield).get_result()
-        if (news := self._news()) is None:
+        phase = report.nodeid, report.when
+        if (news := self._news() or self._failures.get(phase)) is None:
             return
+        self._failures[phase] = news
         if report.failed:
             report.sections.append(("rlock", news))
         else:
@@ -158,30 +200,49 @@ class _Watcher:
 
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
         self._has_strays |= self._news() is not None
+        output, orders = getattr(session.config, "workeroutput", None), None
+        if output is not None and self._checks:
+            name_variables()
+            # A lock that is still there may be a singleton.
+            gc.collect()
+            orders = self._recording.orders()
+            orders = orders and with_keys(orders, {str(item.path) for item in session.items})
+        if joined := [worker.orders for worker in self._workers if worker.orders]:
+            self._recording.replay(joined_orders(joined))
         if (result := finish(self._recording, with_entries=bool(self._entries))) is None:
             return
-        report, entries = result
-        check = json.loads(report)["check"]
-        fails = self._has_strays or (self._is_strict and not check["complete"])
-        summary = "rlock: a finding came from outside any test\n" * self._has_strays + as_text(
-            report
-        )
-        own = _Result(summary, sorted(entries), fails, report)
+        own = _Result(result[0], sorted(result[1]), self._has_strays, orders)
         # A worker of pytest-xdist leaves the summary and the files to its controller.
-        if (output := getattr(session.config, "workeroutput", None)) is not None:
+        if output is not None:
             output["rlock"] = tuple(own)
         else:
-            self._conclude(session, self._workers or [own])
+            self._conclude(session, own)
 
     @pytest.hookimpl(optionalhook=True)
     def pytest_testnodedown(self, node: Any) -> None:
         if result := getattr(node, "workeroutput", {}).get("rlock"):
             self._workers.append(_Result(*result))
+        else:
+            self._recording.add_gap("pytest-xdist", "a worker of pytest-xdist left no report")
 
-    def _conclude(self, session: pytest.Session, results: list[_Result]) -> None:
-        summaries, entries, failures, reports = zip(*results, strict=True)
-        self._summaries += summaries
-        if any(failures) and session.exitstatus == pytest.ExitCode.OK:
+    def _joined_reports(self, own: _Result) -> list[str]:
+        """Each worker's report, with the check of the whole run in the first."""
+        reports = [worker.report for worker in self._workers] or [own.report]
+        if self._checks and self._workers:
+            checks = [json.loads(report)["check"] for report in [own.report, *reports]]
+            reports[0] = json.dumps(json.loads(reports[0]) | {"check": joined_check(checks)})
+        return reports
+
+    def _conclude(self, session: pytest.Session, own: _Result) -> None:
+        results, reports = [own, *self._workers], self._joined_reports(own)
+        entries = [result.entries for result in results]
+        has_strays = any(result.has_strays for result in results)
+        others = (it | {"check": None} for it in map(json.loads, reports[1:]) if it["profile"])
+        self._summaries = [as_text(json.dumps(report)) for report in others]
+        strays = "rlock: a finding came from outside any test\n" * has_strays
+        self._summaries.append(strays + as_text(reports[0]))
+        # The whole check decides, since another plug-in may have let a failed test pass.
+        if _rlock.fails(reports[0], self._is_strict) and session.exitstatus == pytest.ExitCode.OK:
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
         if self._json:
             for number, report in enumerate(reports):

@@ -10,6 +10,8 @@ classes = [getattr(module, name) for module in (rlock, rlock.shared) for name in
 classes = [it for it in classes if inspect.isclass(it) and not issubclass(it, Exception)]
 classes += [type("Child", (it,), slots) for it in classes for slots in ({}, {"__slots__": ["x"]})]
 ARGUMENTS = {rlock.AtomicArray: [bytearray(8)], rlock.Barrier: [1], rlock.AtomicValue: [[]]}
+# With this value, `wait(0)` returns at once.
+ARGUMENTS |= {rlock.AtomicInt: [1], rlock.shared.AtomicInt: [1]}
 CALLS = [("acquire",), ("wait", 0), ("notify_all",), ("release",), ("read",), ("swap", [])]
 ballast, collections = [], 0
 

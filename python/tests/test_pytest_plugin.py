@@ -105,6 +105,93 @@ def test_a_cycle_outside_any_test_fails_the_session():
     assert (done.returncode, failed) == (1, []) and "outside any test" in done.stdout
 
 
+def test_an_event_loop_that_waits_for_input_fails_at_the_limit():
+    program = """
+        import asyncio, socket
+        def test_silent():
+            async def read(ours, theirs):
+                ours.setblocking(False)
+                await asyncio.get_running_loop().sock_recv(ours, 1)
+            asyncio.run(read(*socket.socketpair()))
+    """
+    write(program)
+    done, failed = run("--rlock-check", "--rlock-hang-timeout=0.5")
+    assert failed == ["silent"] and "has not ended" in done.stdout
+
+
+def test_neither_a_rerun_nor_a_plug_in_that_forgives_hides_a_finding():
+    plug_in = """
+        from _pytest.runner import runtestprotocol
+        def pytest_runtest_protocol(item, nextitem):
+            for attempt in range(2):
+                item._initrequest()
+                reports = runtestprotocol(item, nextitem=nextitem, log=False)
+            print(item.name, reports[1].outcome)
+            return True
+    """
+    write(plug_in, name="conftest.py")
+    write(ORDERS)
+    done, failed = run("--rlock-check")
+    assert (done.returncode, failed) == (1, []) and "test_backwards failed" in done.stdout
+
+
+SHARED_BY_TESTS = """
+    import functools, pytest, threading
+    module_a, module_b = threading.Lock(), threading.Lock()
+    @functools.cache
+    def singleton():
+        return threading.Lock()
+    @pytest.fixture(scope="session")
+    def lasting():
+        return threading.Lock()
+    @pytest.fixture
+    def fresh():
+        return threading.Lock()
+    outer = [threading.Lock() for _ in range(3)]
+"""
+
+IN_EACH_WORKER = """
+    import os
+    from conftest import module_a, module_b, outer, singleton
+    def test_it(lasting, fresh):
+        pairs = [(module_a, module_b), *zip(outer, [singleton(), lasting, fresh])]
+        for pair in pairs:
+            first, second = pair if os.environ["PYTEST_XDIST_WORKER"] == "gw0" else pair[::-1]
+            with first, second:
+                pass
+"""
+
+
+def test_cycles_across_xdists_workers_are_found_on_the_locks_that_outlast_a_test():
+    pytest.importorskip("xdist")
+    write(SHARED_BY_TESTS, name="conftest.py")
+    write(IN_EACH_WORKER)
+    done, _ = run("--rlock-check", "-n2", "--dist=each", "--rlock-json=report.json")
+    check = json.loads(Path("report.json").read_text())["check"]
+    assert done.returncode == 1 and check["complete"], done.stdout
+    assert sum(cycle["count"] for cycle in check["findings"]) == 3
+    assert done.stdout.count("the check found") == 1
+
+
+def test_a_crashed_worker_makes_the_check_incomplete():
+    pytest.importorskip("xdist")
+    write("import os\ndef test_crash(): os._exit(1)")
+    done, _ = run("--rlock-check", "-n1", "--max-worker-restart=0")
+    assert "incomplete:^pytest-xdist$" in done.stdout
+
+
+def test_an_incomplete_check_fails_until_that_is_accepted():
+    program = """
+        import subprocess, sys
+        def test_it():
+            subprocess.run([sys.executable, "-I", "-c", "pass"])
+    """
+    write(program)
+    done, failed = run("--rlock-check", "--rlock-write-suppressions=known")
+    assert (done.returncode, failed) == (1, []) and "incomplete:^isolated Python$" in done.stdout
+    assert run("--rlock-check", "--rlock-suppress=known")[0].returncode == 0
+
+
 def test_the_profile_is_a_summary_and_a_file():
     write(CONTENTION, "def test_it(): contend()")
     done, _ = run("--rlock-profile", "--rlock-json=report.json")

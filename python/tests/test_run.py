@@ -241,7 +241,7 @@ def test_a_lock_taken_through_an_executor_is_no_hang():
     """
     write(program)
     done, report = diagnose("--check", "app.py")
-    assert (done.returncode, kinds(report)) == (0, ["foreign_unlock"])
+    assert (done.returncode, kinds(report)) == (0, [])
 
 
 def test_a_future_that_needs_the_held_lock_is_a_hang():

@@ -16,6 +16,11 @@ pub struct Lock<'a> {
 }
 
 impl Lock<'_> {
+    /// The checker's number for it.
+    pub fn serial(self) -> u32 {
+        self.what(Access::Exclusive).serial
+    }
+
     pub(crate) fn owner(self) -> u32 {
         // Relaxed: a hint.
         self.owner.map_or(0, |owner| owner.load(Relaxed))

@@ -3,7 +3,7 @@
 `rlock.profile()` and `rlock.check()` are the way in. The classes here are their reports.
 """
 
-from ._check import Check, Finding, Step, Use, check
+from ._check import Check, Finding, Gap, Step, Use, check
 from ._profile import Bottleneck, ContendedLock, OtherWait, Place, Profile, profile
 from ._report import Frame
 
@@ -13,6 +13,7 @@ __all__ = [
     "ContendedLock",
     "Finding",
     "Frame",
+    "Gap",
     "OtherWait",
     "Place",
     "Profile",

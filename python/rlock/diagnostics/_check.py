@@ -28,16 +28,24 @@ class Step(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A "deadlock", "relock", "order_cycle" or "foreign_unlock", seen `times` with these stacks.
+    """A fault of some `kind`, such as "order_cycle" or "holder_ended", that was seen `times`.
 
-    The last is of `severity` "warning", and the others "error". In a cycle each step asks for the
-    lock that the next one holds.
+    Its `severity` is "error" or "warning". In a cycle of locks, each step asks for the lock that
+    the next one holds. In any other hang, a step's `then` is a wait, and `held` is where that lock
+    was taken. Where there is no such place, `held` repeats `then`.
     """
 
     kind: str
     severity: str
     times: int
     steps: tuple[Step, ...]
+
+
+class Gap(NamedTuple):
+    """Something that went unchecked. The suppression `incomplete:NAME` accepts that."""
+
+    name: str
+    reason: str
 
 
 def _use(use: dict[str, Any]) -> Use:
@@ -49,6 +57,21 @@ def _finding(found: dict[str, Any]) -> Finding:
         Step(step["thread"], _use(step["held"]), _use(step["then"])) for step in found["steps"]
     )
     return Finding(found["kind"], found["severity"], found["count"], tuple(steps))
+
+
+def _hang(hang: dict[str, Any]) -> Finding:
+    threads = hang["threads"]
+    steps = (
+        Step(waiter["thread"], _use(other["held"] or wait), _use(wait))
+        for waiter, other in zip(threads, threads[1:] + threads[:1], strict=True)
+        if (wait := waiter["waits_for"])
+    )
+    return Finding(hang["kind"], hang["severity"], hang["count"], tuple(steps))
+
+
+def _misuse(misuse: dict[str, Any]) -> Finding:
+    step = Step(None, _use(misuse["held"] or misuse["at"]), _use(misuse["at"]))
+    return Finding(misuse["kind"], misuse.get("severity", "warning"), misuse["count"], (step,))
 
 
 def _cell(use: Use) -> list[str]:
@@ -63,7 +86,8 @@ class Check(Report):
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """The errors, and then the warnings."""
-        findings = map(_finding, self.data["check"]["findings"])
+        lists = (_finding, "findings"), (_hang, "hangs"), (_misuse, "misuses")
+        findings = (read(found) for read, name in lists for found in self.data["check"][name])
         return tuple(sorted(findings, key=lambda finding: finding.severity != "error"))
 
     @property
@@ -73,8 +97,14 @@ class Check(Report):
 
     @property
     def complete(self) -> bool:
-        """False if something was dropped or the search stopped at its limit: there may be more."""
+        """False if there are `gaps`, which may hide findings."""
         return bool(self.data["check"]["complete"])
+
+    @property
+    def gaps(self) -> tuple[Gap, ...]:
+        """What went unchecked, without what a suppression accepts."""
+        gaps = self.data["check"]["gaps"]
+        return tuple(Gap(gap["name"], gap["reason"]) for gap in gaps if not gap["accepted"])
 
     def _table(self) -> tuple[list[str], list[Row]]:
         return ["finding", "a thread took", "then"], [
@@ -85,11 +115,11 @@ class Check(Report):
 
 
 def check(*, quiet: bool = False, suppress: Path | Iterable[Path] = ()) -> Check:
-    """Look for deadlocks among rlock's locks, in every thread, during a `with` block.
+    """Look for deadlocks during a `with` block, in every thread and the processes they start.
 
         with rlock.check() as report:
             serve()
-        assert not report.errors
+        assert report.complete and not report.errors
 
     It finds cycles in lock order even if nothing hung. An acquire that would wait for ever raises
     DeadlockError instead. When the block ends the report goes to standard error, or into the

@@ -10,9 +10,12 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from .. import _rlock
+from .._hooks.children import checking
+from .._hooks.threads import note_replaced_locks
 from .._modules import module_variables
 from . import _html
 
@@ -64,11 +67,16 @@ def _as_text(word: str) -> str:
     return word.encode(errors="backslashreplace").decode().replace("\0", "\\0")
 
 
+def name_variables() -> None:
+    for _, variables in module_variables():
+        _rlock.name_variables(variables)
+
+
 def finish(recording: _rlock.Recording, with_entries: bool = False) -> tuple[str, set[str]] | None:
     """Stops it. Returns its JSON and the entries that accept its findings; None after a fork."""
     try:
-        for _, variables in module_variables():
-            _rlock.name_variables(variables)
+        name_variables()
+        note_replaced_locks()
     finally:
         command = [_as_text(word) for word in getattr(sys, "orig_argv", [])]
         result = recording.stop(command, with_entries)
@@ -90,7 +98,8 @@ class Report(ABC):
         self._suppress = [suppress] if isinstance(suppress, str | os.PathLike) else list(suppress)
         self._recording: _rlock.Recording | None = None
         self._named: list[tuple[object, str]] = []
-        self._json = ""
+        self._hooks = ExitStack()
+        self._json = self._remark = ""
         self._data: dict[str, Any] | None = None
 
     def name(self, lock: object, name: str) -> None:
@@ -114,6 +123,8 @@ class Report(ABC):
             suppress=self._suppress,
             hang_timeout=None,
         )
+        if self._checks:
+            self._hooks.enter_context(checking(self._recording))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -121,7 +132,10 @@ class Report(ABC):
             raise RuntimeError("this report has not started")
         for lock, name in self._named:
             self._recording.name(lock, name)
-        result = finish(self._recording)
+        if self._checks and not self._recording.has_seen_a_lock():
+            self._remark = "rlock: the check saw no lock in this block\n"
+        with self._hooks:
+            result = finish(self._recording)
         self._named.clear()
         if result is None:
             return
@@ -155,7 +169,7 @@ class Report(ABC):
     def __repr__(self) -> str:
         if self._data is None:
             return f"<rlock.diagnostics.{type(self).__name__}, ready when its `with` block ends>"
-        return as_text(self._json)
+        return self._remark + as_text(self._json)
 
     def _repr_html_(self) -> str | None:
         if self._data is None:

@@ -4,6 +4,7 @@ use std::sync::RwLock;
 
 use pyo3::prelude::*;
 pub use rlock_record::format::Access;
+use rlock_record::format::{Serial, shared_address};
 
 #[derive(Clone, Copy)]
 pub struct LockId {
@@ -12,17 +13,33 @@ pub struct LockId {
     pub class: &'static str,
     pub access: Access,
     pub is_shared: bool,
+    /// Its class is not ours.
+    pub is_foreign: bool,
 }
 
 impl LockId {
     /// Whatever `lock` is must call [`super::forget`] when it is dropped.
     pub fn new<T>(lock: &T, class: &'static str, access: Access) -> Self {
-        Self { address: address_of(lock), class, access, is_shared: false }
+        Self { access, ..Self::at(address_of(lock), class) }
+    }
+
+    pub(super) fn at(address: u64, class: &'static str) -> Self {
+        Self { address, class, access: Access::Exclusive, is_shared: false, is_foreign: false }
     }
 
     /// Every object that has opened the lock with this `token` has the same id.
     pub fn shared(token: u64, class: &'static str) -> Self {
-        Self { address: token, class, access: Access::Exclusive, is_shared: true }
+        Self { is_shared: true, ..Self::at(shared_address(token), class) }
+    }
+
+    /// The flags of [`Serial`] that its class has.
+    pub(super) fn traits(self) -> u32 {
+        let shared = if self.is_shared { Serial::SHARED } else { 0 };
+        match self.class {
+            "shared.Lock" => shared | Serial::ROBUST,
+            "RLock" | "multiprocessing.RLock" => shared | Serial::OWNED,
+            _ => shared,
+        }
     }
 }
 

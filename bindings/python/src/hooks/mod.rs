@@ -4,14 +4,20 @@
 //! and [`releasing`]. The lock keeps its control flow, and no hook touches it. While [`is_on`], the
 //! fast calls leave their work to the ordinary methods, which call the hooks.
 //!
-//! Each recording is a `Session`: the `rlock` command's, or this process's own with its [`Reader`].
+//! Each recording is a `Session`: the `rlock` command's, or a block's or pytest's, which has a
+//! [`Reader`] in the process that began it.
 
 mod attribute;
+mod foreign;
 mod lock_id;
+mod memory;
+mod observer;
+mod orders;
 mod reader;
 mod session;
 pub mod sessions;
 mod stack;
+pub mod tasks;
 pub mod variables;
 
 use std::cell::{Cell, OnceCell};
@@ -21,15 +27,19 @@ use pyo3::prelude::*;
 pub use rlock_record::format::Kind;
 
 use crate::timeout::Timeout;
+pub use foreign::Foreign;
 use lock_id::address_of;
 pub(crate) use lock_id::exclusive_lock;
 pub use lock_id::{Access, Hooked, LockId, add_class, id_of};
+pub use memory::Memory;
+pub use observer::SharedReader;
+pub use orders::Orders;
 pub use reader::{Hangs, Reader};
-use session::Session;
+pub use session::Session;
 pub use sessions::ends_hangs;
 use sessions::{as_caller, with_all};
 use stack::Stack;
-pub use stack::is_called_by_threading;
+pub use stack::{is_called_by_interpreter, is_called_by_process_queue, is_called_by_threading};
 
 pyo3::create_exception!(
     rlock,
@@ -41,6 +51,7 @@ pyo3::create_exception!(
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     stack::find_folders(module.py())?;
     attribute::find_opcodes(module.py())?;
+    foreign::install(module.py());
     sessions::install()?;
     module.add("DeadlockError", module.py().get_type::<DeadlockError>())
 }
@@ -60,7 +71,7 @@ fn stack(py: Python<'_>) -> Stack<'_> {
     Stack::capture(py, sessions::depth())
 }
 
-fn in_each(mut record: impl FnMut(&mut Session)) {
+pub fn in_each(mut record: impl FnMut(&mut Session)) {
     as_caller(|sessions| sessions.all.iter_mut().for_each(&mut record));
 }
 
@@ -77,6 +88,19 @@ pub fn made(py: Python<'_>, lock: &impl Hooked) {
         if let Some(variables) = stack.calling_module() {
             variables::search_later(&variables);
         }
+    }
+}
+
+/// The caller has used a lock whose making was not seen, and may have it in a variable.
+fn search_callers_variables(py: Python<'_>) {
+    stack::users_variables(py).iter().for_each(variables::search_later);
+}
+
+/// Names the locks that modules have made lately.
+fn name_new_locks(py: Python<'_>) {
+    for variables in with_all(|sessions| std::mem::take(&mut sessions.unsearched)) {
+        // A lock may be held by now, so a name is not worth an error.
+        _ = variables::search(variables.bind(py));
     }
 }
 
@@ -128,6 +152,15 @@ impl LockCall<'_> {
     #[inline]
     pub fn retaking(mut self) -> Self {
         self.0.iter_mut().for_each(|call| call.is_retake = true);
+        self
+    }
+
+    /// Marks the call as the start of a `with` block, if it `is_scoped`. No other thread will end
+    /// such a hold.
+    #[inline]
+    pub fn scoped(mut self, is_scoped: bool) -> Self {
+        let stacks = self.0.iter_mut().filter_map(|call| call.stack.get_mut());
+        stacks.for_each(|stack| stack.is_scoped = is_scoped);
         self
     }
 
@@ -184,14 +217,13 @@ impl<'py> RecordedCall<'py> {
     /// Records under the sessions' mutex, and then names the locks that modules have made lately.
     fn record<T>(&self, record: impl FnOnce(&mut [Session], &Stack<'py>) -> T) -> T {
         let stack = self.stack();
-        let (outcome, modules) = as_caller(|sessions| {
+        let (outcome, has_new_locks) = as_caller(|sessions| {
             let outcome = record(&mut sessions.all, stack);
             give_shared_name(&mut sessions.all, self.id, self.shared_name.as_deref());
-            (outcome, std::mem::take(&mut sessions.unsearched))
+            (outcome, !sessions.unsearched.is_empty())
         });
-        for variables in modules {
-            // The lock may be held by now, so a name is not worth an error.
-            _ = variables::search(variables.bind(self.py));
+        if has_new_locks {
+            name_new_locks(self.py);
         }
         outcome
     }
@@ -204,7 +236,8 @@ impl<'py> RecordedCall<'py> {
         let (id, is_retake, is_blocking) =
             (self.id, self.is_retake, self.timeout == Timeout::Never);
         self.record(|sessions, stack| {
-            if is_blocking && !is_retake {
+            // Libraries use the interpreter's locks as signals, so those are never refused.
+            if is_blocking && !is_retake && !id.is_foreign {
                 let refusals = sessions.iter_mut().filter_map(|it| refusal(it, id, stack));
                 // Not `next`: every check must record the deadlock.
                 if let Some(message) = refusals.reduce(|first, _| first) {
@@ -242,14 +275,14 @@ impl<'py> RecordedCall<'py> {
 
 /// If a wait without a time-out could never end, and the session is to say so at once: why.
 fn refusal(session: &mut Session, id: LockId, stack: &Stack<'_>) -> Option<String> {
-    session.reader.as_ref().filter(|reader| reader.refuses_deadlocks())?;
+    session.hangs.are_refused.then_some(())?;
     let (recorder, needs) = (session.recorder, session.need(id, stack));
     // A thread's latest wait comes first, and counts.
     let others = session.waits.iter().rev().filter_map(|wait| Some((wait.thread, wait.needs?)));
     let waits = [(recorder.thread(), needs)].into_iter().chain(others);
     let waits = waits.map(|(thread, needs)| (recorder.for_thread(thread).thread_key(), needs));
     let class = id.class;
-    Some(match session.reader.as_mut()?.deadlock(waits)? {
+    Some(match session.reader.as_ref()?.lock().deadlock(waits)? {
         1 => format!("this thread already holds the {class} that it asks for"),
         threads => format!("waiting for this {class} would deadlock {threads} threads"),
     })
@@ -258,6 +291,9 @@ fn refusal(session: &mut Session, id: LockId, stack: &Stack<'_>) -> Option<Strin
 fn end_wait(py: Python<'_>, address: u64, outcome: &PyResult<bool>) {
     if let Err(error) = outcome {
         explain_interrupt(py, error);
+        in_each(|Session { reader, recorder, .. }| {
+            reader.iter().for_each(|it| it.lock().note_interrupt(recorder.thread_key()));
+        });
     }
     in_each(|session| session.end_wait(address, matches!(outcome, Ok(true))));
 }
@@ -381,12 +417,12 @@ pub fn will_wake<T>(py: Python<'_>, object: &T) {
     }
 }
 
-/// Raises if the caller's wait is to be given up as a hang; see [`Hangs::End`].
+/// Raises if the caller's wait is to be given up as a hang; see [`Hangs`].
 pub fn check_hang(is_main_thread: bool) -> PyResult<()> {
     if !ends_hangs() {
         return Ok(());
     }
-    let message = as_caller(|it| it.all.iter_mut().find_map(|it| it.hang(is_main_thread)));
+    let message = as_caller(|it| it.all.iter().find_map(|it| it.hang(is_main_thread)));
     message.map_or(Ok(()), |message| Err(DeadlockError::new_err(message)))
 }
 
@@ -398,7 +434,7 @@ fn explain_interrupt(py: Python<'_>, error: &PyErr) {
         return;
     }
     let text = with_all(|sessions| {
-        let session = sessions.all.iter().find(|session| session.explains_interrupts)?;
+        let session = sessions.all.iter().find(|session| session.hangs.are_shown)?;
         Some(session.blocked_threads())
     });
     if let Some(text) = text {

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Instant;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use pyo3::prelude::*;
 use rlock_analyze::clock::Stopwatch;
 use rlock_analyze::symbols::script;
@@ -14,7 +14,10 @@ use rlock_record::format::{Access, Kind, Serial, Use};
 use rlock_record::{BriefStack, Caller, Identity, Lock, OtherWait, Outcome, Recorder, Site, Wait};
 
 use super::lock_id::LockId;
-use super::reader::{self, Reader};
+use super::memory::Memory;
+use super::observer::SharedReader;
+use super::orders::Births;
+use super::reader::{self, Hangs};
 use super::stack::{Key, Stack};
 
 /// More stacks than these would not fit in the recording.
@@ -32,6 +35,8 @@ struct LockState {
     /// The lock's address, with its generation in the bits that no address uses.
     address: u64,
     kind: Kind,
+    /// Any thread may release it.
+    may_be_handed_on: bool,
     identity: Identity,
     site: Site,
     /// The exclusive holder, or 0. Relaxed throughout: under the sessions' mutex.
@@ -49,7 +54,18 @@ impl LockState {
         let kind = if id.class == "RWLock" { Kind::RwLock } else { Kind::Mutex };
         let (identity, site, owner, is_owner_known, is_named, was_contended) = Default::default();
         let address = id.address ^ generation;
-        Self { address, kind, identity, site, owner, is_owner_known, is_named, was_contended }
+        let may_be_handed_on = id.traits() & (Serial::OWNED | Serial::ROBUST) == 0;
+        Self {
+            address,
+            kind,
+            may_be_handed_on,
+            identity,
+            site,
+            owner,
+            is_owner_known,
+            is_named,
+            was_contended,
+        }
     }
 
     fn lock(&self) -> Lock<'_> {
@@ -74,50 +90,72 @@ pub struct Pending {
     pub needs: Option<Use>,
     /// When the wait began, if it has no time-out.
     blocking_since: Option<Instant>,
-    /// The checker has found that the wait can never end.
-    is_hung: bool,
 }
+
+type Usage = (Option<&'static str>, bool);
 
 pub struct Session {
     pub token: u64,
     /// Set to the calling thread by whoever takes the sessions' mutex.
     pub recorder: Recorder,
     stopwatch: Stopwatch,
-    /// Whether Ctrl-C in a wait shows the blocked threads.
-    pub explains_interrupts: bool,
+    pub hangs: Hangs,
+    /// Whether [`Hangs::limit`] applies now.
+    pub is_timed: bool,
     locks: HashMap<u64, LockState>,
-    /// By the stack, and then by the class of a lock whose origin it is.
-    callers: HashMap<Key, Vec<(Option<&'static str>, Caller)>>,
+    /// By the stack, and then by the class of a lock whose origin it is, and whether it is scoped.
+    callers: HashMap<Key, Vec<(Usage, Caller)>>,
     codes: Vec<Py<PyAny>>,
     named_by_variable: u32,
     generation: u64,
     pub waits: Vec<Pending>,
-    /// `None` if the `rlock` command reads the recording. Last, since it owns the memory.
-    pub reader: Option<Reader>,
+    /// Only in a worker of pytest-xdist.
+    pub births: Option<Births>,
+    /// The key of the thread that last began a `fork`, and the end of the log then.
+    pub last_fork: (u64, u64),
+    /// `None` if another process reads the recording.
+    pub reader: Option<SharedReader>,
+    /// `None` for the recording of the `rlock` command. Last, since all else refers to it.
+    pub memory: Option<Memory>,
 }
 
 impl Session {
-    pub fn new(
-        token: u64,
-        recorder: Recorder,
-        reader: Option<Reader>,
-        explains_interrupts: bool,
-    ) -> Self {
-        let (locks, callers, codes, named_by_variable, generation, waits) = Default::default();
-        let stopwatch = Stopwatch::start();
+    pub fn new(recorder: Recorder, hangs: Hangs, memory: Option<Memory>) -> Self {
+        let (token, locks, callers, codes, named_by_variable, generation) = Default::default();
+        let (stopwatch, (waits, births, last_fork, reader)) =
+            (Stopwatch::start(), Default::default());
         Self {
             token,
             recorder,
             stopwatch,
-            explains_interrupts,
+            hangs,
+            is_timed: true,
             locks,
             callers,
             codes,
             named_by_variable,
             generation,
             waits,
+            births,
+            last_fork,
             reader,
+            memory,
         }
+    }
+
+    /// Whether it is a check of a block or of pytest, which ends a hang by an exception.
+    pub fn ends_hangs(&self) -> bool {
+        self.recorder.checks() && self.memory.is_some()
+    }
+
+    /// Whether the process that read the recording has stopped doing so.
+    pub fn is_over(&self) -> bool {
+        self.memory.as_ref().is_some_and(|memory| memory.contents.is_over.get() != 0)
+    }
+
+    /// Those of the locks that still exist.
+    pub fn serials(&self) -> HashSet<u32> {
+        self.locks.values().map(|state| state.lock().serial()).collect()
     }
 
     /// How many of the user's frames it keeps.
@@ -128,16 +166,19 @@ impl Session {
     /// With a `class`, the stack is a lock's origin, and begins with that.
     fn caller(&mut self, stack: &Stack<'_>, class: Option<&'static str>) -> Caller {
         let mut known = self.callers.get(&stack.key).into_iter().flatten();
-        if let Some(&(_, caller)) = known.find(|(other, _)| *other == class) {
+        if let Some(&(_, caller)) = known.find(|(other, _)| *other == (class, stack.is_scoped)) {
             return caller;
         }
         let frames = class
             .map(|it| script::class_frame(it, stack.attribute()))
             .into_iter()
             .chain(stack.frames());
-        let caller = script::caller(self.recorder, frames);
+        let caller = script::caller(self.recorder, frames, stack.is_scoped);
         if self.callers.len() < MAX_STACKS {
-            self.callers.entry(stack.key.clone()).or_default().push((class, caller));
+            self.callers
+                .entry(stack.key.clone())
+                .or_default()
+                .push(((class, stack.is_scoped), caller));
             self.codes.extend(stack.codes());
         }
         caller
@@ -150,17 +191,20 @@ impl Session {
         }
         let (state, origin) =
             (LockState::new(id, self.generation), self.caller(stack, Some(id.class)));
+        self.recorder.classify(state.lock(), id.traits());
         if id.is_shared {
             // Every process gives it the same serial.
             let number = (id.address % u64::from(Serial::NUMBER - 1)) as u32 + 1;
-            self.recorder.classify(state.lock(), Serial::SHARED | Serial::ROBUST | number);
-        }
-        if id.class == "RLock" {
-            self.recorder.classify(state.lock(), Serial::OWNED);
-        }
-        self.recorder.register(state.lock(), origin);
-        if id.is_shared {
+            self.recorder.classify(state.lock(), number);
+            let has_room = self.named_by_variable < MAX_NAMED_BY_VARIABLE;
+            self.named_by_variable += u32::from(has_room);
+            self.recorder.register_shared(state.lock(), origin, has_room);
             self.recorder.share(state.lock());
+        } else {
+            self.recorder.register(state.lock(), origin);
+        }
+        if let Some(births) = self.births.as_mut().filter(|_| stack.has_made_lock) {
+            births.note(state.lock().serial(), origin, stack);
         }
         self.locks.insert(id.address, state);
     }
@@ -179,18 +223,18 @@ impl Session {
         if is_blocking && recorder.checks() {
             let (lock, caller) = self.lock(id, stack);
             recorder.acquiring(lock, id.access, true, caller, &mut BriefStack::default());
-            self.reader.iter().for_each(Reader::keep_up);
         }
     }
 
     pub fn acquired(&mut self, id: LockId, stack: &Stack<'_>) {
+        if id.is_foreign {
+            // A method that was bound before the check began has no hook, and may have released it.
+            self.reset(id);
+        }
         let (recorder, mut brief) = (self.recorder, BriefStack::default());
         let (lock, caller) = self.lock(id, stack);
         recorder.acquiring(lock, id.access, false, caller, &mut brief);
         recorder.acquired(lock, id.access, caller, &brief);
-        if id.is_shared {
-            recorder.publish_holder(lock);
-        }
         if let Some(state) = self.locks.get_mut(&id.address) {
             let is_exclusive = id.access == Access::Exclusive;
             *state.owner.get_mut() = if is_exclusive { recorder.thread() } else { 0 };
@@ -219,7 +263,6 @@ impl Session {
         if let Some(charge) = self.recorder.releasing(state.lock(), caller) {
             self.recorder.released(charge, caller);
         }
-        self.reader.iter().for_each(Reader::keep_up);
     }
 
     /// Ends the lock's hold, whoever has it.
@@ -228,6 +271,19 @@ impl Session {
             && let holder @ 1.. = std::mem::take(state.owner.get_mut())
         {
             self.recorder.for_thread(holder).releasing(state.lock(), script::NOWHERE);
+        }
+    }
+
+    /// Ends the caller's holds of the locks that any thread may release, though they stay locked.
+    pub fn hand_on_holds(&mut self) {
+        let (recorder, me) = (self.recorder, self.recorder.thread());
+        if recorder.file().threads.find(recorder.thread_key()).is_none() {
+            return;
+        }
+        let is_mine = |it: &&mut LockState| it.may_be_handed_on && it.owner.load(Relaxed) == me;
+        for state in self.locks.values_mut().filter(is_mine) {
+            (*state.owner.get_mut(), state.is_owner_known) = (0, false);
+            recorder.releasing(state.lock(), script::NOWHERE);
         }
     }
 
@@ -247,7 +303,6 @@ impl Session {
         if let Some(state) = self.locks.remove(&id.address) {
             self.generation = MAX_GENERATIONS.min(self.generation + u64::from(state.was_contended));
             self.recorder.destroyed(state.lock());
-            self.reader.iter().for_each(Reader::keep_up);
         }
     }
 
@@ -262,7 +317,7 @@ impl Session {
 
     fn add_wait(&mut self, address: u64, stage: Stage, needs: Option<Use>, is_blocking: bool) {
         let (thread, blocking_since) = (self.recorder.thread(), is_blocking.then(Instant::now));
-        self.waits.push(Pending { thread, address, stage, needs, blocking_since, is_hung: false });
+        self.waits.push(Pending { thread, address, stage, needs, blocking_since });
     }
 
     /// `None` for a wait that began before the recording did.
@@ -287,7 +342,8 @@ impl Session {
         is_blocking: bool,
         is_retake: bool,
     ) {
-        let (recorder, needs) = (self.recorder, is_blocking.then(|| self.need(id, stack)));
+        let needs = (is_blocking && !id.is_foreign).then(|| self.need(id, stack));
+        let recorder = self.recorder;
         let (lock, caller) = self.lock(id, stack);
         let wait = recorder.before_wait(lock, id.access, !is_blocking, is_retake, caller);
         self.locks.entry(id.address).and_modify(|state| state.was_contended |= !is_retake);
@@ -345,25 +401,24 @@ impl Session {
         reader::blocked_threads(self.recorder.file(), self.stopwatch.stop())
     }
 
-    /// Why the calling thread is to give up its wait, if it is.
-    pub fn hang(&mut self, is_main_thread: bool) -> Option<String> {
-        let (reader, me) = (self.reader.as_mut()?, self.recorder.thread());
-        let hung = reader.hung_threads();
-        let mut hung_waits =
-            Vec::from_iter(self.waits.iter_mut().filter(|it| hung.contains(&it.thread)));
-        // A join returns by itself once the lock's waiter has given up.
-        let is_for_lock = |wait: &&mut Pending| matches!(wait.stage, Stage::Lock(_));
-        if hung_waits.iter().any(is_for_lock) {
-            hung_waits.retain(is_for_lock);
+    /// Has [`Hangs::limit`] apply to the wait that the caller has just begun.
+    pub fn limit_latest_wait(&mut self) {
+        let me = self.recorder.thread();
+        if let Some(wait) = self.waits.iter_mut().rfind(|wait| wait.thread == me) {
+            wait.blocking_since = Some(Instant::now());
         }
-        hung_waits.into_iter().for_each(|wait| wait.is_hung = true);
+    }
 
-        let wait = self.waits.iter().rfind(|wait| wait.thread == me)?;
-        let waited = wait.blocking_since?.elapsed();
-        if wait.is_hung {
+    /// Why the calling thread is to give up its wait, if it is.
+    pub fn hang(&self, is_main_thread: bool) -> Option<String> {
+        let (memory, me) = (self.memory.as_ref()?, self.recorder.thread());
+        let waited = self.waits.iter().rfind(|wait| wait.thread == me)?.blocking_since?.elapsed();
+        let slot = self.recorder.file().threads.find(self.recorder.thread_key());
+        let since = slot.map(|slot| slot.waiting.since.get()).filter(|&since| since != 0);
+        if since == Some(memory.contents.hung_wait(me).get()) {
             return Some("this wait can never end".into());
         }
-        (is_main_thread && reader.is_too_long(waited)).then(|| {
+        (is_main_thread && self.is_timed && waited >= self.hangs.limit?).then(|| {
             let seconds = waited.as_secs_f64();
             format!("this wait has not ended in {seconds:.1} s\n{}", self.blocked_threads())
         })

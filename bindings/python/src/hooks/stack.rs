@@ -14,7 +14,25 @@ use super::attribute;
 const MAX_LIBRARY_FRAMES: usize = 24;
 const PACKAGES: [&str; 2] = ["/site-packages/", "/dist-packages/"];
 /// These only pass a call on, so a stack leaves them out.
-const WRAPPERS: [&str; 3] = ["threading", "contextlib", "rlock"];
+const WRAPPERS: [&str; 5] = [
+    "threading",
+    "contextlib",
+    "asyncio.locks",
+    "multiprocessing.context",
+    "multiprocessing.synchronize",
+];
+/// A lock that these files make is their caller's.
+const MAKE_LOCKS: [&str; 5] = [
+    "/threading.py",
+    "/rlock/_patch.py",
+    "/rlock/_hooks/multiprocess.py",
+    "/multiprocessing/context.py",
+    "/multiprocessing/synchronize.py",
+];
+/// The functions of `threading` that use a lock for the program: a thread's target may be a lock's
+/// method, and the rest are `Condition`'s.
+const USE_PROGRAMS_LOCKS: [&str; 5] =
+    ["run", "__enter__", "__exit__", "_release_save", "_acquire_restore"];
 /// What calls a notebook's cell is not the user's program.
 const RUNS_CELLS: &str = "IPython.core.interactiveshell";
 
@@ -99,9 +117,8 @@ impl<'py> Call<'py> {
         self.with_file(|file| file.ends_with(ending) && within_library(file).is_some())
     }
 
-    /// Whether a lock that it makes is its caller's.
     fn only_makes_locks(&self) -> bool {
-        self.is_in("/threading.py") || self.is_in("/rlock/_patch.py")
+        MAKE_LOCKS.iter().any(|ending| self.is_in(ending))
     }
 
     fn is_threadings(&self, functions: &[&str]) -> bool {
@@ -136,6 +153,8 @@ pub struct Stack<'py> {
     pub key: Key,
     /// The call has made a lock, and not used one.
     pub has_made_lock: bool,
+    /// The call begins a `with` block, whose end releases the lock.
+    pub is_scoped: bool,
 }
 
 impl<'py> Stack<'py> {
@@ -143,8 +162,8 @@ impl<'py> Stack<'py> {
     ///
     /// This can start a garbage collection, and so run any Python code.
     pub fn capture(py: Python<'py>, depth: usize) -> Self {
-        let mut stack =
-            Self { calls: Vec::with_capacity(2 * depth), key: Vec::new(), has_made_lock: false };
+        let (calls, key) = (Vec::with_capacity(2 * depth), Vec::new());
+        let mut stack = Self { calls, key, has_made_lock: false, is_scoped: false };
         let (mut end, mut has_users) = (MAX_LIBRARY_FRAMES, false);
         let mut next = running_frame(py);
         while let Some(frame) = next.take() {
@@ -175,13 +194,14 @@ impl<'py> Stack<'py> {
         self.calls.iter().map(|call| call.code.clone().unbind())
     }
 
-    /// Leaves out the wrappers, unless that leaves no frame.
+    /// Leaves out our own frames. So it does the wrappers, unless that leaves no frame.
     pub fn frames(&self) -> Vec<Frame> {
-        let all = Vec::from_iter(self.calls.iter().map(Call::frame));
         let is_in = |frame: &Frame, modules: &[&str]| {
             frame.library == Some(true)
                 && frame.module.as_deref().is_some_and(|name| modules.contains(&name))
         };
+        let frames = self.calls.iter().map(Call::frame);
+        let all = Vec::from_iter(frames.filter(|frame| !is_in(frame, &["rlock"])));
         let in_cell = all.iter().take_while(|frame| !is_in(frame, &[RUNS_CELLS]));
         let own = Vec::from_iter(in_cell.filter(|frame| !is_in(frame, &WRAPPERS)).cloned());
         if own.is_empty() { all } else { own }
@@ -190,6 +210,12 @@ impl<'py> Stack<'py> {
     /// Whether the call came straight from this function of `threading`'s.
     pub fn is_from_threading(&self, function: &str) -> bool {
         self.calls.first().is_some_and(|call| call.is_threadings(&[function]))
+    }
+
+    /// Whether a module's top-level code is among the callers.
+    pub fn is_importing(&self) -> bool {
+        let is_module = |call: &Call<'_>| call.with_function(|name| name == "<module>");
+        self.calls.iter().any(|it| is_module(it) && it.with_file(|file| !file.starts_with('<')))
     }
 
     /// The kind of a wait on a condition or an event, which may be part of a class that is written
@@ -220,10 +246,7 @@ impl<'py> Stack<'py> {
     pub fn calling_module(&self) -> Option<Bound<'py, PyDict>> {
         let depth = self.calls.iter().position(|call| !call.only_makes_locks())?;
         self.calls[depth].with_function(|name| name == "<module>").then_some(())?;
-        let mut frame = running_frame(self.calls[depth].code.py())?;
-        for _ in 0..depth {
-            frame = frame.getattr("f_back").ok()?;
-        }
+        let frame = frames(self.calls[depth].code.py()).nth(depth)?;
         frame.getattr("f_globals").ok()?.cast_into().ok()
     }
 }
@@ -231,6 +254,37 @@ impl<'py> Stack<'py> {
 fn running_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
     // SAFETY: attached. The result is borrowed, or null without an error.
     unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) }
+}
+
+/// The caller's frames, innermost first.
+fn frames(py: Python<'_>) -> impl Iterator<Item = Bound<'_, PyAny>> {
+    std::iter::successors(running_frame(py), |frame| {
+        frame.getattr(intern!(frame.py(), "f_back")).ok().filter(|it| !it.is_none())
+    })
+}
+
+/// The variables of the user's module that made the call, perhaps through a library.
+pub fn users_variables(py: Python<'_>) -> Option<Bound<'_, PyDict>> {
+    let is_users =
+        |it: &Bound<'_, PyAny>| Call::of(it).with_file(|file| within_library(file).is_none());
+    frames(py).take(3).find(is_users)?.getattr("f_globals").ok()?.cast_into().ok()
+}
+
+/// Whether the caller is the import system, or `threading` at its own work. Those use locks as
+/// signals, and to guard their own state.
+pub fn is_called_by_interpreter(py: Python<'_>) -> bool {
+    running_frame(py).map(|frame| Call::of(&frame)).is_some_and(|call| {
+        call.is_in("<frozen importlib._bootstrap>")
+            || call.is_in("/threading.py") && !call.is_threadings(&USE_PROGRAMS_LOCKS)
+    })
+}
+
+/// Whether the caller is a queue or a pool of `multiprocessing`. Those hold their locks only to use
+/// a pipe, but idle workers wait for them, and are killed holding them.
+pub fn is_called_by_process_queue(py: Python<'_>) -> bool {
+    let call = frames(py).map(|frame| Call::of(&frame)).find(|call| !call.only_makes_locks());
+    let files = ["/multiprocessing/queues.py", "/multiprocessing/pool.py"];
+    call.is_some_and(|call| files.iter().any(|file| call.is_in(file)))
 }
 
 /// [`Stack::is_from_threading`], without reading the whole stack.

@@ -8,13 +8,15 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rlock_analyze::check::Suppressions;
+use rlock_record::Recorder;
 use rlock_record::format::{CHECK, PROFILE};
 use rlock_report::escape;
+use rlock_report::model::{Gap, Report};
 use rlock_report::output::text;
 use rlock_report::output::{Output, Readers};
 
 use crate::hooks::sessions::with_all;
-use crate::hooks::{self, Hangs, Reader};
+use crate::hooks::{self, Hangs, Memory, Orders, Reader, Session, SharedReader};
 
 fn invalid(error: impl ToString) -> PyErr {
     PyValueError::new_err(error.to_string())
@@ -22,14 +24,14 @@ fn invalid(error: impl ToString) -> PyErr {
 
 /// Records every thread from now until stop().
 ///
-/// With a `hang_timeout`, in seconds, a check ends hangs as they are found, and refuses no acquire.
+/// With a `hang_timeout`, in seconds, a check refuses no acquire at once.
 #[pyclass(module = "rlock._rlock", frozen)]
 struct Recording(u64);
 
 impl Recording {
     /// `None` once it has stopped, and in the child of a `fork`.
     fn read<T>(&self, read: impl FnOnce(&mut Reader) -> T) -> Option<T> {
-        with_all(|sessions| sessions.find(self.0)?.reader.as_mut().map(read))
+        with_all(|sessions| Some(read(&mut sessions.find(self.0)?.reader.as_ref()?.lock())))
     }
 }
 
@@ -50,11 +52,52 @@ impl Recording {
             suppressions.load(&path).map_err(cannot)?;
         }
         let limit = |seconds| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX);
-        let hangs = hang_timeout.map_or(Hangs::Refuse, |it| Hangs::End { limit: limit(it) });
+        let are_refused = check && hang_timeout.is_none();
+        let hangs = Hangs {
+            are_refused,
+            limit: hang_timeout.filter(|_| check).map(limit),
+            are_shown: loud,
+        };
         let modes = (u64::from(profile) * PROFILE) | (u64::from(check) * CHECK);
-        let (recorder, reader) = Reader::new(modes, hangs, suppressions)?;
+        let memory = if check { Memory::shared() } else { Memory::private() }?;
+        let recorder = Recorder::over(&memory.contents.recording, modes);
         recorder.note_python();
-        Ok(Self(with_all(|sessions| sessions.start(recorder, Some(reader), loud))))
+        let reader = SharedReader::new(Reader::new(memory.contents, hangs, suppressions));
+        let mut session = Session::new(recorder, hangs, Some(memory));
+        session.reader = Some(reader);
+        Ok(Self(with_all(|sessions| sessions.start(session))))
+    }
+
+    /// Make this check incomplete, unless a suppression accepts the gap.
+    fn add_gap(&self, name: &str, reason: &str) {
+        self.read(|it| it.checker.as_mut().map(|it| it.add_gap(Gap::new(name, reason))));
+    }
+
+    /// Say what makes locks from here on, or None for a test's own code.
+    fn set_scope(&self, scope: Option<String>) {
+        with_all(|it| it.find(self.0).map(|it| it.births.get_or_insert_default().scope = scope));
+    }
+
+    /// Say whether the hang time-out applies to the main thread's waits, as it does at first.
+    fn set_timed(&self, is_timed: bool) {
+        with_all(|sessions| sessions.find(self.0).map(|it| it.is_timed = is_timed));
+    }
+
+    fn has_seen_a_lock(&self) -> bool {
+        self.read(|reader| reader.file().checker.serials.get() > 0).unwrap_or(false)
+    }
+
+    /// Return the orders of locks so far, or None if set_scope() was never called.
+    fn orders(&self) -> PyResult<Option<String>> {
+        let orders = with_all(|sessions| Orders::of(sessions.find(self.0)?));
+        orders.map(|orders| serde_json::to_string(&orders)).transpose().map_err(invalid)
+    }
+
+    /// Add orders that other processes have recorded.
+    fn replay(&self, orders: &str) -> PyResult<()> {
+        let orders: Orders = serde_json::from_str(orders).map_err(invalid)?;
+        let outcome = with_all(|sessions| orders.replay(sessions.find(self.0)?.recorder));
+        outcome.ok_or_else(|| invalid("these orders cannot be added"))
     }
 
     /// Give a name, in UTF-8, to a lock that has been used.
@@ -78,13 +121,26 @@ impl Recording {
         command: Vec<String>,
         with_entries: bool,
     ) -> PyResult<Option<(String, BTreeSet<String>)>> {
-        let mut session = with_all(|sessions| sessions.stop(self.0));
-        let Some(reader) = session.as_mut().and_then(|it| it.reader.as_mut()) else {
+        let session = with_all(|sessions| sessions.stop(self.0));
+        let Some(reader) = session.as_ref().and_then(|it| it.reader.as_ref()) else {
             return Ok(None);
         };
-        let (report, entries) = py.detach(|| reader.report(command, with_entries));
+        let (report, entries) = py.detach(|| reader.lock().report(command, with_entries));
         Ok(Some((serde_json::to_string(&report).map_err(invalid)?, entries)))
     }
+}
+
+/// Make every check that this process writes to incomplete.
+#[pyfunction]
+fn note_gap(name: &str, reason: &str) {
+    with_all(|sessions| sessions.all.iter().for_each(|it| it.recorder.note_gap(name, reason)));
+}
+
+/// Return whether a report has a check that fails.
+#[pyfunction]
+fn fails(report: &str, is_strict: bool) -> PyResult<bool> {
+    let report: Report = serde_json::from_str(report).map_err(invalid)?;
+    Ok(report.check.is_some_and(|check| check.fails(is_strict)))
 }
 
 /// Return a report as text.
@@ -143,6 +199,8 @@ fn lock_address(lock: &Bound<'_, PyAny>) -> Option<u64> {
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Recording>()?;
+    module.add_function(wrap_pyfunction!(note_gap, module)?)?;
+    module.add_function(wrap_pyfunction!(fails, module)?)?;
     module.add_function(wrap_pyfunction!(render, module)?)?;
     module.add_function(wrap_pyfunction!(render_limits, module)?)?;
     module.add_function(wrap_pyfunction!(render_check, module)?)?;

@@ -1,4 +1,4 @@
-//! The private functions under `rlock.patch()`.
+//! The private functions under `rlock.patch()`, and under the hooks in `threading`.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -9,7 +9,7 @@ use pyo3::types::{PyDict, PyType};
 use pyo3::{ffi, intern};
 
 use crate::greenlets;
-use crate::hooks::{self, Kind, LockId};
+use crate::hooks::{self, Kind, LockId, Session};
 use crate::timeout::{Timeout, Truth};
 use crate::types::Condition;
 use crate::types::lock::{Lock, Mutex};
@@ -66,15 +66,34 @@ fn join(
     let id = thread.getattr(intern!(py, "native_id")).and_then(|id| id.extract());
     let id = id.ok().filter(|_| !greenlets::is_on(py)).unwrap_or(0);
     let call = hooks::before_join(thread, id, timeout.is_none());
-    let wait = || {
-        while timeout.is_none() && hooks::ends_hangs() && is_alive()? {
-            original.call1((thread, wait::POLL_PERIOD.as_secs_f64()))?;
-            wait::check_hang()?;
-        }
-        original.call1((thread, timeout))?;
-        Ok(!is_alive()?)
+    let outcome = if timeout.is_none() {
+        wait::unless_hung(Timeout::Never, |timeout| {
+            let time = if let Timeout::After(time) = timeout { Some(time) } else { None };
+            original.call1((thread, time.map(|time| time.as_secs_f64())))?;
+            Ok(!is_alive()?)
+        })
+    } else {
+        original.call1((thread, timeout)).and_then(|_| Ok(!is_alive()?))
     };
-    call.end(wait()).map(drop)
+    call.end(outcome).map(drop)
+}
+
+/// The calling thread's task has returned. Any thread may release the locks that it still holds.
+#[pyfunction]
+fn hand_on_holds() {
+    if hooks::is_on() {
+        hooks::in_each(Session::hand_on_holds);
+    }
+}
+
+/// The calling thread is about to end. The command's recorder learns of that by itself.
+#[pyfunction]
+fn note_thread_end() {
+    hooks::in_each(|session| {
+        if session.ends_hangs() {
+            session.recorder.note_thread_end();
+        }
+    });
 }
 
 /// The lock on which one call of threading.Condition.wait sleeps, during a recording.
@@ -152,6 +171,8 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     }
     module.add_function(wrap_pyfunction!(note_patch, module)?)?;
     module.add_function(wrap_pyfunction!(replace_idle_locks, module)?)?;
+    module.add_function(wrap_pyfunction!(hand_on_holds, module)?)?;
+    module.add_function(wrap_pyfunction!(note_thread_end, module)?)?;
     module.add_function(wrap_pyfunction!(join, module)?)?;
     module.add_function(wrap_pyfunction!(allocate_lock, module)?)
 }

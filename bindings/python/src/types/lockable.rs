@@ -48,12 +48,13 @@ pub trait Lockable: Hooked + Sized {
         Ok(())
     }
 
-    fn lock(&self, py: Python<'_>, timeout: Timeout) -> PyResult<bool> {
+    /// The call `is_scoped` if it begins a `with` block.
+    fn lock(&self, py: Python<'_>, timeout: Timeout, is_scoped: bool) -> PyResult<bool> {
         self.prepare(py)?;
         if self.is_held_by_caller(1) {
             return Ok(self.try_lock(false));
         }
-        let mut call = hooks::acquiring(py, self, timeout);
+        let mut call = hooks::acquiring(py, self, timeout).scoped(is_scoped);
         if !self.try_lock(timeout != Timeout::NOW) {
             call.before_wait()?;
             let outcome = wait::acquire(py, self.raw(), timeout);
@@ -144,7 +145,7 @@ macro_rules! lock_methods {
                 blocking: $crate::timeout::Truth,
                 timeout: f64,
             ) -> PyResult<bool> {
-                self.lock(py, Timeout::of_lock(py, blocking, timeout)?)
+                self.lock(py, Timeout::of_lock(py, blocking, timeout)?, false)
             }
 
             /// Release the lock. Raise RuntimeError if it is not held.
@@ -159,7 +160,7 @@ macro_rules! lock_methods {
 
             /// Take the lock.
             fn __enter__(&self, py: Python<'_>) -> PyResult<bool> {
-                self.lock(py, Timeout::Never)
+                self.lock(py, Timeout::Never, true)
             }
 
             /// Release the lock.

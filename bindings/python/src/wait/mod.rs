@@ -5,6 +5,7 @@
 //! A wait for a lock or a permit has one step before that: see `acquire.rs`.
 
 mod acquire;
+mod foreign;
 mod parker;
 mod queue;
 mod yield_poll;
@@ -19,6 +20,7 @@ use rlock_core::{Deadline, sys};
 use crate::timeout::{Timeout, time_left};
 use crate::{greenlets, hooks};
 pub use acquire::{Contended, acquire, acquire_uninterruptibly};
+pub use foreign::{acquire_foreign, unless_hung};
 pub use queue::{Place, Queue, Role};
 
 /// How often a waiter looks for itself, where nothing would wake it.

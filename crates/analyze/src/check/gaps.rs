@@ -1,12 +1,12 @@
 //! The gaps that the recording itself shows: limits that were reached, and locks that were unseen.
 
-use rlock_record::format::Limit;
+use rlock_record::format::{Limit, Word};
 use rlock_report::model::Gap;
 
 use super::Checker;
 use super::history::{History, MAX_MISUSES, MAX_USES};
 use super::in_process::MAX_PAST_HANGS;
-use crate::symbols::python_coverage;
+use crate::symbols::{python_coverage, text};
 
 pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
     let (file, mut gaps) = (checker.file, Vec::from_iter(history.programs.gaps()));
@@ -48,5 +48,14 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
         "limit:misuses",
         &format!("misuses passed the limit of {MAX_MISUSES}"),
     );
+    let text = |label: u64| text(file, label as u16).unwrap_or_default();
+    let noted = file.checker.noted_gaps.iter().map(Word::get).filter(|&labels| labels != 0);
+    gaps.extend(noted.map(|labels| Gap::new(text(labels >> 16), text(labels))));
+    for words in file.strangers.iter().filter(|words| words[0].get() != 0) {
+        let bytes = words.iter().flat_map(|word| word.get().to_ne_bytes());
+        let path = Vec::from_iter(bytes.take_while(|&byte| byte != 0));
+        let what = "could not import this rlock, or ran a subinterpreter";
+        gaps.push(Gap::in_program(&String::from_utf8_lossy(&path), what));
+    }
     gaps
 }

@@ -14,7 +14,7 @@ use super::stall::{Look, Outlook, Sightings};
 use super::wait_graph::{Cause, Hang, WaitGraph};
 use crate::clock::{Span, cpu_time};
 use crate::process::{self, Task};
-use crate::symbols::{Names, python_coverage};
+use crate::symbols::Names;
 use crate::threads::{Monitor, ThreadSnapshot, Wait};
 
 /// A lock counts as left held by `fork` only after this many looks in a row, because any lock has
@@ -118,8 +118,7 @@ impl Checker {
         self.count_inherited(threads, &graph);
         let errors = graph.errors(|thread, _| self.hangs.is_left_by_fork(thread));
         let long_waits = graph.long_waits(&errors);
-        let is_python = python_coverage(self.file) == Some(true);
-        let mut look = Look::new(threads, is_python, std::mem::take(&mut self.hangs.sightings));
+        let mut look = Look::new(self.file, threads, std::mem::take(&mut self.hangs.sightings));
         let (mut certain, mut suspected, mut names) = (Vec::new(), Vec::new(), None);
         for mut hang in errors.into_iter().chain(long_waits) {
             let id = wait_id(&threads[hang.members[0].thread]);

@@ -278,6 +278,12 @@ impl History {
         }
     }
 
+    /// The address space of a node's lock, unless the thread with this key can use that lock.
+    pub fn other_space(&self, node: &Node, thread: u64) -> Option<u32> {
+        let own = self.processes.get(&(thread >> PID_BITS)).map(|process| process.space);
+        Some(node.lock.space).filter(|&space| space != 0 && Some(space) != own)
+    }
+
     /// The threads that forked this process and its ancestors. Empty if it came from `exec`.
     pub fn forkers(&self, image: u64, process: u32) -> &[u32] {
         let key = Threads::key(image, process, 0) >> PID_BITS;

@@ -22,6 +22,8 @@ pub struct LogReader {
     file: &'static Recording,
     shared: Arc<(Mutex<History>, AtomicBool)>,
     thread: Option<JoinHandle<()>>,
+    /// Only without a thread.
+    turns: Option<Turns>,
 }
 
 fn lock(history: &Mutex<History>) -> MutexGuard<'_, History> {
@@ -43,28 +45,46 @@ fn read(file: &Recording, end: u64, history: &mut History) {
     file.dropped.events.add(dropped(history) - before);
 }
 
-fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
-    let log = &file.checker.log;
-    let (mut swept, mut moved) = (Instant::now(), (Instant::now(), 0));
-    let mut size = 0;
-    // Relaxed: the flag publishes no data.
-    while !is_done.load(Relaxed) {
+/// What a reader remembers from one turn to the next.
+struct Turns {
+    /// The time of the last sweep, and the size of the graph after it.
+    swept: (Instant, usize),
+    /// When the tail last moved, and the head then.
+    moved: (Instant, u64),
+}
+
+impl Turns {
+    fn new() -> Self {
+        Self { swept: (Instant::now(), 0), moved: (Instant::now(), 0) }
+    }
+
+    /// Reads what there is. Returns whether the next turn should follow at once.
+    fn take(&mut self, file: &Recording, history: &Mutex<History>) -> bool {
         // The history's mutex also guards the log's tail.
-        let mut history = lock(history);
+        let (log, mut history) = (&file.checker.log, lock(history));
         let (start, end) = (log.tail(), log.head());
         read(file, end, &mut history);
-        if log.tail() != start || moved.1 <= start {
-            moved = (Instant::now(), end);
-        } else if moved.0.elapsed() > UNFINISHED_RECORD_TIMEOUT {
-            log.skip_gap(moved.1);
+        if log.tail() != start || self.moved.1 <= start {
+            self.moved = (Instant::now(), end);
+        } else if self.moved.0.elapsed() > UNFINISHED_RECORD_TIMEOUT {
+            log.skip_gap(self.moved.1);
         }
-        if swept.elapsed() > SWEEP_INTERVAL || history.graph.size() > size + SWEEP_GROWTH {
+        if self.swept.0.elapsed() > SWEEP_INTERVAL
+            || history.graph.size() > self.swept.1 + SWEEP_GROWTH
+        {
             history.sweep(log.tail(), || log.head());
-            (swept, size) = (Instant::now(), history.graph.size());
+            self.swept = (Instant::now(), history.graph.size());
         }
-        drop(history);
         // Records are cheaper to read in bulk, away from the writers' cache lines.
-        if !log.is_filling() || log.tail() == start {
+        log.is_filling() && log.tail() != start
+    }
+}
+
+fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
+    let mut turns = Turns::new();
+    // Relaxed: the flag publishes no data.
+    while !is_done.load(Relaxed) {
+        if !turns.take(file, history) {
             thread::park_timeout(IDLE_SLEEP);
         }
     }
@@ -75,12 +95,17 @@ impl LogReader {
         let shared = Arc::default();
         let theirs = Arc::clone(&shared);
         let thread = thread::Builder::new().spawn(move || follow(file, &theirs))?;
-        Ok(Self { file, shared, thread: Some(thread) })
+        Ok(Self { file, shared, thread: Some(thread), turns: None })
     }
 
-    /// A reader that reads only when [`Self::history`] is called.
+    /// A reader that reads only when [`Self::take_turn`] or [`Self::history`] is called.
     pub fn without_thread(file: &'static Recording) -> Self {
-        Self { file, shared: Arc::default(), thread: None }
+        Self { file, shared: Arc::default(), thread: None, turns: Some(Turns::new()) }
+    }
+
+    /// Does what the thread would. Returns whether the log is filling up.
+    pub fn take_turn(&mut self) -> bool {
+        self.turns.as_mut().is_some_and(|turns| turns.take(self.file, &self.shared.0))
     }
 
     /// The history, brought up to date with the log.
@@ -95,11 +120,13 @@ impl LogReader {
 
     /// Ends the thread, reads what is in the log, and closes it.
     pub fn stop(&mut self) {
-        let Some(thread) = self.thread.take() else { return };
         // Relaxed: as above.
-        self.shared.1.store(true, Relaxed);
-        thread.thread().unpark();
-        let (has_failed, log) = (thread.join().is_err(), &self.file.checker.log);
+        if self.shared.1.swap(true, Relaxed) {
+            return;
+        }
+        let thread = self.thread.take().inspect(|thread| thread.thread().unpark());
+        let (has_failed, log) =
+            (thread.is_some_and(|it| it.join().is_err()), &self.file.checker.log);
         let (mut history, end) = (lock(&self.shared.0), log.head());
         history.dropped_orders += u64::from(has_failed);
         while log.tail() < end {

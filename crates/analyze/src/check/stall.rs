@@ -3,6 +3,7 @@
 //! | a wait for | can be ended by |
 //! | --- | --- |
 //! | a lock that refuses any unlock but its holder's, or a `once` | the holder |
+//! | a Python lock, where the hold and the wait are both `with` blocks | the holder |
 //! | anything else | any thread of the process, and of those with which it shares the memory |
 //! | a semaphore or a bare futex, or anything in Python's main thread | a signal handler too |
 //!
@@ -13,10 +14,11 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use libc::*;
-use rlock_record::format::{Kind, Serial};
+use rlock_record::format::{Kind, Recording, Serial};
 
-use super::wait_graph::Hang;
+use super::wait_graph::{Hang, Member};
 use crate::process::{self, Mapping, State, Task};
+use crate::symbols::{python_coverage, script};
 use crate::threads::{ThreadSnapshot, Wait};
 
 /// Each thread must be seen asleep this often while none of them moves on. One look could miss a
@@ -54,6 +56,7 @@ pub type Sightings = HashMap<Vec<(Task, u64)>, Vec<u8>>;
 
 /// One look at the program's threads.
 pub struct Look<'a> {
+    file: &'a Recording,
     threads: &'a [ThreadSnapshot],
     waits: HashMap<Task, &'a Wait>,
     is_python: bool,
@@ -72,21 +75,40 @@ fn needs_holder(wait: &Wait) -> bool {
 }
 
 impl<'a> Look<'a> {
-    pub fn new(threads: &'a [ThreadSnapshot], is_python: bool, earlier: Sightings) -> Self {
+    pub fn new(file: &'a Recording, threads: &'a [ThreadSnapshot], earlier: Sightings) -> Self {
+        let is_python = python_coverage(file) == Some(true);
         let waits = threads.iter().filter_map(|it| Some((it.task?, it.wait.as_ref()?))).collect();
         let (sightings, processes) = Default::default();
-        Self { threads, waits, is_python, earlier, sightings, processes }
+        Self { file, threads, waits, is_python, earlier, sightings, processes }
     }
 
     pub fn outlook(&mut self, hang: &Hang) -> Outlook {
         let members = hang.members.iter().map(|member| &self.threads[member.thread]);
         let waiters = Vec::from_iter(members.filter_map(|it| Some((it.task?, it.wait.as_ref()?))));
-        if hang.is_error() && waiters.iter().all(|(_, wait)| needs_holder(wait)) {
+        if hang.is_error()
+            && (waiters.iter().all(|(_, wait)| needs_holder(wait)) || self.is_scoped(hang))
+        {
             let blocked = waiters.iter().map(|&(task, _)| self.blocked(task)).collect();
             return self.confirm(blocked);
         }
         let processes = waiters.iter().map(|(task, _)| self.of_process(task.process));
         processes.min().unwrap_or(Outlook::MayEnd)
+    }
+
+    /// Whether a cycle is made only of Python's `with` blocks and joins. Another thread's release would
+    /// make the end of such a block raise, and nothing cancels a Python thread.
+    fn is_scoped(&self, hang: &Hang) -> bool {
+        let is_scoped = |member: &Member| {
+            let thread = &self.threads[member.thread];
+            let taken_at = member.hold.map(|hold| thread.held[hold].frames.first());
+            let wanted = thread.wait.as_ref().map(|wait| wait.wanted);
+            taken_at.is_none_or(|it| it.is_some_and(|&it| script::is_scoped(self.file, it)))
+                && wanted.is_some_and(|it| {
+                    it.what.kind == Kind::Join
+                        || script::is_scoped_stack(self.file, it.stack as u16)
+                })
+        };
+        self.is_python && hang.members.iter().all(is_scoped)
     }
 
     /// Whether any thread of a process will run again.
@@ -119,6 +141,8 @@ impl<'a> Look<'a> {
             let mut tasks = process::threads(process);
             // A main thread stays listed after its end.
             tasks.retain(|task| task.thread != process || task.is_alive());
+            // Inside a program, the thread that looks releases nothing.
+            tasks.retain(|&task| task != Task::current());
             // A thread that can run is most likely in no recorded wait, so those come first.
             tasks.sort_by_key(|task| self.waits.contains_key(task));
             let blocked: Vec<_> =
@@ -154,8 +178,8 @@ impl<'a> Look<'a> {
         }
         let is_asleep = match what.kind {
             Kind::Spin | Kind::Ticket | Kind::Any => !task.is_stopped(),
-            // Inside the program, the thread that looks is one of the waiters.
-            _ if task == Task::current() => true,
+            // An idle event loop of Python's sleeps in `epoll_wait`.
+            Kind::Event if matches!(state, State::InCall(..)) => self.is_python && task.is_asleep(),
             _ => (futex.is_some() || state == State::Asleep) && task.is_asleep(),
         };
         let may_be_shared = what.serial & Serial::SHARED != 0;
@@ -174,7 +198,7 @@ impl<'a> Look<'a> {
 /// process that does not exist yet could.
 fn sharers(process: u32, blocked: &[Blocked]) -> Option<Vec<u32>> {
     let mut shared = process::mappings(process).ok()?;
-    shared.retain(|mapping| mapping.is_shared_data() && !mapping.is_recording());
+    shared.retain(|mapping| mapping.is_shared_data() && !mapping.is_rlocks());
     let is_shared = |address: &u64| shared.iter().any(|it| it.addresses.contains(address));
     let may_be_shared =
         |it: &Blocked| it.may_be_shared || it.addresses.iter().flatten().any(is_shared);

@@ -79,6 +79,11 @@ impl Mapping {
         !path.ends_with(b" (deleted)") || path.starts_with(b"/SYSV") || path.starts_with(b"/memfd:")
     }
 
+    /// Whether it is any recording, also one that a Python process keeps for itself.
+    pub fn is_rlocks(&self) -> bool {
+        self.path.as_os_str().as_bytes().starts_with(b"/memfd:rlock-")
+    }
+
     pub fn is_recording(&self) -> bool {
         let name = self.path.as_os_str().as_bytes().strip_prefix(b"/memfd:");
         name.is_some_and(|name| name.starts_with(FILE_NAME.to_bytes()))

@@ -87,7 +87,7 @@ impl OwnIds {
         }
         // The image cannot be read without a debugger's rights, nor under an emulator.
         let may_record = match mappings(own) {
-            Ok(all) => all.iter().any(Mapping::is_recording) || own == std::process::id(),
+            Ok(all) => all.iter().any(Mapping::is_rlocks) || own == std::process::id(),
             Err(error) => error.kind() == std::io::ErrorKind::PermissionDenied,
         };
         may_record.then_some(unchanged)

@@ -18,6 +18,10 @@ pub(super) fn bytes(file: &Recording, text: u16) -> Option<Vec<u8>> {
     (!bytes.is_empty()).then_some(bytes)
 }
 
+pub(crate) fn text(file: &Recording, label: u16) -> Option<String> {
+    Some(String::from_utf8_lossy(&bytes(file, label)?).into())
+}
+
 /// `None` if no Python interpreter ran. Otherwise, whether the locks of Python code were recorded,
 /// and not just the interpreter's own.
 pub(crate) fn python_coverage(file: &Recording) -> Option<bool> {

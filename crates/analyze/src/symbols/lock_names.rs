@@ -6,7 +6,7 @@ use rlock_report::model::frames::{file_name, is_in_libc, skip_wrappers};
 use rlock_report::model::{Frame, Lock, NamedBy};
 
 use super::address_map::Location;
-use super::labels::bytes;
+use super::labels::text;
 use super::names::Names;
 use super::script;
 
@@ -20,7 +20,7 @@ pub enum Naming {
 
 impl Names {
     fn text(&self, label: u16) -> Option<String> {
-        Some(String::from_utf8_lossy(&bytes(self.file, label)?).into())
+        text(self.file, label)
     }
 
     /// A name that an interpreter gave the lock after its first use.

@@ -16,7 +16,8 @@ mod unwind;
 mod waits;
 
 pub(crate) use address_map::{Location, live_image};
-pub(crate) use labels::python_coverage;
+pub(crate) use labels::{python_coverage, text};
+pub use lock_names::Naming;
 pub(crate) use lock_names::kind_name;
 pub use names::Names;
 pub(crate) use waits::{Library, WaitKind};

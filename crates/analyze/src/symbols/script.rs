@@ -3,10 +3,15 @@
 //! Each frame is stored as a JSON text, and the stack as a JSON list of those texts' labels. The
 //! list's own label takes the place of a return address.
 
+use rlock_record::format::Recording;
 use rlock_record::{Caller, Recorder};
 use serde::Serialize;
 
+use super::labels::{bytes, label};
 use rlock_report::model::{Frame, Stack};
+
+/// Ends the list of a scoped stack. No frame has this label.
+const SCOPED: u16 = 0;
 
 /// An empty stack.
 pub const NOWHERE: Caller = Caller::script(0);
@@ -35,9 +40,25 @@ fn keep(recorder: Recorder, value: &impl Serialize) -> u16 {
     recorder.text(&serde_json::to_vec(value).unwrap_or_default())
 }
 
-/// Writes a stack to the recording.
-pub fn caller(recorder: Recorder, frames: impl Iterator<Item = Frame>) -> Caller {
-    Caller::script(keep(recorder, &Vec::from_iter(frames.map(|frame| keep(recorder, &frame)))))
+/// Writes a stack to the recording. If it `is_scoped`, the call begins a block whose end releases the
+/// lock.
+pub fn caller(recorder: Recorder, frames: impl Iterator<Item = Frame>, is_scoped: bool) -> Caller {
+    let labels = frames.map(|frame| keep(recorder, &frame)).chain(is_scoped.then_some(SCOPED));
+    Caller::script(keep(recorder, &Vec::from_iter(labels)))
+}
+
+/// Whether this return address stands for a stack that [`caller`] wrote as scoped.
+pub(crate) fn is_scoped(file: &Recording, address: u64) -> bool {
+    let list = u16::try_from(address).ok().and_then(|label| bytes(file, label));
+    let labels = list.and_then(|list| serde_json::from_slice::<Vec<u16>>(&list).ok());
+    labels.is_some_and(|labels| labels.last() == Some(&SCOPED))
+}
+
+/// [`is_scoped`], for the stack with this label.
+pub(crate) fn is_scoped_stack(file: &Recording, stack: u16) -> bool {
+    label(file, stack)
+        .and_then(|(_, words)| words.first())
+        .is_some_and(|it| is_scoped(file, it.get()))
 }
 
 /// Reads a stack that [`caller`] wrote, without the frames that the recording had no room for.

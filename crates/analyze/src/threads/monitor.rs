@@ -277,10 +277,10 @@ impl Monitor {
     }
 }
 
-/// Whether the thread is alive. Greenlets are not in /proc, so if the program has any, this asks
-/// about the whole process.
+/// Whether the thread is alive. A greenlet or a task is not in /proc, so for one of those this asks
+/// about its process.
 fn exists(file: &Recording, Task { process, thread }: Task) -> bool {
-    let thread = if file.has_virtual_threads.get() == 0 { thread } else { process };
+    let thread = if file.is_virtual(thread) { process } else { thread };
     let task = Task { process, thread };
     // Only a main thread stays in /proc after its end, so only its state needs reading.
     if thread == process { task.is_alive() } else { Path::new(&task.path("")).exists() }

@@ -201,7 +201,7 @@ impl Recorder {
 
     /// Runs as the program starts, before any sandbox of its own. `descriptor` is the recording's.
     #[inline(never)]
-    pub(super) fn note_loaded(self, descriptor: c_long) {
+    pub(crate) fn note_loaded(self, descriptor: c_long) {
         // SAFETY: the kernel's AT_EXECFN is a C string.
         let name = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _) };
         let name = Text::join(&[name.to_bytes()]);

@@ -73,14 +73,25 @@ fn set_round(round: usize) {
 extern "C" fn at_thread_exit(round: *mut c_void) {
     armed(thread_id()).set(0);
     let Some(recorder) = Recorder::attached() else { return };
-    let threads = &recorder.file.threads;
-    let Some(thread) = threads.find(recorder.thread_key()) else { return };
-    if round.addr() < LAST_ROUND {
+    if recorder.own_place().is_some() && round.addr() < LAST_ROUND {
         return set_round(round.addr() + 1);
     }
-    for (hold, what) in threads.in_use(thread) {
-        let subject = [hold.address.get(), what, recorder.hold_label(hold).into()];
-        recorder.log(Event::EndedHolding, subject, 0, []);
+    recorder.note_thread_end();
+}
+
+/// The handlers here serve the process's own recorder. For any other, its user makes these calls.
+impl Recorder {
+    pub fn note_thread_end(self) {
+        for (hold, what) in self.own_place().into_iter().flat_map(|it| self.file.threads.in_use(it))
+        {
+            let subject = [hold.address.get(), what, self.hold_label(hold).into()];
+            self.log(Event::EndedHolding, subject, 0, []);
+        }
+    }
+
+    /// In the child: the key of the thread that forked, and the log's head at the time.
+    pub fn note_fork(self, (thread, time): (u64, u64)) {
+        self.log(Event::Forked, [thread, time, 0], 0, []);
     }
 }
 
@@ -100,6 +111,6 @@ extern "C" fn before_fork() {
 extern "C" fn in_child() {
     if let Some(recorder) = Recorder::attached() {
         let [thread, time] = fork_slot();
-        recorder.log(Event::Forked, [thread.get(), time.get(), 0], 0, []);
+        recorder.note_fork((thread.get(), time.get()));
     }
 }

@@ -13,6 +13,8 @@ pub struct Checker {
     pub recent: [[Word; 4]; 1 << 16],
     /// How often each [`Limit`] was reached.
     pub reached: [Word; 5],
+    /// The gaps that an interpreter has found, each as the labels of its name and its reason.
+    pub noted_gaps: [Word; 16],
     /// The number of serials given out.
     pub serials: Word,
     pub shared_memory: SharedMemory,

@@ -25,6 +25,11 @@ pub fn late_name_key(address: u64, label: u16) -> impl List {
     [TEXT - 1, address, label.into()].into_iter()
 }
 
+/// The key for a lock that interpreters share. The spare word is the label of its origin.
+pub fn shared_origin_key(address: u64) -> impl List {
+    [TEXT - 2, address].into_iter()
+}
+
 /// An *image* is an address space from one `exec` to the next, with its forks. A module that can be
 /// unloaded may give its addresses to another, in one process or in a fork. So a stack through such
 /// a module is stored with a *layout*: the image, and above it a hash of the stack's modules. Any

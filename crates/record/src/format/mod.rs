@@ -24,7 +24,7 @@ pub use holds::{HOLD_TIMES, HoldTimes, Holder, OPEN_HOLDS, OpenHold, THREAD_SLOT
 pub use labels::{
     ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, LOGGED_STACK, MAPPINGS, Mapping, NAME_BYTES,
     NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, image_of_label, late_name_key, layout,
-    shape,
+    shape, shared_origin_key,
 };
 pub use lock::{Access, Kind, Serial, Use, What};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};
@@ -34,6 +34,6 @@ pub use programs::{ARGUMENT_BYTES, MARKS_USE, Obstacle, ProgramEvent, file_ident
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
 pub use shared_memory::{Answer, Question, SharedMemory, is_shared_address, shared_address};
 pub use tables::{Index, List, Peak, Store, Word, mix};
-pub use thread::{Hold, Retake, THREADS, Thread, Threads, Waiting};
+pub use thread::{Hold, LAST_THREAD_ID, Retake, THREADS, Thread, Threads, Waiting};
 pub use thread_waits::{ThreadRow, ThreadRows};
 pub use timeline::{Activity, INTERVALS, Interval, SHORTEST_INTERVAL, Timeline};

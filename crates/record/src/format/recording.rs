@@ -6,7 +6,7 @@ use super::labels::{LABELS, MAPPINGS, Mapping};
 use super::lock_waits::{Contended, LOCKS, ROWS, Row, SPINS, Spins};
 use super::other_waits::{OTHER_ROWS, OtherRow, WAKE_SLOTS, WakeSlot};
 use super::tables::{Index, Store, Word, mix};
-use super::thread::Threads;
+use super::thread::{LAST_THREAD_ID, Threads};
 use super::thread_waits::ThreadRows;
 use super::timeline::Timeline;
 
@@ -37,8 +37,8 @@ pub struct Recording {
     pub left_to_libc: [Word; 7],
     /// Set if Python's locks are recorded.
     pub sees_python: Word,
-    /// Set if some threads are greenlets, whose ids are not the kernel's.
-    pub has_virtual_threads: Word,
+    /// How many of the largest thread ids stand for greenlets or tasks.
+    pub virtual_threads: Word,
     pub dropped: Dropped,
     /// Stacks, as a layout and then return addresses; texts, as `TEXT` and then padded bytes.
     pub labels: Store<LABELS, { 1 << 20 }>,
@@ -65,9 +65,19 @@ pub struct Recording {
     pub timeline: Timeline,
     pub checker: Checker,
     pub threads: Threads,
+    /// The paths of the Pythons that could not import rlock. The package's `sitecustomize.py` writes
+    /// them, and finds them from the end of the file.
+    pub strangers: [[Word; 32]; 8],
 }
 
+const _: () = assert!(core::mem::offset_of!(Recording, strangers) + 2048 == size_of::<Recording>());
+
 impl Recording {
+    /// Whether this id may be no thread's of the kernel's.
+    pub fn is_virtual(&self, thread: u32) -> bool {
+        u64::from(LAST_THREAD_ID.saturating_sub(thread)) < self.virtual_threads.get()
+    }
+
     pub fn mappings_in_use(&self) -> &[Mapping] {
         &self.mappings[..MAPPINGS.min(self.mappings_used.get() as usize)]
     }

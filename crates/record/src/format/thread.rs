@@ -11,6 +11,7 @@ use super::lock::What;
 use super::tables::Word;
 
 pub const THREADS: usize = 4096;
+pub const LAST_THREAD_ID: u32 = (1 << PID_BITS) - 1;
 /// Holds in a thread's place. For more it borrows blocks, which form a linked list.
 const HOLDS: usize = 32;
 const BLOCK_HOLDS: usize = 256;

@@ -317,6 +317,16 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
 }
 
 impl<L, S> Graph<L, S> {
+    /// Each request that sets an order: who made it, the held locks, and last the wanted one.
+    pub fn requests(&self) -> impl Iterator<Item = (Askers, Vec<&Use<L, S>>)> {
+        (0..).zip(&self.nodes).filter(|(_, node)| self.is_request(node)).filter_map(|(at, node)| {
+            let path = [at].into_iter().chain(ancestors(&self.nodes, at));
+            let mut uses = Vec::from_iter(path.map(|at| &self.nodes[at as usize].used));
+            uses.reverse();
+            Some((node.request?.askers, uses))
+        })
+    }
+
     /// Whether this node is a request that sets an order.
     fn is_request(&self, node: &Node<L, S>) -> bool {
         node.request.is_some() && self.locks[node.lock as usize] != Liveness::Exempt

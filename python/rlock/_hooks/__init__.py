@@ -1,0 +1,9 @@
+"""Hooks in the standard library, which show a check the locks and waits that are not rlock's.
+
+| module | shows |
+| --- | --- |
+| `threads` | the interpreter's own locks, `threading`'s waits, and executors |
+| `multiprocess` | `multiprocessing`'s locks |
+| `tasks` | `asyncio`'s locks, and an event loop that has nothing to do |
+| `children` | the processes that a block or a test starts |
+"""
