@@ -214,6 +214,7 @@ def test_code_with_no_source_and_its_globals_and_closures():
     exec("count = 0\ndef add():\n    global count\n    count += 1", space)
     result = lab.explore([space["add"]] * 2, invariant=eval("lambda: count == 2", space))
     assert (result.problem, result.steps, space["count"]) == ("invariant", [2, 2], 0)
+    assert result.message.endswith("The invariant read count = 1.")
     total = 0
 
     def add():
@@ -245,6 +246,30 @@ def test_a_new_object_is_shared_once_it_is_published():
     assert f"line {look.__code__.co_firstlineno + 2}" in result.message
 
 
+def test_equal_tuples_in_an_atomic_ref_are_told_apart():
+    def keep(ref):
+        ref.store((lab.thread_index(), 0)[1:])
+        seen = ref.load()
+        assert ref.compare_and_swap(seen, seen)
+
+    def replace(ref):
+        ref.store((lab.thread_index(), 0)[1:])
+
+    for threads in ([keep, replace], [replace, keep]):
+        assert lab.explore(threads, setup=AtomicRef).problem == "exception"
+
+
+def test_each_value_of_a_dictionary_is_a_read_of_its_own():
+    def move(flags):
+        flags["a"] = 1
+        flags["b"] = 0
+
+    def look(flags):
+        assert any(flags.values())
+
+    assert lab.explore([move, look], setup=lambda: {"a": 0, "b": 1}).problem == "exception"
+
+
 def test_a_timed_wait_may_end_either_way():
     def wait(word):
         assert word.wait(0, timeout=1)
@@ -267,7 +292,14 @@ def test_a_loop_that_touches_nothing_is_a_deadlock():
         while True:
             pass
 
-    assert lab.explore([spin]).problem == "deadlock"
+    def fail():
+        while True:
+            try:
+                raise ValueError
+            except ValueError:
+                pass
+
+    assert lab.explore([spin, fail]).problem == "deadlock"
 
 
 def test_a_limit_is_never_a_pass():
@@ -341,6 +373,7 @@ def test_what_cannot_be_followed_is_refused_with_its_line(make, use, reason):
         lambda: lab.explore(Tas, memory="arm"),
         lambda: lab.explore([lambda shared: None]),
         lambda: lab.explore(Tas, invariant=lambda lock: None),
+        lambda: lab.explore(Tas, invariant=lambda lock, seen=[]: not seen.append(1)),
         lambda: lab.run(Tas, schedule=[2]),
         lambda: lab.run(Tas, schedule=[0], seed=1),
     ],

@@ -6,7 +6,7 @@ import pytest
 from rlock import lab
 
 DEFINITIONS = """
-import collections, dataclasses, enum, functools, math, types
+import collections, contextlib, dataclasses, enum, functools, math, types
 from rlock import AtomicArray, AtomicBool, AtomicInt, AtomicRef, AtomicValue
 
 class Base:
@@ -49,6 +49,11 @@ Pair = collections.namedtuple("Pair", "a b")
 def evens(n):
     for i in range(n):
         if i % 2 == 0: yield i
+@contextlib.contextmanager
+def logging(log):
+    try: yield 1
+    except KeyError: log.append("caught")
+    finally: log.append("out")
 def logged(function):
     @functools.wraps(function)
     def wrapper(*args, **keywords): return function(*args, **keywords) + 1
@@ -88,6 +93,10 @@ BODIES = [
     "return Colour.RED == Colour(1), Colour.BLUE.name, Level.LOW + 1, Pair(1, b=2).b, (1,) < (2,)",
     "s = Stack([1]); s.append(2); n = types.SimpleNamespace(a=s); return n.a.top(), len(s), [*s]",
     "table['a'].append(2); push(1); import os.path; from math import pi; return table, pushed, pi",
+    "a = []\ntry:\n with logging(a) as b: pass\n with logging(a): {}[0]\n with logging(a): 1 / 0\n"
+    "except ZeroDivisionError: return a, b",
+    "d = {1: 2}; v = d.values(); d[3] = 4; return list(v), 4 in v, len(v), list(reversed(d))",
+    "d = {1: 2}\ntry:\n for k in d: d[k + 1] = 0\nexcept RuntimeError: return d",
     "match (len(table)):\n case 0 | 2: return 0\n case n: return n",
     "a = AtomicInt(2**63 - 1); return a.add(), a.swap(6), a.fetch_and(3), a.fetch_or(mask=8), "
     "a.fetch_xor(1), a.fetch_sub(), a.compare_exchange(0, 1), a.compare_and_swap(10, 1), int(a)",

@@ -26,6 +26,8 @@ Subject = Callable[..., object] | Sequence[Callable[..., object]] | object
 _STATES_BEFORE_DEADLOCK = 20_000
 # The search for starvation gets this many states, or this multiple of the first search's.
 _STARVATION_STATES, _STARVATION_FACTOR = 20_000, 20
+# It first looks for a cycle at this many.
+_FIRST_LOOK_STATES = 500
 # How far run() looks for a way out when its threads go round in a circle.
 _WAY_OUT_STATES = 500
 
@@ -168,6 +170,7 @@ def _replay(experiment: Experiment, schedule: Iterable[int]) -> Recorder:
 
 def _outcome(experiment: Experiment, run: Recorder, verdict: Verdict | None, fine: str) -> Outcome:
     problem, message, error = verdict or (None, fine, None)
+    message += run.invariant_read()
     memory = "tso" if experiment.rules.tso else "sc"
     trace = run.trace(stuck=problem == "deadlock")
     threads = len(experiment.start.threads)
@@ -224,7 +227,7 @@ def _repeat_for_ever(once: Experiment, limits: Limits) -> dict[str, Any]:
         experiment = dataclasses.replace(exact, rules=dataclasses.replace(once.rules, drift=drift))
         graph = Graph(experiment, experiment.start)
         try:
-            for _ in graph.grow(limits, 500):
+            for _ in graph.grow(limits, _FIRST_LOOK_STATES):
                 if found := graph.starvation():
                     return _starved(exact, *found)
             break

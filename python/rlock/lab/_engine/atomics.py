@@ -12,8 +12,8 @@ from typing import Any
 from ..._rlock import AtomicArray, AtomicInt, AtomicRef, AtomicValue
 from .. import _calls
 from . import prelude
-from .containers import check_inert
-from .cpu import Cpu, models, refuse
+from .containers import SCALARS, check_inert
+from .cpu import Cpu, models, refuse, same
 from .drift import Inexact, Large
 from .prelude import NULL
 from .state import VALUE, Sleeper, Write
@@ -46,6 +46,8 @@ def call_method(cpu: Cpu, method: Any, args: tuple[Any, ...], keywords: dict[str
     if keywords:
         args = _signature(method).bind(*args, **keywords).args
     word, *operands = args
+    if not isinstance(word, kind):
+        raise TypeError(f"{name}() needs an {kind.__name__}")
     if kind not in (AtomicRef, AtomicValue):
         check_inert(*operands)
     field = _element(cpu, word, operands.pop(0)) if kind is AtomicArray else VALUE
@@ -55,6 +57,8 @@ def call_method(cpu: Cpu, method: Any, args: tuple[Any, ...], keywords: dict[str
     old = cpu.peek(word, field) if name == "store" else _load(cpu, word, field)
     if name == "load" and not operands:
         return old
+    if kind is not AtomicInt and Large in map(type, (old, *operands)):
+        raise Inexact
     if kind is AtomicValue and name.startswith("compare"):
         check_inert(old, *operands[:1])
     scratch, index = (_scratch_array(word, old), [0]) if kind is AtomicArray else (kind(old), [])
@@ -67,16 +71,19 @@ def call_method(cpu: Cpu, method: Any, args: tuple[Any, ...], keywords: dict[str
         equal = old is expected or (
             kind is not AtomicRef and cpu.compute(operator.eq, old, expected)
         )
-        if kind is AtomicRef and Large in (type(old), type(expected)):
-            raise Inexact
+        if kind is AtomicRef and not equal and type(old) in SCALARS and same(old, expected):
+            raise refuse("an AtomicRef's comparison of equal numbers or strings: use AtomicValue")
         if not equal:
             return old if name == "compare_exchange" else result
     # The scratch atomic has dropped the tags of Large numbers.
     if name in _ARITHMETIC:
         exact = cpu.compute(_ARITHMETIC[name], old, *(operands or [1]))
-        new = exact if type(exact) is Large and exact == new else new
+        new = exact if kind is AtomicInt and type(exact) is Large and exact == new else new
     elif type(operands[-1]) is Large:
         new = operands[-1]
+    if kind is AtomicRef and isinstance(new, tuple) and id(new) not in cpu.state.heap:
+        # Equal tuples now differ, so the state's key must tell which is which.
+        cpu.new(new)
     _store(cpu, word, field, new)
     return result if name in ("store", "compare_and_swap") else new if name == "add" else old
 

@@ -114,7 +114,7 @@ _FIXED: dict[str, list[Any]] = {
     "BEFORE_WITH": _WITH,
     "RETURN_VALUE": [("return", None)],
     "RETURN_GENERATOR": [("const", None)],
-    "YIELD_VALUE": [("yield", None)],
+    "YIELD_VALUE": [("yield", None), ("resume", None)],
     "POP_BLOCK": [("pop_block", None)],
     "PUSH_EXC_INFO": [("catch", None)],
     "CHECK_EXC_MATCH": [_shuffle(2, 0, 0, 1), _apply(isinstance, 2)],

@@ -17,6 +17,7 @@ from .state import CONTAINERS, CONTENTS, VALUE, Frame, Generator, Write
 SCALARS = frozenset(
     (int, Large, bool, float, complex, str, bytes, range, slice, type(None), type(NotImplemented))
 )
+WRITTEN_IN_C = "which is written in C and may have state of its own"
 _SEQUENCES = (list, tuple, deque, range, str, bytes)
 _COMPARISONS = ("__eq__", "__ne__", "__lt__", "__le__", "__gt__", "__ge__")
 
@@ -36,8 +37,8 @@ _TAKE_ITERABLES = _names("__init__ __iadd__ __ior__ extend extendleft update joi
 # These compare or hash the items, and so could run the methods of the user's classes.
 _INSPECTING = _names("__contains__ count index remove").union(_COMPARISONS)
 _READS = _INSPECTING | _names(
-    "__getitem__ __len__ __add__ __mul__ __rmul__ __or__ __and__ __sub__ __xor__ get copy keys "
-    "values items union intersection difference issubset issuperset isdisjoint"
+    "__getitem__ __len__ __add__ __mul__ __rmul__ __or__ __and__ __sub__ __xor__ get copy "
+    "union intersection difference issubset issuperset isdisjoint"
 )
 
 
@@ -137,6 +138,10 @@ def call_method(cpu: Cpu, method: Any, args: tuple[Any, ...], keywords: dict[str
     if keywords:
         raise refuse(f"keyword arguments to {owner.__name__}.{name}()")
     target, *rest = args
+    if name in ("keys", "values", "items"):
+        return Call(prelude.View, (target, name))
+    if name in _TAKE_ITERABLES and len(rest) > 1:
+        raise refuse(f"several arguments to {owner.__name__}.{name}()")
     if name in _TAKE_ITERABLES and rest and type(rest[0]) is not tuple:
         if not isinstance(rest[0], dict) or owner is not dict:
             return Call(prelude.with_tuple, (method, (target,), rest[0]))
@@ -151,9 +156,6 @@ def call_method(cpu: Cpu, method: Any, args: tuple[Any, ...], keywords: dict[str
     return _read(cpu, method, target, tuple(rest))
 
 
-WRITTEN_IN_C = "which is written in C and may have state of its own"
-
-
 def _check_keys(cpu: Cpu, method: Any, args: tuple[Any, ...]) -> None:
     """Checks the arguments that the method will hash, or use as an index or a count."""
     owner, name = method.__objclass__, method.__name__
@@ -161,6 +163,8 @@ def _check_keys(cpu: Cpu, method: Any, args: tuple[Any, ...]) -> None:
         return
     keys = args[:1]
     if name in ("update", "__init__"):
+        if owner is dict and not all(type(pair) is tuple for pair in args[0]):
+            raise refuse("a dictionary's update from pairs that are not tuples")
         keys = tuple(pair[0] for pair in args[0]) if owner is dict else args[0] * (owner is set)
     if name != "remove" or owner is set:
         check_inert(*keys)
@@ -200,8 +204,6 @@ def _read(cpu: Cpu, method: Any, target: Any, args: tuple[Any, ...]) -> Any:
     else:
         _check_keys(cpu, method, args)
         result = method(contents, *(contents_of(cpu, arg) for arg in args))
-    if name in ("keys", "values", "items"):
-        return tuple(result)
     is_new = isinstance(result, CONTAINERS) and (owner is not tuple or name != "__getitem__")
     return cpu.new(result) if is_new else result
 
@@ -283,37 +285,45 @@ def _order(cpu: Cpu, keys: tuple[Any, ...], reverse: bool) -> tuple[int, ...]:
 
 
 def iterate_builtin(cpu: Cpu, value: Any) -> Call:
-    if isinstance(value, dict):
-        value = tuple(contents_of(cpu, value))
-    elif isinstance(value, set | frozenset):
-        value = _in_order(contents_of(cpu, value))
+    if isinstance(value, dict | set | deque):
+        return Call(prelude.items_of_fixed_size, (value, "keys"))
+    if isinstance(value, frozenset):
+        value = _in_order(value)
     elif not isinstance(value, _SEQUENCES):
         raise refuse(f"iteration over a {type(value).__name__}, {WRITTEN_IN_C}")
     return Call(prelude.items_of, (value,))
 
 
 @models(prelude.item_at)
-def _item_at(cpu: Cpu, sequence: Any, index: int) -> Any:
-    if not isinstance(sequence, CONTAINERS):
-        items = (
-            tuple.__getitem__(sequence, slice(None)) if isinstance(sequence, tuple) else sequence
-        )
+def _item_at(cpu: Cpu, source: Any, index: int, size: int | None = None, part: str = "") -> Any:
+    if not isinstance(source, CONTAINERS):
+        items = tuple.__getitem__(source, slice(None)) if isinstance(source, tuple) else source
         return items[index] if items[index : index + 1] else prelude.END
-    shared = cpu.touch(sequence)
-    contents = copy_of(cpu.peek(sequence, CONTENTS))
-    if index >= len(contents):
-        cpu.log.read(sequence, CONTENTS, contents, shared)
-        return prelude.END
-    cpu.log.read(sequence, (index,), contents[index], shared)
-    return contents[index]
+    shared = cpu.touch(source)
+    contents = copy_of(cpu.peek(source, CONTENTS))
+    if type(contents) is list and index < len(contents):
+        cpu.log.read(source, (index,), contents[index], shared)
+        return contents[index]
+    cpu.log.read(source, CONTENTS, contents, shared)
+    if size not in (None, len(contents)):
+        raise RuntimeError(f"{type(contents).__name__} changed size during iteration")
+    if type(contents) is dict:
+        contents = getattr(contents, part)()
+    items = _in_order(contents) if type(contents) is set else tuple(contents)
+    return items[index] if index < len(items) else prelude.END
 
 
 @models(prelude.advance)
-def _advance(cpu: Cpu, iterator: object) -> Any:
+def _advance(cpu: Cpu, iterator: object, error: BaseException | None = None) -> Any:
     if type(iterator) is not Generator:
         return Call(prelude.advance_object, (iterator,))
     if cpu.is_shared(iterator):
         raise refuse("an iterator that threads share")
     frame: Frame | None = cpu.peek(iterator, VALUE)
     cpu.assign(iterator, VALUE, None, VALUE)
-    return frame.copy() if frame else prelude.END
+    if frame is None:
+        return prelude.END
+    frame = frame.copy()
+    if error is not None:
+        frame.stack[-1] = error
+    return frame

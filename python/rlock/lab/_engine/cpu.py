@@ -24,10 +24,13 @@ _T = TypeVar("_T")
 Model = Callable[..., Any]
 MODELS: dict[int, Model] = {}
 """By the address of the function that each stands for. A model takes the Cpu first."""
+_MODELLED: list[object] = []
+"""Keeps those functions alive, so that no other gets one's address."""
 
 
 def models(*functions: object) -> Callable[[Model], Model]:
     def register(model: Model) -> Model:
+        _MODELLED.extend(functions)
         MODELS.update((id(function), model) for function in functions)
         return model
 
@@ -110,6 +113,9 @@ class Log:
 
     def yielded(self) -> None:
         pass
+
+    def judging(self) -> None:
+        """What follows is done by the invariant."""
 
 
 @dataclass
@@ -211,7 +217,7 @@ class Cpu:
     def new(self, target: _T, fields: dict[Any, Any] | None = None) -> _T:
         """Registers an object that this thread has made, and that no other can reach yet."""
         if isinstance(target, CONTAINERS):
-            fields = {CONTENTS: target, **(fields or {})}
+            fields = {CONTENTS: copy_of(target), **(fields or {})}
         self.state.heap[id(target)] = Entry(target, fields or {}, True, False)
         return target
 
@@ -306,8 +312,7 @@ class Cpu:
             value = pending.pop()
             entry = heap.get(id(value))
             if entry is None:
-                if not callable(value) or hasattr(value, "__self__"):
-                    pending += parts(value)
+                pending += parts(value)
             elif not entry.shared:
                 heap[id(value)] = entry._replace(shared=True)
                 pending += parts(value)

@@ -16,8 +16,8 @@ from typing import Any
 _MAX_PERIOD = 16
 _ADD = (operator.add, operator.iadd)
 _SUBTRACT = (operator.sub, operator.isub)
-ARITHMETIC = frozenset((*_ADD, *_SUBTRACT))
-_ORDER = frozenset("lt le eq ne gt ge bool contains count index remove".split())
+_ARITHMETIC = frozenset((*_ADD, *_SUBTRACT))
+_ORDER = frozenset("lt le eq ne gt ge bool contains count".split())
 
 
 class Large(int):
@@ -59,7 +59,12 @@ class Drift:
         """`lowest` is the state's lowest Large number if its key is shifted, and otherwise 0."""
         result = function(*args)
         if not lowest:
-            grew = function in ARITHMETIC and type(result) is int and result > self.threshold
+            keeps = function is int and type(args[0]) is Large
+            grew = (
+                (keeps or function in _ARITHMETIC)
+                and type(result) is int
+                and result > self.threshold
+            )
             return Large(result) if grew else result
         numbers = list(_numbers(args))
         small = [number for number in numbers if type(number) is not Large]
@@ -68,13 +73,13 @@ class Drift:
         name = function.__name__.strip("_")
         if name in _ORDER and all(number < self.floor for number in small):
             return result
-        if name in ("is", "is_not") and None in args:
-            return result
         kinds = tuple(map(type, args))
+        if function is int and kinds == (Large,):
+            return args[0]
         if function in _SUBTRACT and kinds == (Large, Large):
             return result
         is_sum = function in _ADD and kinds == (int, Large)
-        if (is_sum or (function in ARITHMETIC and kinds == (Large, int))) and result >= lowest:
+        if (is_sum or (function in _ARITHMETIC and kinds == (Large, int))) and result >= lowest:
             return Large(result)
         if name in ("mod", "imod") and kinds == (Large, int):
             period = math.lcm(self.period, args[1])

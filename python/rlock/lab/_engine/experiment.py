@@ -5,12 +5,12 @@ from __future__ import annotations
 import inspect
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from .._outcome import Problem
 from . import bytecode, machine, prelude
-from .cpu import Log, Rules
+from .cpu import Log, Rules, refuse
 from .state import State, Thread
 from .variables import assigned_names
 
@@ -103,15 +103,17 @@ class Experiment:
             message = f"T{listed(holders)[1:]} hold the lock{limit} at once."
             return state, Verdict("exclusion", message)
         if self.invariant and is_finished(state):
-            return state, self._judge(state, self.invariant)
+            log.judging()
+            return state, self._judge(state, self.invariant, log)
         return state, None
 
-    def _judge(self, state: State, invariant: Callable[..., object]) -> Verdict | None:
+    def _judge(self, state: State, invariant: Callable[..., object], log: Log) -> Verdict | None:
         """Runs the invariant as one more thread, since only the machine can read a state."""
         frame = machine.new_frame(prelude.work, [invariant, self.arguments])
-        state = State([*state.threads, Thread((frame,))], state.heap)
+        changed, rules = state.heap, replace(self.rules, tso=False)
+        state = State([*state.threads, Thread((frame,))], changed)
         for _ in range(_MAX_INVARIANT_STEPS):
-            state, failure, holds = machine.step(self.rules, state, len(state.threads) - 1, QUIET)
+            state, failure, holds = machine.step(rules, state, len(state.threads) - 1, log)
             if failure:
                 is_assertion = isinstance(failure.error, AssertionError)
                 message = f"The invariant raises at {failure.place}: {_describe(failure.error)}"
@@ -119,6 +121,8 @@ class Experiment:
             if state.sleepers:
                 break
             if not state.threads[-1].frames:
+                if any(not (each.fresh or at in changed) for at, each in state.heap.items()):
+                    raise refuse("an invariant that changes an object: the change would be lost")
                 if holds is None and not _asserts(invariant):
                     raise TypeError("the invariant returned None: return a truth value, or assert")
                 if holds is False:

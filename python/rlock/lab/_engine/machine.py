@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import linecache
@@ -15,11 +16,12 @@ from .cpu import ATOMICS, MODELS, Call, Cpu, Log, Pause, Place, Rules, place_of,
 from .prelude import NULL
 from .state import CONTENTS, VALUE, Frame, Generator, State
 
-# A loop that touches nothing shared ends its step after this many instructions.
-_FUEL = 20_000
+# A loop that touches nothing shared ends its step after this many instructions, or exceptions.
+_FUEL, _MAX_CAUGHT = 20_000, 100
 _MAX_DEPTH = 200
 _RAISED_AT = "<raised at>"
 _PRELUDE = vars(prelude)
+_CONTEXT_MANAGER = contextlib.contextmanager(lambda: iter(())).__code__
 _ASYNC = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
@@ -45,11 +47,13 @@ def step(rules: Rules, state: State, move: int, log: Log) -> Stepped:
     frames = cpu.frames = [frame.copy() for frame in state.threads[move].frames]
     if any(sleeper.thread == move for sleeper in state.sleepers):
         atomics.time_out(cpu)
-    while True:
+    returned = None
+    for _ in range(_MAX_CAUGHT):
         try:
             returned = _run(cpu)
+            break
         except Pause:
-            returned = None
+            break
         except Unsupported as error:
             raise _located(error, place_of(frames)) from None
         except (Exception, _Thrown) as caught:
@@ -57,9 +61,8 @@ def step(rules: Rules, state: State, move: int, log: Log) -> Stepped:
                 cpu.update(move, frames=(), phase="done")
                 return Stepped(cpu.state, failure)
             cpu.spent = cpu.accessed
-            continue
-        cpu.update(move, frames=tuple(frames), **({} if frames else {"phase": "done"}))
-        return Stepped(cpu.state, None, returned)
+    cpu.update(move, frames=tuple(frames), **({} if frames else {"phase": "done"}))
+    return Stepped(cpu.state, None, returned)
 
 
 def _located(error: Unsupported, place: Place | None) -> Unsupported:
@@ -233,9 +236,9 @@ def _run_rare(cpu: Cpu, frame: Frame, op: str, arg: Any, target: int) -> None:
         if not errors:
             raise RuntimeError("No active exception to reraise")
         stack.append(errors[-1])
-    elif op == "raise":
+    elif op == "raise" or (op == "resume" and stack[-1] is not None):
         raise _Thrown(stack[-1])
-    elif op != "jump":
+    elif op not in ("jump", "resume"):
         raise refuse(arg)
 
 
@@ -254,7 +257,7 @@ def _suspend(cpu: Cpu, frame: Frame, following: int) -> None:
     instructions = frame.routine.instructions
     handler = instructions[frame.pc].handler
     in_try = frame.blocks or (handler >= 0 and instructions[handler].op == "catch")
-    if in_try:
+    if in_try and cpu.frames[-2].routine.code is not prelude.Managed.__enter__.__code__:
         # Its `finally` would run whenever the collector came to it.
         raise refuse("a `yield` inside `try` or `with`")
     frame.stack.append(None)
@@ -271,7 +274,7 @@ def call(cpu: Cpu, function: Any, args: tuple[Any, ...], keywords: dict[str, Any
         elif kind is MethodType:
             result = Call(function.__func__, (function.__self__, *args), keywords)
         elif kind is FunctionType:
-            return _enter(cpu, function, args, keywords or {})
+            result = _enter(cpu, function, args, keywords or {})
         elif kind is functools.partial:
             keywords = {**function.keywords, **(keywords or {})}
             result = Call(function.func, (*function.args, *args), keywords)
@@ -299,6 +302,8 @@ def is_standard(file: str) -> bool:
 
 def _enter(cpu: Cpu, function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     code = function.__code__
+    if code is _CONTEXT_MANAGER:
+        return Call(prelude.Managed, (function.__wrapped__, args, cpu.new({**keywords})))
     if is_standard(code.co_filename):
         raise refuse_call(function.__globals__.get("__name__"), function.__qualname__)
     if code.co_flags & _ASYNC:

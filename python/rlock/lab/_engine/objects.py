@@ -1,8 +1,8 @@
 """Models of attributes, classes, operators and built-in functions."""
 
+import builtins
 import enum
 import functools
-import math
 import operator
 import sys
 import threading
@@ -208,8 +208,12 @@ def _object_init(cpu: Cpu, new: object, *args: object, **keywords: object) -> No
         raise TypeError(f"{type(new).__name__}() takes no arguments")
 
 
-@models(*(kind.__init__ for kind in (BaseException, *BaseException.__subclasses__())))
-@models(*(kind.__init__ for kind in Exception.__subclasses__() if kind.__module__ == "builtins"))
+_BUILT_IN = [each for each in vars(builtins).values() if isinstance(each, type)]
+
+
+@models(
+    *(lookup(each.__mro__, "__init__") for each in _BUILT_IN if issubclass(each, BaseException))
+)
 def _exception_init(cpu: Cpu, new: BaseException, *args: object) -> None:
     new.args = args
 
@@ -217,7 +221,16 @@ def _exception_init(cpu: Cpu, new: BaseException, *args: object) -> None:
 def call_builtin(cpu: Cpu, function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     """A function written in C, or such a method that was bound before the threads began."""
     owner = function.__self__
-    if owner is math or function in (abs, divmod, round, pow, ord, chr, bin, hex):
+    if function.__module__ in ("math", "math.integer") or function in (
+        abs,
+        divmod,
+        round,
+        pow,
+        ord,
+        chr,
+        bin,
+        hex,
+    ):
         return pure(cpu, function, args, keywords)
     if owner is None or isinstance(owner, types.ModuleType | type):
         raise refuse_call(function.__module__, function.__qualname__)
@@ -404,6 +417,11 @@ def _native(function: Any) -> None:
 
 def _replace(function: object, replacement: object) -> None:
     models(function)(lambda cpu, *args, **keywords: Call(replacement, args, keywords))
+
+
+@models(prelude.unsupported)
+def _unsupported(cpu: Cpu, what: str) -> None:
+    raise refuse(what)
 
 
 _native(isinstance)

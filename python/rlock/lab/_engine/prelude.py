@@ -18,12 +18,12 @@ def special(value: object, name: str) -> Any:
     """The method `name` of the value's class, bound to it."""
 
 
-def advance(iterator: object) -> Any:
-    """The next item, or END."""
+def advance(iterator: object, error: BaseException | None = None) -> Any:
+    """The next item, or END. With an error, a generator's `yield` raises it."""
 
 
-def item_at(sequence: object, index: int) -> Any:
-    """The item, or END past the end, in one access."""
+def item_at(source: object, index: int, size: int | None = None, part: str = "") -> Any:
+    """The item, or END, in one access. `part` is a dictionary's "keys", "values" or "items"."""
 
 
 def gather(kind: type, items: tuple[Any, ...], more: tuple[Any, ...] = ()) -> Any: ...
@@ -32,6 +32,7 @@ def import_module(level: int, names: object, name: str) -> Any: ...
 def own_attribute(value: object, name: str) -> Any: ...
 def build_dict(flat: tuple[Any, ...]) -> Any: ...
 def build_dict_with_keys(flat: tuple[Any, ...]) -> Any: ...
+def unsupported(what: str) -> Any: ...
 def enter() -> None: ...
 def leave() -> None: ...
 def order(keys: tuple[Any, ...], reverse: bool) -> tuple[int, ...]: ...
@@ -137,6 +138,27 @@ def not_equal(left: Any, right: Any) -> Any:
     return equal if equal is NotImplemented else not equal
 
 
+def negate(value: object) -> bool:
+    return False if value else True
+
+
+class Managed:
+    """What a function under contextlib.contextmanager returns."""
+
+    def __init__(self, function: object, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+        self.generator = invoke(function, args, keywords)
+
+    def __enter__(self) -> object:
+        if (value := advance(self.generator)) is END:
+            raise RuntimeError("generator didn't yield")
+        return value
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if advance(self.generator, error) is not END:
+            raise RuntimeError("generator didn't stop")
+        return True
+
+
 def has_length(value: Any) -> bool:
     return len(value) != 0
 
@@ -162,6 +184,29 @@ def items_of(sequence: object) -> Iterator[Any]:
     while (item := item_at(sequence, index)) is not END:
         yield item
         index += 1
+
+
+def items_of_fixed_size(source: Any, part: str) -> Iterator[Any]:
+    index, size = 0, len(source)
+    while (item := item_at(source, index, size, part)) is not END:
+        yield item
+        index += 1
+
+
+class View:
+    """A dictionary's keys(), values() or items()."""
+
+    def __init__(self, mapping: dict[Any, Any], part: str) -> None:
+        self.mapping, self.part = mapping, part
+
+    def __iter__(self) -> Iterator[Any]:
+        return items_of_fixed_size(self.mapping, self.part)
+
+    def __len__(self) -> int:
+        return len(self.mapping)
+
+    def __eq__(self, other: object) -> Any:
+        return unsupported("a comparison of a dictionary's view")
 
 
 def advance_object(iterator: object) -> Any:
@@ -271,11 +316,7 @@ def filter_(function: Any, iterable: Iterable[Any]) -> Iterator[Any]:
 
 
 def reversed_(sequence: Any) -> Iterator[Any]:
-    if isinstance(sequence, dict):
+    if isinstance(sequence, (dict, View)):
         sequence = tuple(sequence)
     for index in range(len(sequence) - 1, -1, -1):
         yield sequence[index]
-
-
-def negate(value: object) -> bool:
-    return False if value else True

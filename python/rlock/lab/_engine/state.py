@@ -129,7 +129,8 @@ def items(contents: Any) -> list[Any]:
 
 
 _END, _OLD, _SEEN, _TRUE, _FALSE = (object() for _ in range(5))
-_SELF_EVIDENT = frozenset((int, str, type(None), type(NULL), type))
+_BY_VALUE = (MethodType, slice, tuple, frozenset)
+_SELF_EVIDENT = frozenset((int, str, type(None), type(NULL)))
 
 
 @dataclass(slots=True)
@@ -175,7 +176,7 @@ class State:
                     out.extend((Large, value))
                 elif kind in (float, complex, bytes, range):
                     out.extend((kind, repr(value)))
-                elif kind is MethodType or kind is slice or isinstance(value, tuple | frozenset):
+                elif id(value) not in heap and isinstance(value, _BY_VALUE):
                     add(kind)
                     walk(parts(value))
                 elif (at := id(value)) in numbers:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import enum
 import linecache
@@ -9,13 +10,16 @@ from collections import Counter, deque
 from types import CellType, MethodType
 from typing import Any
 
+from .._calls import Unsupported
 from .._outcome import Change, Read, Step, ThreadState
+from . import machine
 from .containers import SCALARS
 from .cpu import ATOMICS, Cpu, Log, Place, place_of
 from .experiment import Experiment, Verdict
 from .prelude import NULL
 from .state import CONTAINERS, CONTENTS, VALUE, State
 
+_MAX_SHOWN = 8
 _NOWHERE = Place("", "", 0)
 
 
@@ -29,7 +33,7 @@ class _Site(Log):
         self.visit = tuple((frame.routine, frame.pc) for frame in cpu.frames)
 
     def read(self, target: Any, name: Any, value: Any, shared: bool) -> None:
-        if shared:
+        if shared and self.visit:
             self.visit += (id(target), repr(name))
 
 
@@ -58,6 +62,7 @@ class Recorder(Log):
         self._notes: list[str] = []
         self._cpu: Cpu | None = None
         self._site = _Site()
+        self._judged: list[Read] | None = None
         self.has_yielded = False
 
     def _name(self, value: Any, name: str) -> None:
@@ -115,8 +120,18 @@ class Recorder(Log):
         return self._text(value)
 
     def access(self, cpu: Cpu) -> None:
-        self._place, self._cpu = place_of(cpu.frames), cpu
-        self._site.access(cpu)
+        self._cpu = cpu
+        if self._judged is None:
+            self._place = place_of(cpu.frames)
+            self._site.access(cpu)
+
+    def judging(self) -> None:
+        self._judged = []
+
+    def invariant_read(self) -> str:
+        """A sentence, after a space, if the last step ran the invariant."""
+        reads = [f"{each.name} = {each.value}" for each in dict.fromkeys(self._judged or ())]
+        return f" The invariant read {', '.join(reads[:_MAX_SHOWN])}." if reads else ""
 
     def read(self, target: Any, name: Any, value: Any, shared: bool) -> None:
         self._site.read(target, name, value, shared)
@@ -126,10 +141,14 @@ class Recorder(Log):
         if name is not CONTENTS and value is not NULL and (is_part or is_fixed):
             self._name(value, self._variable(target, name))
         if shared and (value is not NULL or not self._reads):
-            self._reads = [each for each in self._reads if each.value != "unset"]
-            self._reads.append(Read(self._variable(target, name), self._shown(name, value)))
+            # An attribute that the object lacks is looked for in its class.
+            reads = self._reads if self._judged is None else self._judged
+            reads[:] = [each for each in reads if each.value != "unset"]
+            reads.append(Read(self._variable(target, name), self._shown(name, value)))
 
     def change(self, target: Any, name: Any, old: Any, new: Any, buffered: bool) -> None:
+        if self._judged is not None:
+            return
         if type(name) is tuple:
             old, new = (old.get(name[0], NULL) if type(old) is dict else old[name[0]]), new[name[0]]
         texts = self._shown(name, old), self._shown(name, new)
@@ -149,7 +168,7 @@ class Recorder(Log):
         self.schedule.append(move)
         place = self._place or _NOWHERE
         if move >= 0:
-            if self._cpu is None:
+            if not self._site.visit:
                 place = _place_without_access(self._experiment, before, self.state, thread)
             self._count_spins(before, thread)
         self.steps.append(
@@ -179,7 +198,8 @@ class Recorder(Log):
             return
         # The next access shows whether this step closed a loop, even if the trace ends here.
         upcoming = _Site()
-        self._experiment.step(self.state, thread, upcoming)
+        with contextlib.suppress(Unsupported):
+            machine.step(self._experiment.rules, self.state, thread, upcoming)
         if (first := visits.get(upcoming.visit)) is not None:
             self._spins.update(at for at in visits.values() if at >= first)
 
