@@ -29,6 +29,13 @@ MODES = {
     "--check": ["-m", "rlock", "run", "--check"],
 }
 
+# A lock of lab.locks, then its threads, rounds and memory.
+SEARCHES = {
+    "python-explore-futex-3": ("Futex3State", "3", "1", "sc"),
+    "python-explore-futex-3-twice": ("Futex3State", "3", "2", "sc"),
+    "python-explore-mcs-3-tso": ("MCS", "3", "1", "tso"),
+}
+
 HOME = build.OUT / f"python-{sys.implementation.cache_tag}{sys.abiflags}"
 PYTHON = HOME / "env/bin/python"
 
@@ -64,10 +71,16 @@ def _program_sample(prefix: list[str], seconds: float) -> Sample:
     return {"ns": float(parse_report(output)["ns"])}
 
 
+def _search_sample(arguments: tuple[str, ...]) -> Sample:
+    output = run_command([PYTHON, "-I", build.BENCH / "python_explore.py", *arguments], 120)
+    return {name: float(value) for name, value in parse_report(output).items()}
+
+
 def run(options: Options) -> Report | None:
     every = {f"python-{name}-{n}": (name, n) for n in THREADS for name in CASES}
     rows = {row: case for row, case in every.items() if options.wants(row)}
-    if not rows and not options.wants(PROGRAM):
+    searches = {row: search for row, search in SEARCHES.items() if options.wants(row)}
+    if not rows and not searches and not options.wants(PROGRAM):
         return None
     try:
         missing = _install()
@@ -86,6 +99,7 @@ def run(options: Options) -> Report | None:
         plan[PROGRAM] = {
             mode: partial(_program_sample, prefix, seconds) for mode, prefix in MODES.items()
         }
+    plan |= {row: {OURS: partial(_search_sample, search)} for row, search in searches.items()}
     results = take_rounds(plan, rounds, options.guard)
 
     lines = [
@@ -107,7 +121,22 @@ def run(options: Options) -> Report | None:
             "`python -m rlock run`, over its time on threading in the same round.",
             table(["mode", "median", "range"], costs),
         ]
+    if searches:
+        paragraphs += [
+            "`lab.explore` on a correct lock: every interleaving, then the search for starvation.\n"
+            "The states are those of the first search.",
+            table(
+                ["lock", "threads", "rounds", "memory", "states", "seconds"],
+                [[*search, *_search_cost(row, results)] for row, search in searches.items()],
+                left=(0, 3),
+            ),
+        ]
     return Report(paragraphs, results, missing)
+
+
+def _search_cost(row: str, results: Results) -> list[str]:
+    states, ns = results.median(row, OURS, "states"), results.median(row, OURS, "ns")
+    return [f"{states:,.0f}", f"{ns / 1e9:.2f}"] if states and ns else ["-", "-"]
 
 
 def _cost(mode: str, results: Results) -> list[str]:

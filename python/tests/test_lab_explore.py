@@ -1,6 +1,5 @@
 """lab.explore() and lab.run(): their verdicts, schedules, limits and refusals."""
 
-import _thread
 import collections
 import io
 import itertools
@@ -12,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 import rlock
 from rlock import AtomicInt, AtomicRef, lab
+from rlock.lab._engine.cpu import Log
 
 
 class Flag:
@@ -308,20 +308,34 @@ def test_a_limit_is_never_a_pass():
     assert lab.run(Futex, max_steps=3).problem == "incomplete"
 
 
-def test_ctrl_c_ends_a_search_even_where_threads_catch_everything():
+def test_a_count_of_spins_does_not_make_the_search_endless():
+    class Counts(Tas):
+        limit = None
+
+        def acquire(self):
+            spins = 0
+            while self.word.swap(1) and spins != self.limit:
+                spins += 1
+
+    options = {"max_states": 200}
+    assert lab.explore(Counts, **options).problem is None
+    assert lab.explore(variant(Counts, release=lambda self: None), **options).problem == "deadlock"
+    assert lab.explore(variant(Counts, limit=10**6), **options).problem == "incomplete"
+
+
+def test_ctrl_c_ends_a_search_even_where_threads_catch_everything(monkeypatch):
     def count(shared):
-        while True:
-            try:
-                shared[0] += 1
-            except BaseException:
-                pass
+        try:
+            shared[0] += 1
+        except BaseException:
+            pass
 
-    def setup():
-        threading.Timer(0.05, _thread.interrupt_main).start()
-        return [0]
+    def interrupt(*_):
+        raise KeyboardInterrupt
 
+    monkeypatch.setattr(Log, "access", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        lab.explore([count], setup=setup, max_states=10**9, progress=False)
+        lab.explore([count], setup=lambda: [0])
 
 
 def test_run_counts_steps_and_spins():

@@ -16,4 +16,5 @@ has no model here is refused, and never run.
     experiment  the threads to run, and the verdict on a state
     search      the graph of states, its deadlocks and its fair cycles
     trace       a schedule, replayed into steps that people can read
+    outcomes    the search and the single run, from start to verdict
 """

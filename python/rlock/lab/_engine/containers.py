@@ -227,8 +227,7 @@ def _change(cpu: Cpu, method: Any, target: Any, args: tuple[Any, ...]) -> Any:
         method, args = set.remove, (result,)
     else:
         result = method(contents, *args)
-    label = args[:1] if name == "__setitem__" and type(args[0]) is not slice else None
-    cpu.write(Write(target, CONTENTS, method, args), label, atomic=atomic)
+    cpu.write(Write(target, CONTENTS, method, args), atomic=atomic)
     return result
 
 

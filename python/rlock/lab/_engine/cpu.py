@@ -266,7 +266,7 @@ class Cpu:
         old = self.peek(target, name)
         new = after(write, old)
         buffered = self.rules.tso and not atomic
-        self.log.change(target, label or name, old, new, buffered)
+        self.log.change(target, label or write.label, old, new, buffered)
         if buffered:
             self.update(self.index, buffer=(*self.state.threads[self.index].buffer, write))
         else:
@@ -278,7 +278,7 @@ class Cpu:
         self.update(self.index, buffer=tuple(rest))
         old = self.in_memory(write.target, write.field)
         new = after(write, old)
-        self.log.change(write.target, write.field, old, new, False)
+        self.log.change(write.target, write.label, old, new, False)
         self._set(write.target, write.field, new)
 
     def fence(self) -> None:

@@ -1,4 +1,4 @@
-"""Counters that grow without bound, such as a ticket lock's, while threads repeat for ever.
+"""Counters that grow without bound, such as a ticket lock's, or a count of spins.
 
 A sum above a small threshold is tagged as Large. Once every Large number of a state is at or above
 the floor, the state's key holds only their distances from one another, so the states repeat. That
@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from typing import Any
 
 _MAX_PERIOD = 16
+# A counter that starts higher is there to wrap around, which a shift would hide.
+_MAX_TAGGED = 2**30
 _ADD = (operator.add, operator.iadd)
 _SUBTRACT = (operator.sub, operator.isub)
 _ARITHMETIC = frozenset((*_ADD, *_SUBTRACT))
@@ -63,7 +65,7 @@ class Drift:
             grew = (
                 (keeps or function in _ARITHMETIC)
                 and type(result) is int
-                and result > self.threshold
+                and self.threshold < result < _MAX_TAGGED
             )
             return Large(result) if grew else result
         numbers = list(_numbers(args))

@@ -74,6 +74,12 @@ class Write(NamedTuple):
     method: Callable[..., Any] | None
     args: tuple[Any, ...]
 
+    @property
+    def label(self) -> Any:
+        """What a trace calls the variable: the field, or for one item, its key in a tuple."""
+        is_item = self.method and self.method.__name__ == "__setitem__"
+        return self.args[:1] if is_item and type(self.args[0]) is not slice else self.field
+
 
 class Thread(NamedTuple):
     frames: tuple[Frame, ...]

@@ -14,7 +14,7 @@ from .._calls import Unsupported
 from .._outcome import Change, Read, Step, ThreadState
 from . import machine
 from .containers import SCALARS
-from .cpu import ATOMICS, Cpu, Log, Place, place_of
+from .cpu import ATOMICS, Cpu, Log, Place, copy_of, place_of
 from .experiment import Experiment, Verdict
 from .prelude import NULL
 from .state import CONTAINERS, CONTENTS, VALUE, State
@@ -48,6 +48,7 @@ class Recorder(Log):
             is_record = not isinstance(root, (*CONTAINERS, *ATOMICS, tuple))
             self._name(root, "" if is_record else "shared")
         self.state = experiment.start
+        self.verdict: Verdict | None = None
         self.schedule: list[int] = []
         self.steps: list[Step] = []
         # For each thread, where it has been since it last changed anything, and at which step.
@@ -106,6 +107,7 @@ class Recorder(Log):
             return value.__func__.__name__
         if isinstance(value, CONTAINERS) and id(value) in self._names and depth:
             return self._name_of(value)
+        value = copy_of(value) if isinstance(value, CONTAINERS) else value
         if isinstance(value, dict) and depth < 3:
             pairs = (f"{self._text(k, 1)}: {self._text(v, depth + 1)}" for k, v in value.items())
             return "{" + ", ".join(pairs) + "}"
@@ -150,7 +152,7 @@ class Recorder(Log):
         if self._judged is not None:
             return
         if type(name) is tuple:
-            old, new = (old.get(name[0], NULL) if type(old) is dict else old[name[0]]), new[name[0]]
+            old, new = _item(old, name[0]), _item(new, name[0])
         texts = self._shown(name, old), self._shown(name, new)
         self._changes.append(Change(self._variable(target, name), *texts, buffered))
 
@@ -164,7 +166,7 @@ class Recorder(Log):
     def take(self, move: int) -> Verdict | None:
         before, thread = self.state, max(move, ~move)
         self._begin()
-        self.state, verdict = self._experiment.step(before, move, self)
+        self.state, self.verdict = self._experiment.step(before, move, self)
         self.schedule.append(move)
         place = self._place or _NOWHERE
         if move >= 0:
@@ -183,12 +185,13 @@ class Recorder(Log):
                 flush=move < 0,
             )
         )
-        return verdict
+        return self.verdict
 
     def _count_spins(self, before: State, thread: int) -> None:
         """Steps are spins if they bring the thread back to an access, and change nothing."""
         visits, now = self._visits[thread], len(self.steps)
-        changed = any(change.old != change.new for change in self._changes)
+        # A swap that finds its own value has failed, but a plain store has done its job.
+        changed = any(change.old != change.new or not self._reads for change in self._changes)
         moved_on = self.state.threads[thread].phase != before.threads[thread].phase
         if changed or moved_on or _state_of(self.state, thread) == "asleep":
             visits.clear()
@@ -229,6 +232,13 @@ def _place_without_access(
         code = getattr(getattr(experiment.lock, "acquire", None), "__code__", None)
         place = code and Place(code.co_name, code.co_filename, code.co_firstlineno)
     return place or _NOWHERE
+
+
+def _item(contents: Any, key: Any) -> Any:
+    try:
+        return copy_of(contents)[key]
+    except LookupError:
+        return NULL
 
 
 def _state_of(state: State, thread: int) -> ThreadState:
