@@ -99,6 +99,7 @@ pub(crate) fn build(
     let mut list = Vec::new();
     for (snapshot, wait) in waits.into_iter().take(MAX_THREADS) {
         let others = match wait.awaited {
+            Awaited::Lock if !wait.wanted.what.kind.is_lock() => Vec::new(),
             Awaited::Lock => holders(file, threads, snapshot.process, wait),
             Awaited::Thread(other) => vec![(other, Vec::new())],
             _ => Vec::new(),

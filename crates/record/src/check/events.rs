@@ -15,6 +15,10 @@ use crate::recorder::Recorder;
 const START: u64 = (1 << 48) - 1;
 const FROM_TWO: u64 = 1 << 48;
 const TAG: u64 = !(START | FROM_TWO);
+/// The part of the cache that is in use doubles as the log grows. Spread over all of it, a few
+/// thousand events would each have a page of their own, and miss the TLB.
+const WORDS_PER_BUCKET: u64 = 16;
+const MIN_BUCKETS: u64 = 1 << 10;
 /// A writer polls a full log, and gives up once the reader has not moved for about ten seconds.
 const POLL_NS: i64 = 1_000_000;
 const MAX_POLLS: u32 = 10_000;
@@ -40,7 +44,9 @@ impl Recorder {
     ) -> Option<NewEvent> {
         let Checker { log, recent, .. } = &self.file.checker;
         let hash = mix(hash, me >> PID_BITS);
-        let (tag, entries) = ((hash | 1 << 63) & TAG, &recent[hash as usize % recent.len()]);
+        let in_use = (log.head() / WORDS_PER_BUCKET).max(MIN_BUCKETS).next_power_of_two();
+        let entries = &recent[(hash & (in_use - 1)) as usize % recent.len()];
+        let tag = (hash | 1 << 63) & TAG;
         let mut known = entries.iter().map(|entry| (entry, entry.get()));
         let Some((entry, known)) = known.find(|&(_, it)| it == 0 || it & TAG == tag) else {
             return Some(NewEvent(&entries[(ticks() >> 4) as usize % entries.len()], tag));

@@ -1,4 +1,7 @@
 //! Logs the order in which locks are taken: the lock that is asked for, and those that are held.
+//!
+//! Nearly every order is a repeat. [`Checker::repeated`] finds most of those with one load, by a
+//! 64-bit fingerprint of the thread, the locks and the stack. The rest are compared with the log.
 
 use super::events::NewEvent;
 use crate::format::*;
@@ -30,15 +33,16 @@ impl Recorder {
     #[inline(always)]
     fn note_order_under<'a>(
         self,
-        holds: impl Iterator<Item = (&'a Hold, u64)> + Clone,
+        holds: impl Iterator<Item = (&'a Hold, u64)>,
         (me, thread): (u64, &Thread),
         (address, what, caller): Call,
         stack: &BriefStack,
     ) {
-        let (mut hash, mut count) = (address ^ what.rotate_left(16), 0);
-        for (hold, held) in holds.clone() {
+        let (mut hash, mut count) = (spread([address, what]), 0);
+        for (hold, held) in holds {
             if hold.address.get() != address {
-                (hash, count) = (mix(hash, held).wrapping_add(hold.address.get()), count + 1);
+                hash = mix(0, hash) ^ spread([hold.address.get(), held]);
+                count += 1;
             } else if What::serial_in(held) == What::serial_in(what) {
                 return self.note_reentry(address, what, caller, (hold, held));
             } else {
@@ -47,15 +51,39 @@ impl Recorder {
             }
         }
         if count > 0 && What::serial_in(what) != Serial::UNCHECKED {
-            let hash = stack.innermost().fold(hash, |hash, frame| hash.rotate_left(11) ^ frame);
-            let new_event = self.new_event(
-                (Event::Order, me),
-                hash,
-                #[inline(always)]
-                |record| self.is_order(record, holds, [address, what], stack),
-            );
-            if let Some(new_event) = new_event {
-                self.log_order(new_event, thread, count, (address, what, caller));
+            let hash = mix(0, hash) ^ spread(stack.innermost());
+            let (fingerprint, entry) = self.fingerprint(hash, me);
+            if entry.get() != fingerprint {
+                self.log_if_new(hash, (me, thread), count, (address, what, caller), stack);
+            }
+        }
+    }
+
+    /// The fingerprint of an order from the thread with the key `me`, and the entry for that.
+    #[inline(always)]
+    fn fingerprint(self, hash: u64, me: u64) -> (u64, &'static Word) {
+        let (fingerprint, all) = (mix(mix(0, me), hash), &self.file.checker.repeated);
+        (fingerprint, &all[fingerprint as usize % all.len()])
+    }
+
+    #[inline(never)]
+    fn log_if_new(
+        self,
+        hash: u64,
+        (me, thread): (u64, &Thread),
+        count: usize,
+        call @ (address, what, _): Call,
+        stack: &BriefStack,
+    ) {
+        let is_same = |record: &[Word]| match thread.in_use_if_few() {
+            Some(holds) => self.is_order(record, holds, [address, what], stack),
+            None => self.is_order(record, self.file.threads.in_use(thread), [address, what], stack),
+        };
+        match self.new_event((Event::Order, me), hash, is_same) {
+            Some(new_event) => self.log_order(new_event, thread, count, call),
+            None => {
+                let (fingerprint, entry) = self.fingerprint(hash, me);
+                entry.set(fingerprint);
             }
         }
     }

@@ -11,6 +11,8 @@ pub struct Checker {
     pub log: Log,
     /// The events logged lately, so that few are logged twice; see `check/events.rs`.
     pub recent: [[Word; 4]; 1 << 16],
+    /// Fingerprints of orders that the log has had from one thread; see `check/order.rs`.
+    pub repeated: [Word; 1 << 14],
     /// How often each [`Limit`] was reached.
     pub reached: [Word; 5],
     /// The gaps that an interpreter has found, each as the labels of its name and its reason.

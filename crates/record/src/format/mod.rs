@@ -33,7 +33,7 @@ pub use other_waits::{OTHER_ROWS, OtherRow, OtherRowKey, SEVERAL, WAKE_SLOTS, Wa
 pub use programs::{ARGUMENT_BYTES, MARKS_USE, Obstacle, ProgramEvent, file_identity};
 pub use recording::{CHECK, Dropped, FILE_NAME, LEASE, MAGIC, PROFILE, Recording, VARIABLE};
 pub use shared_memory::{Answer, Question, SharedMemory, is_shared_address, shared_address};
-pub use tables::{Index, List, Peak, Store, Word, mix};
+pub use tables::{Index, List, Peak, Store, Word, mix, spread};
 pub use thread::{Hold, LAST_THREAD_ID, Retake, THREADS, Thread, Threads, Waiting};
 pub use thread_waits::{ThreadRow, ThreadRows};
 pub use timeline::{Activity, INTERVALS, Interval, SHORTEST_INTERVAL, Timeline};

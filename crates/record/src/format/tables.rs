@@ -8,9 +8,28 @@ const PROBES: usize = 32;
 
 /// Folds a value into a hash. Hashes collide, so one says where to look, and not what is there.
 #[inline]
-pub fn mix(hash: u64, value: u64) -> u64 {
-    let product = u128::from(hash ^ value ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
+pub const fn mix(hash: u64, value: u64) -> u64 {
+    let product = (hash ^ value ^ 0x2545_f491_4f6c_dd1d) as u128 * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64
+}
+
+/// A hash of a few words, whose high bits are the best. Unlike a fold of [`mix`], it gives each word
+/// a factor of its own, so no multiplication waits for another.
+#[inline(always)]
+pub fn spread<const N: usize>(words: [u64; N]) -> u64 {
+    let factors = const {
+        let (mut factors, mut at) = ([0; N], 0);
+        while at < N {
+            factors[at] = mix(0, mix(0, at as u64)) | 1;
+            at += 1;
+        }
+        factors
+    };
+    let mut hash = 0u64;
+    for at in 0..N {
+        hash = hash.wrapping_add(words[at].wrapping_mul(factors[at]));
+    }
+    hash
 }
 
 /// A shared word.

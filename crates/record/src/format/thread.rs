@@ -171,7 +171,7 @@ impl Threads {
         self.keys.iter().map(Word::get).zip(&self.threads).filter(|&(key, _)| key != 0)
     }
 
-    fn blocks(&self, thread: &Thread) -> impl Iterator<Item = &Block> + Clone + use<'_> {
+    fn blocks(&self, thread: &Thread) -> impl Iterator<Item = &Block> + use<'_> {
         let follow = |link: &Word| self.blocks.get((link.get() as usize).wrapping_sub(1));
         let all = core::iter::successors(follow(&thread.block), move |block| follow(&block.next));
         all.take(MAX_BLOCKS_PER_THREAD)
@@ -200,10 +200,7 @@ impl Threads {
 
     /// Each of the thread's holds, with its packed [`What`].
     #[inline]
-    pub fn in_use<'a>(
-        &'a self,
-        thread: &'a Thread,
-    ) -> impl Iterator<Item = (&'a Hold, u64)> + Clone {
+    pub fn in_use<'a>(&'a self, thread: &'a Thread) -> impl Iterator<Item = (&'a Hold, u64)> {
         let top = thread.top.get() as usize;
         let more = (top > HOLDS).then_some(thread).into_iter().flat_map(move |thread| {
             self.blocks(thread).flat_map(|block| &block.holds).take(top - HOLDS)
@@ -258,7 +255,7 @@ impl Threads {
 impl Thread {
     /// [`Threads::in_use`] in far fewer instructions, unless the thread has borrowed blocks.
     #[inline]
-    pub fn in_use_if_few(&self) -> Option<impl Iterator<Item = (&Hold, u64)> + Clone> {
+    pub fn in_use_if_few(&self) -> Option<impl Iterator<Item = (&Hold, u64)>> {
         Some(self.holds.get(..self.top.get() as usize)?.iter().filter_map(Hold::if_in_use))
     }
 }

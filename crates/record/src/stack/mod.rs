@@ -12,6 +12,7 @@ mod memory;
 mod modules;
 mod registers;
 mod rules;
+mod shapes;
 mod signals;
 mod tables;
 mod unindexed;

@@ -12,7 +12,8 @@ use super::modules::Module;
 use super::registers::Registers;
 use super::rules::Rule;
 use super::tables::Tables;
-use crate::format::mix;
+use super::walk::BriefStack;
+use crate::format::{BRIEF_FRAMES, mix};
 
 unsafe extern "C" {
     fn _Unwind_Backtrace(
@@ -38,6 +39,15 @@ fn three_walks() -> [Vec<u64>; 3] {
     let mut expected = Vec::<Caller>::new();
     // SAFETY: `step` takes this argument.
     unsafe { _Unwind_Backtrace(step, (&raw mut expected).cast()) };
+    // The second read finds the sizes in the cache, and the third finds their shape.
+    for _ in 0..3 {
+        let (mut brief, mut addresses) = (BriefStack([1; _]), expected[1..].iter());
+        brief.read(expected[1]);
+        assert_eq!(
+            brief.0,
+            [0; BRIEF_FRAMES].map(|_| addresses.next().map_or(0, |it| it.address as u64))
+        );
+    }
     let [unwound, cached] = [Caller::unwind, Caller::walk].map(|walk| {
         let mut frames = [0; 100];
         let count = walk(expected[1], &mut frames);
@@ -50,6 +60,22 @@ fn three_walks() -> [Vec<u64>; 3] {
 fn assert_same([expected, unwound, cached]: [Vec<u64>; 3]) {
     assert!(expected.len() > 3);
     assert_eq!((&unwound, &cached), (&expected, &expected));
+}
+
+#[test]
+fn one_call_at_one_depth_is_read_under_each_of_its_callers() {
+    #[inline(never)]
+    fn call() {
+        assert_same(three_walks());
+    }
+    #[inline(never)]
+    fn below<const BYTES: usize>(next: fn()) {
+        let room = black_box([0u8; BYTES]);
+        next();
+        black_box(&room);
+    }
+    below::<64>(|| below::<512>(call));
+    below::<512>(|| below::<64>(call));
 }
 
 #[test]

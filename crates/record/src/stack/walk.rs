@@ -4,7 +4,7 @@ use super::caller::Caller;
 use super::memory::{self, Memory, WORD};
 use super::registers::Registers;
 use super::rules::{Rule, has_tables};
-use super::{cache, frame_pointers, signals, unindexed};
+use super::{cache, frame_pointers, shapes, signals, unindexed};
 use crate::errno::keeping_errno;
 use crate::format::{BRIEF_FRAMES, Word};
 
@@ -27,16 +27,27 @@ pub struct BriefStack(pub(crate) [u64; BRIEF_FRAMES]);
 impl BriefStack {
     #[inline(never)]
     pub(crate) fn read(&mut self, caller: Caller) {
-        let count = caller.walk(&mut self.0);
-        if let Some(end) = self.0.get_mut(count) {
-            *end = 0;
+        if shapes::read(caller, caller.memory(), &mut self.0).is_none() {
+            self.walk(caller);
+        }
+    }
+
+    #[inline(never)]
+    fn walk(&mut self, caller: Caller) {
+        let mut sizes = [0; BRIEF_FRAMES - 1];
+        *self = Self::default();
+        if caller.walk_by_cache(&mut self.0, |index, size| sizes[index] = size).is_some() {
+            shapes::insert(caller, sizes, &self.0);
+        } else {
+            let count = caller.unwind(&mut self.0);
+            self.0[count..].fill(0);
         }
     }
 
     /// Enough frames to tell one call from another, even through the wrappers of unoptimised C++.
     #[inline]
-    pub(crate) fn innermost(&self) -> impl Iterator<Item = u64> {
-        self.0[..INNERMOST].iter().copied()
+    pub(crate) fn innermost(&self) -> [u64; INNERMOST] {
+        core::array::from_fn(|at| self.0[at])
     }
 
     /// Whether a stored stack has the same [`Self::innermost`] frames.
@@ -44,29 +55,39 @@ impl BriefStack {
     pub(crate) fn is_innermost_of(&self, frames: &[Word]) -> bool {
         let same = |(ours, theirs): (u64, &Word)| ours == theirs.get();
         match frames.first_chunk::<INNERMOST>() {
-            Some(frames) => self.innermost().zip(frames).all(same),
-            None => self.0[frames.len()] == 0 && self.innermost().zip(frames).all(same),
+            Some(frames) => self.innermost().into_iter().zip(frames).all(same),
+            None => self.0[frames.len()] == 0 && self.innermost().into_iter().zip(frames).all(same),
         }
     }
 }
 
 impl Caller {
     /// Fills `frames`, which is not empty, with return addresses from here up. Returns how many.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn walk(self, frames: &mut [u64]) -> usize {
+        self.walk_by_cache(frames, |_, _| ()).unwrap_or_else(|| self.unwind(frames))
+    }
+
+    /// [`Self::walk`], unless a frame is not in the cache. `visit` gets each frame's index and size.
+    #[inline(always)]
+    fn walk_by_cache(
+        self,
+        frames: &mut [u64],
+        mut visit: impl FnMut(usize, usize),
+    ) -> Option<usize> {
         let (mut frame, mut memory) = (self, self.memory());
         for count in 1..frames.len() {
             frames[count - 1] = frame.address as u64;
-            let Some(size) = cache::size_of_frame(frame) else { return self.unwind(frames) };
+            let size = cache::size_of_frame(frame)?;
             if size == cache::OUTERMOST {
-                return count;
+                return Some(count);
             }
+            visit(count - 1, size);
             frame.stack += size;
-            let Some(address) = memory.read(frame.stack - WORD) else { return self.unwind(frames) };
-            frame.address = address;
+            frame.address = memory.read(frame.stack - WORD)?;
         }
         frames[frames.len() - 1] = frame.address as u64;
-        frames.len()
+        Some(frames.len())
     }
 
     /// Walks the whole stack, and appends each return address that the first `count` of `frames`

@@ -120,6 +120,7 @@ impl Findings<'_> {
         match wait.awaited {
             Awaited::Signal | Awaited::SignalAndLock(..) => None,
             Awaited::Thread(thread) => Some(HungThread { thread: Some(thread), ..blank }),
+            Awaited::Lock if wait.wanted.what.kind == Kind::CondDestroy => None,
             Awaited::Lock => {
                 let stack = self.names.locations(wait.holder_site);
                 let held = self.named_at(wait.image, wait.wanted.address, wait.wanted.what, &stack);
