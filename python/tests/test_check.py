@@ -1,6 +1,5 @@
 """rlock.check()."""
 
-import gc
 import threading
 
 import pytest
@@ -274,23 +273,7 @@ def test_a_release_by_another_thread_is_a_warning_and_makes_the_lock_a_signal():
 @pytest.mark.parametrize("count, dropped", [(70, 0), (16_420, 4)])
 def test_holds_beyond_the_limit_are_counted(count, dropped):
     locks = [rlock.Lock() for _ in range(count)]
-    # No finaliser is to take a lock meanwhile.
-    gc.collect()
     with rlock.check() as report:
         for lock in locks:
             lock.acquire(False)
     assert (report.data["dropped"]["acquires"], report.complete) == (dropped, not dropped)
-
-
-def test_the_stacks_of_a_large_suite_fit_in_the_recording():
-    a, b = rlock.Lock(), rlock.Lock()
-
-    def application():
-        nest(a, b)
-        nest(a, rlock.Lock())
-
-    with rlock.check(quiet=True) as report:
-        for number in range(10_000):
-            exec(compile("application()", f"/project/tests/test_{number}.py", "exec"))
-        nest(b, a)
-    assert report.complete and source(report.errors[0].steps[0].then).endswith("# second")

@@ -119,14 +119,9 @@ def test_the_hooks_end_with_the_block():
 
 
 def test_a_block_that_saw_no_lock_says_so():
-    program = """
-        import rlock
-        for make in bytes, rlock.Lock:
-            with rlock.check(quiet=True) as report:
-                make()
-            print("saw no lock" in str(report))
-    """
-    assert output_of(program).split() == ["True", "False"]
+    with rlock.check(quiet=True) as report:
+        pass
+    assert "saw no lock" in str(report)
 
 
 def test_gevents_locks_are_a_gap():

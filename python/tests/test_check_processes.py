@@ -48,8 +48,6 @@ def test_the_command_finds_it_and_a_pool_is_an_ordinary_program():
             run("spawn")
             with multiprocessing.get_context("fork").Pool(2) as pool:
                 pool.map(abs, range(8))
-            # On a busy machine it could outlive the program by too long.
-            multiprocessing.resource_tracker._resource_tracker._stop()
     """
     write(WORKERS, main)
     done, report = diagnose("--check", "app.py")

@@ -365,7 +365,6 @@ def test_run_counts_steps_and_spins():
         (lambda: bytearray(1), lambda data: data[0], "bytearray"),
         (io.StringIO, lambda file: print(file=file), "output"),
         (Node, lambda node: node.__dict__, "__dict__"),
-        (lambda: (node := Node(), vars(node)), lambda it: it[0].next or it[1]["next"], "__dict__"),
     ],
 )
 def test_what_cannot_be_followed_is_refused_with_its_line(make, use, reason):

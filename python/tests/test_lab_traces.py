@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from rlock import lab
 from rlock.lab._outcome import Change, Outcome, Read, Starvation, Step
 
 matplotlib.use("agg")
@@ -89,7 +90,7 @@ def test_html_has_the_same_columns_and_sets_no_text_colour():
 def test_the_students_text_stays_text():
     text = "<b>$\\x$ & </td>"
     marked = replace(TAKE, source=text, reads=(Read(text, text),), notes=(text,))
-    result = outcome([marked], name=text, message=text, starvation_message=text)
+    result = outcome([marked], problem=None, name=text, message=text, starvation_message=text)
     assert "".join(ElementTree.fromstring(result._repr_html_()).itertext()).count(text) == 7
     result.plot().figure.canvas.draw()
     assert "\x1b" not in str(outcome([replace(TAKE, source="# \x1b[2J")], message="\x1b[2J"))
@@ -129,6 +130,13 @@ def test_the_chart_shows_who_runs_spins_sleeps_and_holds():
 def test_the_chart_shows_two_holders_after_the_last_step():
     result = outcome([TAKE, step(1, "self.flag = 1", "holding holding")])
     assert bars(result.plot())["holds the lock"] == [(0, 2, 2), (0, 3, 3), (1, 3, 3)]
+
+
+def test_a_thread_that_is_switched_out_in_release_is_seen_to_block_the_others():
+    result = lab.run(lab.locks.TestAndSet, schedule=[0, 0, 1, 1, 0])
+    found = bars(result.plot())
+    assert found["spins"] == [(1, 3, 4)]
+    assert found["is in release()"] == [(0, 3, 5), (1, 8, 8)]
 
 
 def test_a_pass_shows_its_starving_run_or_else_only_its_verdict():

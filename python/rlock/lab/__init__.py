@@ -3,6 +3,7 @@
     from rlock import lab
     lab.explore(MyLock, threads=3)
     lab.run(MyLock, interrupt=4)
+    lab.explore(lab.locks.Peterson, memory="tso")
     lab.algorithms()
     lab.compare(["tas", "futex-3state", "rlock"], threads=[1, 2, 8]).plot()
     lab.race()
@@ -10,6 +11,7 @@
 Plots, data frames and the progress bar need the `lab` extra: matplotlib, pandas and tqdm.
 """
 
+from . import locks
 from ._calls import Unsupported, fence, park, setpark, thread_index, unpark, yield_
 from ._explore import explore, run
 from ._outcome import Change, Outcome, Read, Starvation, Step
@@ -30,6 +32,7 @@ __all__ = [
     "compare",
     "explore",
     "fence",
+    "locks",
     "park",
     "race",
     "run",

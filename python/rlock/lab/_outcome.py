@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 __all__ = ["Change", "Outcome", "Problem", "Read", "Starvation", "Step", "ThreadState"]
 
 Problem = Literal["exclusion", "deadlock", "invariant", "exception", "incomplete"]
-ThreadState = Literal["running", "spinning", "asleep", "holding", "done"]
+ThreadState = Literal["running", "spinning", "asleep", "holding", "releasing", "done"]
 
 
 @dataclass(frozen=True)

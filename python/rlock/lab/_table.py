@@ -21,7 +21,8 @@ MAX_COLUMNS = 6
 SPINS_SHOWN = 2
 
 # Text keeps the theme's colour, and every tint is translucent, so both suit light and dark themes.
-_GREY, _AMBER = "rgba(128,128,128,.35)", "rgba(230,159,0,.22)"
+_GREY = "rgba(128,128,128,.35)"
+_TINTS = {"holding": "rgba(230,159,0,.3)", "releasing": "rgba(230,159,0,.12)"}
 _STYLES = {
     "code": "font-family:monospace;white-space:pre-wrap",
     "read": "opacity:.75",
@@ -45,14 +46,13 @@ class _Row:
 def _parts(step: Step) -> Iterator[tuple[str, str]]:
     if step.line:
         yield "code", step.source or f"{step.function}, line {step.line}"
+    replaced = [(change.name, change.old) for change in step.changes]
     for read in step.reads:
-        yield "read", f"{read.name} is {read.value}"
+        if (read.name, read.value) not in replaced:
+            yield "read", f"{read.name} is {read.value}"
     for change in step.changes:
-        value = f"{change.old} -> {change.new}"
-        if change.old == change.new and not change.buffered:
-            yield "read", f"{change.name} stays {change.new}"
-        else:
-            yield "change", f"{change.name}: {value}{' (buffered)' if change.buffered else ''}"
+        text = f"{change.name}: {change.old} -> {change.new}{' (buffered)' * change.buffered}"
+        yield "read" if change.old == change.new else "change", text
     for note in step.notes:
         yield "note", note
     if step.spin:
@@ -149,7 +149,7 @@ def _html_table(rows: list[_Row | str]) -> str:
             f'<div style="{_STYLES[kind]}">{escape(text)}</div>' for kind, text in row.parts
         )
         cells = (
-            cell(content * (n == row.thread), f"background:{_AMBER}" * (state == "holding"))
+            cell(content * (n == row.thread), f"background:{_TINTS.get(state, 'none')}")
             for n, state in enumerate(row.states)
         )
         lines.append(cell(row.steps, "text-align:right;opacity:.75") + "".join(cells))
@@ -173,12 +173,17 @@ def _paragraph(text: str) -> str:
     return f'<div style="margin:4px 0;white-space:pre-wrap">{escape(text)}</div>' if text else ""
 
 
+def _on_starvation(outcome: Outcome) -> str:
+    """Beside a worse problem, starvation would only distract."""
+    return "" if outcome.problem else outcome.starvation_message
+
+
 def _starves(starvation: Starvation) -> str:
     return f"Thread {starvation.thread} never gets the lock in this run."
 
 
 def outcome_text(outcome: Outcome) -> str:
-    verdict = f"{outcome.name}: {outcome.message}\n{outcome.starvation_message}"
+    verdict = f"{outcome.name}: {outcome.message}\n{_on_starvation(outcome)}"
     blocks = [_printable(verdict).strip(), "\n".join(_text_table(_rows(outcome.trace)))]
     return "\n\n".join(filter(None, [*blocks, _counts(outcome)]))
 
@@ -193,7 +198,7 @@ def outcome_html(outcome: Outcome) -> str:
         _VERDICTS.get(outcome.problem, _FAILED),
         f"<div><b>{escape(outcome.name)}</b></div>",
         _paragraph(outcome.message),
-        _paragraph(outcome.starvation_message),
+        _paragraph(_on_starvation(outcome)),
         _html_table(_rows(outcome.trace)),
         _paragraph(_counts(outcome)),
         starvation,

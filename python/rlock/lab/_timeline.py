@@ -16,34 +16,31 @@ if TYPE_CHECKING:
 
 # The height and colour of each kind of bar, from back to front. The colours suit colour blindness.
 _BARS = {
-    "holds the lock": (0.8, "#f5d37a"),
+    "holds the lock": (0.8, "#f0c04a"),
+    "is in release()": (0.8, "#faecc3"),
     "waits for the CPU": (0.04, "#888888"),
     "sleeps": (0.4, "#c4c4c4"),
     "runs": (0.4, "#0072b2"),
     "spins": (0.4, "#d55e00"),
     "store reaches memory": (0.2, "#009e73"),
 }
-_IDLE = {
-    "running": ["waits for the CPU"],
-    "spinning": ["waits for the CPU"],
-    "holding": ["holds the lock", "waits for the CPU"],
-    "asleep": ["sleeps"],
-    "done": [],
-}
+_BACKGROUNDS = {"holding": ["holds the lock"], "releasing": ["is in release()"]}
+# What a thread does between its steps, unless it waits for the CPU.
+_IDLE = {"asleep": ["sleeps"], "done": []}
 # After the last step, the chart shows how each thread was left.
-_LEFT = {**_IDLE, "spinning": ["spins"], "holding": ["holds the lock"]}
+_LEFT = {**_IDLE, **_BACKGROUNDS, "spinning": ["spins"], "running": ["waits for the CPU"]}
 
 
 def _activities(trace: Sequence[Step], thread: int) -> Iterable[list[str]]:
     """The bars of one thread in each step."""
     state = "running"
     for step in trace:
-        bars = _IDLE[state]
+        bars = _IDLE.get(state, ["waits for the CPU"])
         if step.thread == thread and step.flush:
             bars = [*bars, "store reaches memory"]
         elif step.thread == thread:
-            bars = ["spins" if step.spin else "runs", *["holds the lock"] * (state == "holding")]
-        yield bars
+            bars = ["spins" if step.spin else "runs"]
+        yield bars + _BACKGROUNDS.get(state, [])
         state = step.states[thread]
 
 

@@ -266,3 +266,8 @@ def _leave(cpu: Cpu) -> None:
     cpu.access()
     cpu.update(cpu.index, phase="releasing")
     cpu.log.note("runs its critical section")
+
+
+@models(prelude.released)
+def _released(cpu: Cpu) -> None:
+    cpu.update(cpu.index, phase="acquiring")

@@ -69,6 +69,8 @@ def check_inert(*values: Any) -> None:
 def contents_of(cpu: Cpu, value: Any) -> Any:
     if not isinstance(value, CONTAINERS):
         return value
+    if isinstance(value, dict) and dict.__contains__(value, "__builtins__"):
+        raise refuse("a module's globals used as a dictionary")
     return copy_of(cpu.read(value, CONTENTS))
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import CellType, MemberDescriptorType
 from typing import Any, NamedTuple, TypeVar
 
@@ -125,10 +125,6 @@ class Rules:
     tso: bool
     variables: set[str]
     drift: Drift | None = None
-    checked: dict[tuple[int, bool], object] = field(default_factory=dict)
-    """The real objects that threads have used, by address and whether as a container."""
-    users: dict[int, tuple[int, bool]] = field(default_factory=dict)
-    """Which of those each real dictionary belongs to."""
     array: object = None
     """The one AtomicArray that the threads use."""
 
@@ -233,21 +229,7 @@ class Cpu:
         entry = self.state.heap.get(id(target))
         if entry and name in entry.fields:
             return entry.fields[name]
-        if entry and entry.fresh:
-            return NULL
-        if (id(target), name is CONTENTS) not in self.rules.checked:
-            self._check_alias(target, name is CONTENTS)
-        return original(target, name)
-
-    def _check_alias(self, target: Any, as_container: bool) -> None:
-        """A write through one name for a dictionary would not show through another."""
-        space, use = target, (id(target), as_container)
-        if not as_container and not isinstance(target, type):
-            with contextlib.suppress(AttributeError):
-                space = object.__getattribute__(target, "__dict__")
-        if type(space) is dict and self.rules.users.setdefault(id(space), use) != use:
-            raise refuse("a __dict__, or a module's globals, that is also used under another name")
-        self.rules.checked[use] = target
+        return NULL if entry and entry.fresh else original(target, name)
 
     def peek(self, target: Any, name: Any) -> Any:
         """What this thread would read: memory, with its own buffered writes on top."""

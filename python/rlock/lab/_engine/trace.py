@@ -243,9 +243,9 @@ def _item(contents: Any, key: Any) -> Any:
 
 def _state_of(state: State, thread: int) -> ThreadState:
     phase = state.threads[thread].phase
-    if phase == "holding" or phase == "done":
-        return phase
-    return "asleep" if any(each.thread == thread for each in state.sleepers) else "running"
+    if any(each.thread == thread for each in state.sleepers):
+        return "asleep"
+    return "running" if phase == "acquiring" else phase
 
 
 def describe_deadlock(state: State) -> str:
