@@ -132,7 +132,7 @@ manual: $(BUILD)/bin/rlock
 	$< manual $(BUILD)/share
 	$(PYTHON) packaging/manual.py include/rlock.h $(VERSION) $(BUILD)/share/man/man3
 
-include tests/rules.mk python/rules.mk dev/bench/rules.mk dev/soak/rules.mk
+include tests/rules.mk python/rules.mk dev/bench/rules.mk dev/soak/rules.mk dev/spin/rules.mk
 include packaging/packages.mk
 
 install: all manual

@@ -32,4 +32,4 @@ test-python: ## test the Python package, its stubs and its notebooks
 lint-python: $(PY_HOME)/ready
 	$(PY_BIN)/ruff format --check python
 	$(PY_BIN)/ruff check python
-	$(PY_BIN)/mypy python/rlock
+	$(PY_BIN)/mypy python/rlock dev/spin
