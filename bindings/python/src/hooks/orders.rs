@@ -27,13 +27,10 @@ pub struct Births {
 }
 
 impl Births {
-    /// `None` for a lock that a test's own code makes.
-    pub fn scope_of(&self, stack: &super::Stack<'_>) -> Option<String> {
-        stack.is_importing().then(String::new).or_else(|| self.scope.clone())
-    }
-
     pub fn note(&mut self, serial: u32, origin: Caller, stack: &super::Stack<'_>) {
-        let Some(scope) = self.scope_of(stack) else { return };
+        let Some(scope) = stack.is_importing().then(String::new).or(self.scope.clone()) else {
+            return;
+        };
         let count = self.counts.entry((scope.clone(), origin.address)).or_default();
         self.by_serial.insert(serial, (scope, *count));
         *count += 1;

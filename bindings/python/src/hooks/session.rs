@@ -22,9 +22,6 @@ use super::stack::{Key, Stack};
 
 /// More stacks than these would not fit in the recording.
 const MAX_STACKS: usize = 1 << 15;
-/// After this many, a new stack ends at the user's innermost frame. In a test suite the outer frames
-/// differ from test to test, and would fill the recording.
-const MAX_WHOLE_STACKS: usize = 1 << 12;
 /// Each name uses up the room of one stack in the recording.
 const MAX_NAMED_BY_VARIABLE: u32 = 4096;
 
@@ -168,27 +165,20 @@ impl Session {
 
     /// With a `class`, the stack is a lock's origin, and begins with that.
     fn caller(&mut self, stack: &Stack<'_>, class: Option<&'static str>) -> Caller {
-        let usage = (class, stack.is_scoped);
-        let known = |key: &[[usize; 2]]| {
-            Some(self.callers.get(key)?.iter().find(|(other, _)| *other == usage)?.1)
-        };
-        if let Some(caller) = known(&stack.key) {
-            return caller;
-        }
-        // The workers of pytest-xdist tell these locks apart by their whole origins.
-        let is_lasting = || self.births.as_ref().is_some_and(|it| it.scope_of(stack).is_some());
-        let is_whole = self.callers.len() < MAX_WHOLE_STACKS || (class.is_some() && is_lasting());
-        let key = if is_whole { &stack.key } else { stack.brief_key() };
-        if let Some(caller) = known(key) {
+        let mut known = self.callers.get(&stack.key).into_iter().flatten();
+        if let Some(&(_, caller)) = known.find(|(other, _)| *other == (class, stack.is_scoped)) {
             return caller;
         }
         let frames = class
             .map(|it| script::class_frame(it, stack.attribute()))
             .into_iter()
-            .chain(stack.frames(key.len()));
+            .chain(stack.frames());
         let caller = script::caller(self.recorder, frames, stack.is_scoped);
         if self.callers.len() < MAX_STACKS {
-            self.callers.entry(key.into()).or_default().push((usage, caller));
+            self.callers
+                .entry(stack.key.clone())
+                .or_default()
+                .push(((class, stack.is_scoped), caller));
             self.codes.extend(stack.codes());
         }
         caller

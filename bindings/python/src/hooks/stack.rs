@@ -194,20 +194,13 @@ impl<'py> Stack<'py> {
         self.calls.iter().map(|call| call.code.clone().unbind())
     }
 
-    /// The start of [`Self::key`], as far as the user's innermost frame.
-    pub fn brief_key(&self) -> &[[usize; 2]] {
-        let is_users = |call: &Call<'_>| call.with_file(|file| within_library(file).is_none());
-        self.calls.iter().position(is_users).map_or(&self.key, |last| &self.key[..=last])
-    }
-
-    /// The frames of the first `count` calls. It leaves out our own, and the wrappers too unless
-    /// that leaves no frame.
-    pub fn frames(&self, count: usize) -> Vec<Frame> {
+    /// Leaves out our own frames. So it does the wrappers, unless that leaves no frame.
+    pub fn frames(&self) -> Vec<Frame> {
         let is_in = |frame: &Frame, modules: &[&str]| {
             frame.library == Some(true)
                 && frame.module.as_deref().is_some_and(|name| modules.contains(&name))
         };
-        let frames = self.calls.iter().take(count).map(Call::frame);
+        let frames = self.calls.iter().map(Call::frame);
         let all = Vec::from_iter(frames.filter(|frame| !is_in(frame, &["rlock"])));
         let in_cell = all.iter().take_while(|frame| !is_in(frame, &[RUNS_CELLS]));
         let own = Vec::from_iter(in_cell.filter(|frame| !is_in(frame, &WRAPPERS)).cloned());
