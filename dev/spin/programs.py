@@ -25,6 +25,7 @@ BATCH = 25
 # Weight, Python, Promela. `p` is one of two plain attributes, which are words 0 and 1, and `c` is
 # an atomic, word 2. `r` has all that the thread has read, as digits.
 READ = "r = 4 * r + x % 4"
+STORE, LOAD = 0, 1
 STEPS = [
     (8, "s.{p} = {v}", "store({word}, {v})"),
     (8, f"x = s.{{p}}; {READ}", f"load({{word}}, x); {READ}"),
@@ -84,14 +85,19 @@ never deadlock { accept: do :: !reported od }
 
 
 def _random_program(chance: random.Random) -> Program:
-    def step() -> Step:
-        [(_, python, promela)] = chance.choices(STEPS, [weight for weight, _, _ in STEPS])
-        word = chance.randrange(2)
+    def step(word: int, kind: int | None = None) -> Step:
+        weights = [weight for weight, _, _ in STEPS]
+        _, python, promela = chance.choices(STEPS, weights)[0] if kind is None else STEPS[kind]
         blanks = {"word": word, "p": "ab"[word], "v": chance.randint(1, 2)}
         return python.format(**blanks), promela.format(**blanks)
 
     lengths = chance.choice([(4, 3, 0), (3, 3, 0), (2, 2, 1)])
-    return [[step() for _ in range(length)] for length in lengths]
+    program = [[step(chance.randrange(2)) for _ in range(length)] for length in lengths]
+    # Store buffers show only where two threads each write one word and then read the other.
+    if chance.random() < 0.5:
+        for n in (0, 1):
+            program[n][0], program[n][-1] = step(n, STORE), step(1 - n, LOAD)
+    return program
 
 
 def _python(program: Program) -> str:
