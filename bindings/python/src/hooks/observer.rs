@@ -82,7 +82,7 @@ impl Observer {
             self.last_poll = Some(last_poll);
             // The kernel counts the thread for a moment longer.
             while Path::new(&format!("/proc/self/task/{thread}")).exists() {
-                thread::yield_now();
+                thread::sleep(Duration::from_micros(50));
             }
         }
         if !readers.is_empty() {
