@@ -111,6 +111,21 @@ def test_a_gap_has_its_cause(shell, script, name, cause):
     assert list(outcome.gaps) == [name] and cause in outcome.text
 
 
+@pytest.mark.parametrize(
+    ("call", "gaps"),
+    [
+        ("dlopen(NAME, RTLD_NOW | RTLD_DEEPBIND)", ["libm.so.6"]),
+        ("dlmopen(LM_ID_NEWLM, NAME, RTLD_NOW)", ["libm.so.6"]),
+        ("dlmopen(LM_ID_BASE, NAME, RTLD_NOW)", []),
+    ],
+)
+def test_a_plug_in_that_binds_straight_to_libc_is_named(diagnose, tmp_path, call, gaps):
+    (tmp_path / "a.c").write_text(f"#include <dlfcn.h>\nint main(void) {{ return !{call}; }}\n")
+    flags = ["-D_GNU_SOURCE", '-DNAME="libm.so.6"']
+    outcome = diagnose("--check", build(tmp_path / "a.out", *flags, tmp_path / "a.c", "-ldl"))
+    assert (outcome.report["end"], list(outcome.gaps)) == ({"status": 0}, gaps)
+
+
 def test_a_static_programs_children_are_checked_or_in_its_gap(shell, program):
     parent = program("starts", "static_without_rlock")
     outcome = shell(f"{parent} execve $dynamic inversion; {parent} execve $static inversion")

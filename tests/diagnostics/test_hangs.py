@@ -1,6 +1,7 @@
 """`rlock run --check`: hangs, and warnings of misuse."""
 
 import json
+import os
 import subprocess
 
 import pytest
@@ -141,6 +142,16 @@ def test_a_wait_that_can_end_is_no_error(checked, scenario, found):
 def test_a_program_goes_on_while_any_thread_could_unlock(checked, scenario):
     outcome = checked(scenario)
     assert (outcome.report["end"], outcome.status) == ({"status": 0}, 0)
+
+
+def test_a_child_whose_mappings_cannot_be_read_may_still_unlock(program):
+    # With its capabilities, root reads those of any process.
+    limited = ["env", "setpriv", "--bounding-set=-all"] if os.geteuid() == 0 else []
+    command = [program("hangs"), "unlocked_by_a_hidden_process"]
+    if run_unchecked([*limited, RLOCK, "run", "--", "true"]).returncode != 0:
+        pytest.skip("root cannot run rlock without its capabilities here")
+    done = run_unchecked([*limited, RLOCK, "run", "--check", "--", *command])
+    assert done.returncode == 0, done.stderr
 
 
 def test_an_entry_can_say_that_a_mutex_is_a_semaphore(program, diagnose, tmp_path):

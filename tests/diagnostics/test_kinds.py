@@ -54,6 +54,9 @@ def test_different_locks_make_no_cycle(check, scenario, kind):
     [
         ("file_replaced mutex", "order_cycle"),
         ("file_replaced small", "order_cycle"),
+        ("private_memory_replaced mutex", "order_cycle"),
+        ("private_memory_replaced rwlock", "order_cycle"),
+        ("private_memory_replaced spin", "order_cycle"),
         ("system_v mutex", "order_cycle"),
         ("cond_wait mutex", "order_cycle"),
         ("deadlock robust", "deadlock"),

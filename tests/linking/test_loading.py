@@ -65,13 +65,47 @@ def test_short_names_serve_code_that_declares_them_itself(tmp_path, source):
 
 
 @pytest.mark.parametrize("way", ["preloaded", "rebuilt"])
-@pytest.mark.parametrize("name", ["mtx_lock", "sem_post", "pthread_spin_trylock"])
+@pytest.mark.parametrize("name", ["mtx_lock", "sem_post", "pthread_spin_trylock", "system"])
 def test_a_plug_in_keeps_its_own_versioned_function(tmp_path, source, name, way):
     versions = f"-Wl,--version-script={source('map', 'OWN_1 { global: *; };')}"
     plug_in = library(tmp_path / "own.so", source("own.c", own(name, 70)), versions)
     flags = [*REBUILT, *LINK_SHARED] if way == "rebuilt" else []
     opener = build(tmp_path / "opener", source("opener.c", OPENER), *flags, "-ldl")
     run([opener, plug_in], env={"LD_PRELOAD": PRELOAD if way == "preloaded" else None})
+
+
+@pytest.mark.parametrize("name", ["system", "execlp"])
+def test_a_library_keeps_its_own_function_by_the_name_of_one_that_starts_programs(
+    tmp_path, source, name
+):
+    text = f"""int {name}({", ".join(f"long n{n}" for n in range(10))}) {{
+            return n0 + n1 + n2 + n3 + n4 + n5 + n6 + n7 + n8 + n9;
+        }}
+        int main(void) {{ return {name}(1, 2, 3, 4, 5, 6, 7, 8, 9, 10) != 55; }}"""
+    whole = library(tmp_path / "own.so", source("own.c", text), "-fno-builtin")
+    run([RLOCK, "run", "--", build(tmp_path / "a.out", whole)])
+
+
+def test_the_preload_library_can_sleep_when_libc_comes_before_it(tmp_path, source):
+    text = """#include <errno.h>
+        #include <rlock.h>
+        int main(void) {
+            static rlock_mutex_t mutex; static rlock_cond_t cond;
+            struct timespec time;
+            clock_gettime(CLOCK_REALTIME, &time), time.tv_nsec = 999999999;
+            rlock_mutex_lock(&mutex);
+            return rlock_cond_timedwait(&cond, &mutex, &time) != ETIMEDOUT;
+        }"""
+    built = build(tmp_path / "a.out", source("a.c", text), *LINK_SHARED)
+    run([built], env={"LD_PRELOAD": f"libc.so.6:{PRELOAD}"}, timeout=30)
+
+
+def test_a_plug_in_is_found_by_the_path_of_the_program_that_opens_it(tmp_path, source):
+    library(tmp_path / "near.so", source("near.c", "int work(void) { return 0; }"))
+    path = "-Wl,--enable-new-dtags,-rpath,$ORIGIN"
+    opener = build(tmp_path / "opener", source("opener.c", OPENER), path, "-ldl")
+    for flags in [], ["--check"]:
+        run([RLOCK, "run", *flags, "--", opener, "near.so"])
 
 
 def test_start_up_calls_no_dl_iterate_phdr_of_the_programs(tmp_path, source):

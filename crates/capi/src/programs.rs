@@ -42,3 +42,11 @@ extern "C" fn rlock_entry_not_started(position: u64) {
         recorder.note_not_started(position);
     }
 }
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn rlock_entry_bypassing(path: *const c_char) {
+    if let Some(recorder) = Recorder::get() {
+        // SAFETY: it is a C string.
+        recorder.note_bypassing(unsafe { CStr::from_ptr(path) }.to_bytes());
+    }
+}

@@ -5,11 +5,13 @@
 #ifdef __x86_64__
 #define BASE GLIBC_2.2.5
 #define V2_3_2 GLIBC_2.3.2
+#define V2_3_4 GLIBC_2.3.4
 #define V2_4 GLIBC_2.4
 #define V2_12 GLIBC_2.12
 #else
 #define BASE GLIBC_2.17
 #define V2_3_2 BASE
+#define V2_3_4 BASE
 #define V2_4 BASE
 #define V2_12 BASE
 #endif
@@ -21,15 +23,23 @@
 VERSION {
 #ifdef __x86_64__
     V2_3_2 {};
+    V2_3_4 {};
     V2_4 {};
+    GLIBC_2.11 { global: execvpe; };
     V2_12 {};
     GLIBC_2.15 {};
 #endif
-    BASE {};
+    BASE {
+        global: execl; execle; execlp; execv; execve; execvp; fexecve;
+            system; popen; wordexp; prctl; syscall;
+#ifndef __x86_64__
+            execvpe;
+#endif
+    };
     V2_28 {};
     V2_30 {};
     GLIBC_2.34 {
-        global: pthread_*; mtx_*; cnd_*; call_once; sem_*;
+        global: pthread_*; mtx_*; cnd_*; call_once; sem_*; execveat; dlopen; dlmopen;
         local: rlock_private_*; rlock_entry_*;
     };
 }
@@ -54,6 +64,7 @@ VERSION {
 #ifndef FILTER
 /* For the process's other copies of the library; see crates/record/src/outside.rs. */
 rlock_preload_tables = rlock_entry_tables;
+OLD(dlopen, BASE, dlopen) OLD(dlmopen, V2_3_4, dlmopen)
 #endif
 
 /* Programs that were linked before glibc 2.34 may use these names too. */

@@ -1,4 +1,5 @@
-/* The preload library's wrappers for the calls that start a program. Without --check they only call on.
+/* The preload library's wrappers for the calls that start a program, or load code that bypasses the
+ * library. Without --check they only call on.
  *
  * Under --check each logs the program first, so that rlock can name one that never records. If the
  * new environment lacks the variables that lead to the check, they are added at its front, where the
@@ -30,6 +31,7 @@ enum obstacle rlock_entry_obstacle(const char *library, const char *recording);
 uint64_t rlock_entry_starting(int folder, const char *path, const char *search, bool is_spawn,
                               enum obstacle);
 void rlock_entry_not_started(uint64_t);
+void rlock_entry_bypassing(const char *path);
 void *rlock_entry_find_next(const char *name);
 
 extern char **environ;
@@ -39,8 +41,9 @@ extern long *__libc_stack_end __attribute__((weak));
 /* The functions that come after ours. */
 
 #define CALLS(X)                                                                                   \
-    X(execv) X(execve) X(execvp) X(execvpe) X(fexecve) X(posix_spawn) X(posix_spawnp)  \
-    X(system) X(popen) X(wordexp) X(prctl) X(syscall)
+    X(execl) X(execle) X(execlp) X(execv) X(execve) X(execveat) X(execvp) X(execvpe) X(fexecve)    \
+    X(posix_spawn) X(posix_spawnp) X(system) X(popen) X(wordexp) X(prctl) X(syscall) X(dlopen)     \
+    X(dlmopen)
 #define AS_ID(name) CALL_##name,
 #define AS_TEXT(name) #name,
 enum call { CALLS(AS_ID) CALL_COUNT };
@@ -60,7 +63,18 @@ static call_function *next(enum call call) {
     return (call_function *)found;
 }
 
-#define NEXT(name, a, b, c) next(CALL_##name)((long)(a), (long)(b), (long)(c), 0, 0, 0, 0)
+/* Every register that can hold an argument. A tail call leaves any further ones on the stack. */
+#ifdef __x86_64__
+#define REGISTERS(type) type a, type b, type c, type d, type e, type f
+#else
+#define REGISTERS(type) type a, type b, type c, type d, type e, type f, type g, type h
+#endif
+#define JUMP_TO(target) return ((long (*)(REGISTERS(long)))(void *)(target))(REGISTERS())
+
+/* Takes libc's name by label, since the type is not that of its headers. */
+#define ENTRY(name)                                                                                \
+    long entry_##name(REGISTERS(long)) __asm__(#name);                                             \
+    long entry_##name(REGISTERS(long))
 
 /* The environment. */
 
@@ -248,10 +262,18 @@ static int start_file(enum call call, long path, long words, long variables) {
         next(call), {path, words, variables}, 0, 2, AT_FDCWD, call == CALL_execvpe, false});
 }
 
-/* The wrappers take libc's names by label, since their types are not those of its headers. */
+/* Not inline, so that an entry needs no frame of its own. An old libc has no `execveat`. */
+__attribute__((noinline)) static void *target_of(enum call call, void *wrapper) {
+    return checks() ? wrapper : (void *)next(call) ?: wrapper;
+}
+
+/* Without --check the entry is one jump, as in jump.h: a library may have its own function of this name. */
 #define WRAP(type, name, ...)                                                                      \
-    type wrap_##name(__VA_ARGS__) __asm__(#name);                                                  \
-    type wrap_##name(__VA_ARGS__)
+    static type wrap_##name(__VA_ARGS__);                                                          \
+    ENTRY(name) {                                                                                  \
+        JUMP_TO(target_of(CALL_##name, wrap_##name));                                              \
+    }                                                                                              \
+    static type wrap_##name(__VA_ARGS__)
 
 WRAP(int, execve, long path, long words, long variables) {
     return start_file(CALL_execve, path, words, variables);
@@ -262,11 +284,11 @@ WRAP(int, execvpe, long name, long words, long variables) {
 }
 
 WRAP(int, execv, long path, long words) {
-    return checks() ? wrap_execve(path, words, (long)environ) : NEXT(execv, path, words, 0);
+    return wrap_execve(path, words, (long)environ);
 }
 
 WRAP(int, execvp, long name, long words) {
-    return checks() ? wrap_execvpe(name, words, (long)environ) : NEXT(execvp, name, words, 0);
+    return wrap_execvpe(name, words, (long)environ);
 }
 
 WRAP(int, fexecve, int file, long words, long variables) {
@@ -356,7 +378,7 @@ static char *in_checked_shell(const char *command, const struct needs *needs) {
 
 static long start_shell(enum call call, const char *command, const char *mode) {
     char *whole = NULL;
-    if (command != NULL && checks()) {
+    if (command != NULL) {
         struct needs needs = needs_of(environ);
         if (needs.lacks_recording || needs.lacks_library) {
             whole = in_checked_shell(command, &needs);
@@ -381,12 +403,12 @@ WRAP(long, popen, const char *command, const char *mode) {
 
 WRAP(int, wordexp, const char *words, long result, int flags) {
     enum { NO_COMMANDS = 1 << 2 }; /* WRDE_NOCMD */
-    if (checks() && !(flags & NO_COMMANDS) && (strchr(words, '`') || strstr(words, "$("))) {
+    if (!(flags & NO_COMMANDS) && (strchr(words, '`') || strstr(words, "$("))) {
         struct needs needs = needs_of(environ);
         bool is_lost = needs.lacks_recording || needs.lacks_library;
         rlock_entry_starting(AT_FDCWD, SHELL, NULL, true, is_lost ? ENVIRONMENT : needs.obstacle);
     }
-    return NEXT(wordexp, words, result, flags);
+    return next(CALL_wordexp)((long)words, result, flags, 0, 0, 0, 0);
 }
 
 /* Raw system calls, and those that confine a process. */
@@ -399,9 +421,9 @@ static void note_prctl(int option) {
     }
 }
 
-WRAP(int, prctl, int option, long b, long c, long d, long e) {
-    note_prctl(option);
-    return next(CALL_prctl)(option, b, c, d, e, 0, 0);
+ENTRY(prctl) {
+    note_prctl(a);
+    JUMP_TO(next(CALL_prctl));
 }
 
 __attribute__((noinline)) static long raw_exec(long number, long a, long b, long c, long d, long e) {
@@ -412,27 +434,40 @@ __attribute__((noinline)) static long raw_exec(long number, long a, long b, long
 
 /* On x86-64 the last argument is on the stack, where the tail call leaves it. To name it would write
  * it back, and a caller with fewer arguments may have a futex word there. */
-#ifdef __x86_64__
-#define AND_LAST(last)
-#else
-#define AND_LAST(last) , last
-#endif
-typedef long raw_function(long, long, long, long, long, long AND_LAST(long));
-
-WRAP(long, syscall, long number, long a, long b, long c, long d, long e AND_LAST(long f)) {
-    switch (number) {
+ENTRY(syscall) {
+    switch (a) {
     case SYS_execve:
     case SYS_execveat:
-        return raw_exec(number, a, b, c, d, e);
+        return raw_exec(a, b, c, d, e, f);
     case SYS_prctl:
-        note_prctl(a);
+        note_prctl(b);
         break;
     case SYS_seccomp:
         note_prctl(PR_SET_SECCOMP);
     }
-    return ((raw_function *)(void *)next(CALL_syscall))(number, a, b, c, d, e AND_LAST(f));
+    JUMP_TO(next(CALL_syscall));
 }
 
 WRAP(int, execveat, int folder, long path, long words, long variables, int flags) {
     return raw_exec(SYS_execveat, folder, path, words, variables, flags);
+}
+
+/* The calls that can bind a plug-in straight to libc. They must jump, since the loader takes its search
+ * path from the return address. */
+
+static void note_loading(long space, long path, int flags) {
+    enum { DEEP_BINDING = 8 }; /* RTLD_DEEPBIND, which musl lacks */
+    if ((space != 0 || flags & DEEP_BINDING) && !(flags & RTLD_NOLOAD) && path != 0 && checks()) {
+        rlock_entry_bypassing((const char *)path);
+    }
+}
+
+ENTRY(dlopen) {
+    note_loading(0, a, b);
+    JUMP_TO(next(CALL_dlopen));
+}
+
+ENTRY(dlmopen) {
+    note_loading(a, b, c);
+    JUMP_TO(next(CALL_dlmopen));
 }

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU64};
 use crate::calls::{CALL_COUNT, CallId, Families, Family};
 use crate::decide::{Circumstances, decide};
 use crate::loaded::{self, LinkMap, c_string};
-use crate::survey::{Callers, Definers, Module, Role};
+use crate::survey::{Callers, Definers, Module, Role, is_libc};
 use crate::text::{after, equal};
 use crate::verdict::{Reason, Verdict};
 
@@ -104,20 +104,19 @@ unsafe extern "C" fn rlock_pthread_target(name: *const u8) -> Function {
     }
 }
 
-/// For `link/short_names.c`: the first definition of `name` in a module after this one.
+/// For `link/short_names.c` and `link/programs.c`: the first definition of `name` in a module after
+/// this one, or else libc's. This library's own calls need that where libc was loaded before it.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rlock_entry_find_next(name: *const u8) -> Function {
     let process = rlock_private_process();
-    // SAFETY: the name is an ASCII literal, and the caller runs in a constructor at the latest.
-    let (name, modules) = unsafe {
-        (
-            str::from_utf8_unchecked(c_string(name)),
-            loaded::modules(process.modules, process.own_dynamic),
-        )
-    };
-    let later = modules.skip_while(|module| !module.is_self());
-    let mut others = later.filter(|module| Role::of(module.soname()) == Role::Archive);
-    with_exposed_provenance_mut(others.find_map(|module| module.definition(name)).unwrap_or(0))
+    // SAFETY: the name is an ASCII literal.
+    let name = unsafe { str::from_utf8_unchecked(c_string(name)) };
+    // SAFETY: the caller runs in a constructor at the latest.
+    let modules = || unsafe { loaded::modules(process.modules, process.own_dynamic) };
+    let later = modules().skip_while(|module| !module.is_self());
+    let others = later.filter(|module| Role::of(module.soname()) == Role::Archive);
+    let found = others.chain(modules().filter(is_libc)).find_map(|module| module.definition(name));
+    with_exposed_provenance_mut(found.unwrap_or(0))
 }
 
 /// Points every entry at its target, as the library loads. A race detector would report a later write.

@@ -54,7 +54,7 @@ fn is_glibc(module: &impl Module) -> bool {
 }
 
 /// Before 2.34, glibc is two libraries.
-fn is_libc(module: &impl Module) -> bool {
+pub fn is_libc(module: &impl Module) -> bool {
     module.definition("pthread_getconcurrency").is_some() || is_glibc(module)
 }
 

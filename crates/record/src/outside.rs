@@ -86,11 +86,13 @@ impl Recorder {
         Some(Entry { address, identity: &tables().identities[self.place_of(address)?] })
     }
 
-    /// [`Self::entry_at`], for a kind of lock that works across processes.
+    /// [`Self::entry_at`], for a kind of lock that works across processes. `is_pshared` if this one
+    /// is known to have been initialised for that.
     #[inline]
-    pub fn shareable_entry_at(self, address: u64) -> Option<Entry> {
+    pub fn shareable_entry_at(self, address: u64, is_pshared: bool) -> Option<Entry> {
         let place = self.place_of(address)?;
-        let shared = self.checks().then(|| self.shared_entry(address, &tables().homes[place]));
+        let shared =
+            self.checks().then(|| self.shared_entry(address, &tables().homes[place], is_pshared));
         shared.flatten().or(Some(Entry { address, identity: &tables().identities[place] }))
     }
 

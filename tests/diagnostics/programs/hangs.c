@@ -5,6 +5,7 @@
 #include <linux/futex.h>
 #include <semaphore.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 
 static pthread_mutex_t state = PTHREAD_MUTEX_INITIALIZER;
@@ -138,6 +139,18 @@ static void unlocked_by_another_process(void) {
     pthread_mutex_t *shared = new_shared_mutex();
     forget(shared);
     if (fork() == 0) {
+        release_late(shared);
+        _exit(0);
+    }
+    visit(shared);
+    wait(NULL);
+}
+
+static void unlocked_by_a_hidden_process(void) {
+    pthread_mutex_t *shared = new_shared_mutex();
+    forget(shared);
+    if (fork() == 0) {
+        prctl(PR_SET_DUMPABLE, 0);
         release_late(shared);
         _exit(0);
     }
@@ -521,6 +534,7 @@ int main(int argc, char **argv) {
         SCENARIO(ended_process),
         SCENARIO(idle_at_exit),
         SCENARIO(unlocked_by_another_process),
+        SCENARIO(unlocked_by_a_hidden_process),
         SCENARIO(handed_over),
         SCENARIO(handed_over_during_a_join),
         SCENARIO(deadlock_broken_by_a_third),

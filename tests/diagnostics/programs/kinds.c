@@ -155,6 +155,14 @@ static void file_replaced(void) {
     await_child();
 }
 
+static void private_memory_replaced(void) {
+    struct memory *first = anonymous(MAP_PRIVATE);
+    nest(first, 0);
+    nest(with_locks(in_file("locks", 1, first)), 0);
+    spawn("invert_in_file", "locks");
+    await_child();
+}
+
 static void initialised_again(void) {
     nest(with_locks(in_file("locks", 0, NULL)), 0);
     with_locks(in_file("locks", 1, NULL));
@@ -248,6 +256,7 @@ int main(int argc, char **argv) {
         SCENARIO(deadlock),        SCENARIO(release_in_file),
         SCENARIO(passed_on),       SCENARIO(cond_wait),
         SCENARIO(contend),         SCENARIO(print_limit),
+        SCENARIO(private_memory_replaced),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

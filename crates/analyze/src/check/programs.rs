@@ -103,6 +103,11 @@ impl Programs {
                     "lacks the preload library, so any programs that it started went uncounted";
                 self.gaps.insert(Gap::in_program(&self.executable(first), what));
             }
+            Some(ProgramEvent::Bypassing) => {
+                let [path] = texts(rest);
+                let what = "was opened with RTLD_DEEPBIND or dlmopen, so its locks bypass rlock";
+                self.gaps.insert(Gap::in_program(&String::from_utf8_lossy(&path), what));
+            }
         }
     }
 

@@ -11,6 +11,8 @@
 //! cannot be read counts as able to run.
 
 use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::iter::successors;
 
 use foldhash::HashMap;
 use libc::*;
@@ -209,6 +211,16 @@ fn sharers(process: u32, blocked: &[Blocked]) -> Option<Vec<u32>> {
         return None;
     }
     let is_ours = |theirs: &Mapping| shared.iter().any(|ours| ours.is_same_file(theirs));
-    let shares = |&other: &u32| process::mappings(other).is_ok_and(|all| all.iter().any(is_ours));
+    let shares = |&other: &u32| match process::mappings(other) {
+        Ok(all) => all.iter().any(is_ours),
+        // A process of the run hides its mappings if it has changed its user, or forbidden core dumps.
+        Err(error) => error.kind() == ErrorKind::PermissionDenied && is_descendant(other),
+    };
     Some(process::all().map(|task| task.process).filter(shares).collect())
+}
+
+/// Whether the process that looks has started this one, directly or through others.
+fn is_descendant(process: u32) -> bool {
+    successors(Some(process), |&it| Task::main_thread(it).parent())
+        .any(|it| it == std::process::id())
 }

@@ -291,6 +291,14 @@ pub fn forget_memory(this: &impl Subject) {
     }
 }
 
+/// A lock that will not remember it is being initialised as process-shared.
+#[inline]
+pub fn find_memory(this: &impl Subject) {
+    if let Some(recorder) = checker() {
+        recorder.shareable_entry_at(address(this), true);
+    }
+}
+
 /// A `destroy` has succeeded.
 #[inline]
 pub fn destroyed(this: &impl Subject) {

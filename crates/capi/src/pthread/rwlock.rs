@@ -211,7 +211,7 @@ impl Subject for RwLock {
     #[inline(always)]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
         if self.is_libcs() {
-            return hooks::in_libc(self, Kind::RwLock, 0, recorder);
+            return hooks::in_libc(self, Kind::RwLock, 0, true, recorder);
         }
         let Extra { writer, identity, .. } = &self.raw.extra;
         Some(rlock_record::Lock {

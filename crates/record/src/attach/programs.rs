@@ -199,6 +199,11 @@ impl Recorder {
         self.log_program(ProgramEvent::StartsUnseen, [image(), 0, 0], &[]);
     }
 
+    pub fn note_bypassing(self, path: &[u8]) {
+        let path = &path[..path.len().min(ARGUMENT_BYTES)];
+        keeping_errno(|| self.log_program(ProgramEvent::Bypassing, [0; 3], &[path]));
+    }
+
     /// Runs as the program starts, before any sandbox of its own. `descriptor` is the recording's.
     #[inline(never)]
     pub(crate) fn note_loaded(self, descriptor: c_long) {

@@ -26,11 +26,16 @@ const MAX_POLLS: u32 = 1000;
 impl Recorder {
     /// `None` for a lock in private memory.
     #[inline]
-    pub(crate) fn shared_entry(self, address: u64, home: &AtomicU32) -> Option<Entry> {
+    pub(crate) fn shared_entry(
+        self,
+        address: u64,
+        home: &AtomicU32,
+        is_pshared: bool,
+    ) -> Option<Entry> {
         // Acquire, and Release below: a thread that has the place sees its key in the index.
         let mut known = home.load(Acquire);
         if known == 0 {
-            known = keeping_errno(|| self.find_home(address));
+            known = keeping_errno(|| self.find_home(address, is_pshared));
             home.store(known, Release);
         }
         self.entry_in_recording(known.checked_sub(FIRST_PLACE)? as usize)
@@ -46,12 +51,14 @@ impl Recorder {
     }
 
     #[cold]
-    fn find_home(self, address: u64) -> u32 {
+    fn find_home(self, address: u64, is_pshared: bool) -> u32 {
         let (page, pages) = (address >> PAGE_SHIFT, &tables().private_pages);
         let private_page = &pages[page as usize % pages.len()];
-        if private_page.get() == page {
+        // The page may have been unmapped since, so a process-shared lock is always looked up.
+        if !is_pshared && private_page.get() == page {
             return PRIVATE;
         }
+        private_page.replace(page, 0);
         let is_static = Module::containing(address as usize).is_some();
         match if is_static { Answer::Private } else { self.ask(address) } {
             Answer::Private => private_page.set(page),

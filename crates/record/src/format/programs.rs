@@ -30,12 +30,14 @@ pub enum ProgramEvent {
     LeftToLibc,
     /// This image can start programs with no `Starting` record, since it lacks the preload library.
     StartsUnseen,
+    /// A plug-in is being loaded so that its calls go straight to libc. The text is its path.
+    Bypassing,
 }
 
 impl ProgramEvent {
     pub fn unpack(word: u64) -> Option<Self> {
         use ProgramEvent::*;
-        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen];
+        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen, Bypassing];
         all.get(word.checked_sub(Starting as u64)? as usize).copied()
     }
 }

@@ -32,6 +32,7 @@ const TYPE: c_int = 3;
 const LIBC_KINDS: c_int = 0xf0;
 const ROBUST: c_int = 16;
 const INHERITS: c_int = 32;
+const SHARED: c_int = 128;
 const DESTROYED: c_int = -1;
 /// glibc's `init` adds this to an explicit `PTHREAD_MUTEX_NORMAL`.
 const NO_ELISION: c_int = 512;
@@ -426,7 +427,7 @@ impl Subject for Mutex {
             DESTROYED => return None,
             kind if kind & LIBC_KINDS != 0 => {
                 let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST } | owned_flag(kind);
-                return hooks::in_libc(self, Kind::Mutex, traits, recorder);
+                return hooks::in_libc(self, Kind::Mutex, traits, kind & SHARED != 0, recorder);
             }
             kind => {
                 recorder.classify(self.described(), owned_flag(kind));
