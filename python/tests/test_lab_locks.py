@@ -80,6 +80,23 @@ def test_go_hands_the_lock_to_a_waiter_that_woke_to_find_it_taken():
     assert any(state & (locks.Go.STARVING | locks.Go.HELD) == locks.Go.STARVING for state in states)
 
 
+class SleepsOnlyOnce(locks.FutexNaive):
+    def acquire(self):
+        if self.word.swap(1):
+            self.word.wait(1)
+
+
+def test_a_fault_that_needs_more_rounds_is_not_called_a_pass():
+    result = lab.explore(SleepsOnlyOnce)
+    assert result.message.startswith("The lock is wrong, but it takes rounds=2 to show it.")
+    assert lab.explore(SleepsOnlyOnce, rounds=2).problem == "exclusion"
+
+
+def test_a_method_without_self_is_told_so():
+    with pytest.raises(TypeError, match="needs `self`"):
+        lab.explore(type("Mine", (locks.Flag,), {"release": lambda: None}))
+
+
 class Job:
     def __init__(self):
         self.group, self.result = locks.WaitGroup(1), None

@@ -29,8 +29,7 @@ _STYLES = {
     "change": "font-weight:bold",
     "note": "font-style:italic",
 }
-_VERDICTS = {None: "#009e73", "incomplete": "#e69f00"}
-_FAILED = "#d55e00"
+_PASSED, _UNSURE, _FAILED = "#009e73", "#e69f00", "#d55e00"
 
 
 @dataclass(frozen=True)
@@ -178,6 +177,12 @@ def _on_starvation(outcome: Outcome) -> str:
     return "" if outcome.problem else outcome.starvation_message
 
 
+def _colour(outcome: Outcome) -> str:
+    if outcome.problem:
+        return _UNSURE if outcome.problem == "incomplete" else _FAILED
+    return _UNSURE if outcome.starvation_message.startswith("Unknown") else _PASSED
+
+
 def _starves(starvation: Starvation) -> str:
     return f"Thread {starvation.thread} never gets the lock in this run."
 
@@ -195,7 +200,7 @@ def outcome_html(outcome: Outcome) -> str:
         summary = f"A run in which thread {outcome.starvation.thread} starves"
         starvation = f"<details><summary>{summary}</summary>{table}</details>"
     return _html(
-        _VERDICTS.get(outcome.problem, _FAILED),
+        _colour(outcome),
         f"<div><b>{escape(outcome.name)}</b></div>",
         _paragraph(outcome.message),
         _paragraph(_on_starvation(outcome)),

@@ -83,7 +83,7 @@ _REASONS = {
     "time": "which reads the clock",
     "datetime": "which reads the clock",
     "random": "since it tries interleavings, and not random choices",
-    "threading": "since threads run in turn here: use atomics, or a lock of lab.locks",
+    "threading": "since threads run in turn here: use atomics, lab.locks or lab.thread_index()",
     "io": "which is input or output",
 }
 _REASONS |= {"_thread": _REASONS["threading"], "rlock": _REASONS["threading"]}

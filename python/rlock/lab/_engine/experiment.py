@@ -47,6 +47,8 @@ def _check_callable(function: Any, args: tuple[object, ...], advice: str) -> Non
             inspect.signature(function, follow_wrapped=False).bind(*args)
         except TypeError as error:
             raise TypeError(f"{_name(function)}(): {error}; {advice}") from None
+        except ValueError:
+            raise TypeError(f"{_name(function)}() is a method, so it needs `self`") from None
 
 
 @dataclass

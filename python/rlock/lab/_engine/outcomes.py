@@ -117,8 +117,21 @@ def _starved(
     return {"can_starve": True, "starvation_message": message, "starvation": starvation}
 
 
+def _rounds_begun(experiment: Experiment, schedule: list[int]) -> int:
+    """The most rounds that any one thread begins in the schedule."""
+    state, most = experiment.start, 1
+    acquired = [0] * len(state.threads)
+    for move in schedule:
+        is_acquiring = move >= 0 and state.threads[move].phase == "acquiring"
+        state, _ = experiment.step(state, move)
+        if is_acquiring:
+            most = max(most, acquired[move] + 1)
+            acquired[move] += state.threads[move].phase == "holding"
+    return most
+
+
 def _repeat_for_ever(once: Experiment, limits: Limits) -> dict[str, Any]:
-    """The outcome's fields on starvation."""
+    """The outcome's fields on starvation, and its message if repeating shows a worse fault."""
     threads = len(once.start.threads)
     exact = dataclasses.replace(once, start=taking_turns(once.lock, threads, None))
     drift: Drift | None = Drift(threshold=threads + 1)
@@ -133,12 +146,15 @@ def _repeat_for_ever(once: Experiment, limits: Limits) -> dict[str, Any]:
         except Inexact as inexact:
             drift = Drift(threads + 1, inexact.period) if inexact.period else None
     if graph.found:
-        advice = "it goes wrong with more rounds, so raise `rounds` to see how"
-        return {"starvation_message": f"Unknown: {advice}. {graph.found[0].message}"}
+        verdict, schedule = graph.found
+        rounds = _rounds_begun(exact, schedule)
+        message = f"The lock is wrong, but it takes rounds={rounds} to show it. {verdict.message}"
+        unknown = "Unknown whether a thread can starve: the lock goes wrong with more rounds."
+        return {"message": message, "starvation_message": unknown}
     if graph.is_complete:
         return {"can_starve": False, "starvation_message": "No thread can wait for ever."}
     reason = f"repeating threads reach more than {len(graph):,} states, and none of those starves"
-    return {"starvation_message": f"Unknown: {reason}."}
+    return {"starvation_message": f"Unknown whether a thread can starve: {reason}."}
 
 
 def _is_trapped(experiment: Experiment, state: State) -> bool:
