@@ -133,7 +133,15 @@ def test_a_python_that_the_block_starts_is_checked(start):
     assert kinds(report) == ["order_cycle"] and report.complete
 
 
-def test_another_program_gets_its_environment_unchanged():
+def test_a_python_that_a_shell_script_starts_is_checked():
+    write(CYCLE)
+    write(f"exec {sys.executable} app.py", name="script")
+    with rlock.check(quiet=True) as report:
+        call("/bin/sh", "script")
+    assert [error.kind for error in report.errors] == ["order_cycle"]
+
+
+def test_another_program_gets_a_bare_environment_unchanged():
     with rlock.check(quiet=True) as report:
         assert call("/usr/bin/env", env={"A": "b"}).stdout == "A=b\n"
     assert report.complete

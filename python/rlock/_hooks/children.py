@@ -27,8 +27,10 @@ _ISOLATED = r"(?:(?:-[WX]\s?\S+|-[^\s\-cmWX]+)\s)*-[^\s\-cmWX]*[EIS]"
 _commands_recording = os.environ.get(_OF_COMMAND, "")
 
 
-def _runs_python(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> bool:
-    """Whether a command is Python, names it, or is a script for it."""
+def _may_run_python(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> bool:
+    """Whether a command has a PATH to find Python in, names Python, or is a script for it."""
+    if "PATH" in map(os.fsdecode, env):
+        return True
     if any(re.search(_PYTHON, os.fsdecode(word)) for word in [program, *words]):
         return True
     for folder in ["" if os.path.dirname(program) else it for it in os.get_exec_path(env)]:
@@ -42,7 +44,7 @@ def _runs_python(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> 
 
 def _added_variables(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> dict[str, str]:
     """What a Python among the command's `words` needs, beyond `env`, to join the recordings."""
-    if not _rlock.is_checking() or not _runs_python(program, words, env):
+    if not _rlock.is_checking() or not _may_run_python(program, words, env):
         return {}
     if re.search(_PYTHON + _ISOLATED, " ".join(map(os.fsdecode, words))):
         _rlock.note_gap("isolated Python", "a Python process ran under -E, -I or -S")
