@@ -67,6 +67,16 @@ def test_a_cleared_environment_looks_cleared(shell):
     assert (outcome.output, outcome.findings, outcome.gaps) == ("A=1\n", CYCLE, {})
 
 
+def test_a_child_whose_library_clears_the_environment_is_checked(shell, tmp_path):
+    source = tmp_path / "clears.c"
+    source.write_text(
+        "int clearenv(void);\n__attribute__((constructor)) static void clear(void) { clearenv(); }"
+    )
+    build(tmp_path / "clears.so", "-shared", "-fPIC", source)
+    outcome = shell('LD_PRELOAD="$LD_PRELOAD ./clears.so" $dynamic inversion; true')
+    assert (outcome.findings, outcome.gaps) == (CYCLE, {})
+
+
 def test_a_second_copy_of_the_library_finds_the_hidden_recording(shell, program):
     outcome = shell(f"env -i {program('linked', 'header_static')} contend_and_make_a_ring")
     assert outcome.findings == [("order_cycle", "futex", "mutex", "rwlock", "spin", "ticket")]

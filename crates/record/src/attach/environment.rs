@@ -16,15 +16,17 @@ use crate::recorder::{OFF, Recorder, STATE, UNKNOWN, prepare};
 pub(super) fn attach() -> u64 {
     unsafe extern "C" {
         static mut environ: *const *const c_char;
+        static mut program_invocation_name: *const c_char;
     }
-    // SAFETY: libc's list of C strings, read as `getenv` would. Some programs replace `getenv`.
-    let variables = unsafe { environ };
-    if variables.is_null() {
-        // libc has not started yet.
+    // SAFETY: libc sets both as it starts. The list is read directly: some programs replace `getenv`.
+    let (variables, name) = unsafe { (environ, program_invocation_name.as_ref()) };
+    if variables.is_null() && name.is_none_or(|&letter| letter == 0) {
         return UNKNOWN;
     }
-    // SAFETY: as above.
-    let state = keeping_errno(|| unsafe { map(path_in(variables).or_else(hidden_path)?) });
+    // The path may be left only in the first list: after `clearenv`, or if `link/programs.c` hid it.
+    let mut lists = [variables, first_environment()].into_iter().filter(|list| !list.is_null());
+    // SAFETY: each is a list of C strings that ends in null.
+    let state = keeping_errno(|| unsafe { map(lists.find_map(|list| path_in(list))?) });
     // A thread that loses this race leaves its mapping unused.
     STATE.replace(UNKNOWN, state.unwrap_or(OFF));
     STATE.get()
@@ -45,19 +47,6 @@ unsafe fn path_in(variables: *const *const c_char) -> Option<*const c_char> {
             let rest = CStr::from_ptr(entry).to_bytes_with_nul().strip_prefix(name);
             Some(rest?.strip_prefix(b"=")?.as_ptr().cast())
         })
-    }
-}
-
-/// The path, if the preload library added it and has hidden it again; see `link/programs.c`.
-fn hidden_path() -> Option<*const c_char> {
-    // SAFETY: null, or a list of C strings that ends in null.
-    unsafe {
-        let variables = first_environment();
-        let first = variables.as_ref().filter(|first| !first.is_null())?;
-        CStr::from_ptr(*first)
-            .to_bytes()
-            .starts_with(b"RLOCK_ADDED=")
-            .then(|| path_in(variables))?
     }
 }
 
