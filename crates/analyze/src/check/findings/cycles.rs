@@ -43,9 +43,16 @@ impl Findings<'_> {
 
     /// Adds the cycles in lock order. Returns whether the search was complete.
     pub fn add_cycles(&mut self, history: &History, with_entries: bool) -> bool {
+        // Suppressions see only names and stacks, so uses that share those get one number.
+        let (mut numbers, mut likes) = (HashMap::new(), HashMap::new());
         let mut judged = HashMap::new();
         let mut judge = |this: &mut Self, edge: &Edge<LockId, Site>| {
-            let key = [edge.held, edge.wanted].map(|used| (used.lock.address, used.stack));
+            let key = [edge.held, edge.wanted].map(|used| {
+                *numbers.entry((used.lock.address, used.stack)).or_insert_with(|| {
+                    let next = likes.len();
+                    *likes.entry((this.naming(recorded(used)), used.stack)).or_insert(next)
+                })
+            });
             let judged = judged.entry(key).or_insert_with(|| {
                 let Step { held, then, .. } = this.step(edge);
                 let subject = Subject::step(&held, &then);

@@ -14,7 +14,7 @@ use rlock_report::model::Use;
 use super::history::History;
 use super::order::Acceptance;
 use super::suppressions::Suppressions;
-use crate::symbols::{Location, Names};
+use crate::symbols::{Location, Names, Naming};
 use list::List;
 pub use list::{Item, MAX_STEPS};
 
@@ -37,6 +37,13 @@ impl<'a> Findings<'a> {
     pub fn new(names: &'a mut Names, suppressions: &'a Suppressions) -> Self {
         let (shown, suppressed, entries, deadlocked) = Default::default();
         Self { names, suppressions, history: None, shown, suppressed, entries, deadlocked }
+    }
+
+    /// What the name of a recorded use's lock comes from.
+    fn naming(&mut self, format::Use { address, what, stack }: format::Use) -> Naming {
+        let logged = self.history.and_then(|it| it.stacks.get(stack));
+        let image = logged.map_or_else(|| self.names.image(stack as u16), |(layout, _)| layout);
+        self.names.naming(image, address, what)
     }
 
     /// Adds the lock's name and the symbolised stack to a recorded use.
