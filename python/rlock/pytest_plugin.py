@@ -250,7 +250,7 @@ class _Watcher:
                 _rlock.write_file(path, report + "\n", private=True)
         if self._entries:
             is_kept = any(path.resolve() == self._entries.resolve() for path in self._suppress)
-            start = self._entries.read_text(encoding="utf-8") if is_kept else _HEADING
+            start = _rlock.read_file(self._entries) if is_kept else _HEADING
             new = sorted(set().union(*entries) - set(start.splitlines()))
             lines = [start.removesuffix("\n"), *new]
             _rlock.write_file(self._entries, "\n".join(lines) + "\n", private=False)

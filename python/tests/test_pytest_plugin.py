@@ -72,6 +72,13 @@ def test_the_test_that_completes_a_cycle_fails_until_that_is_accepted():
     assert done.returncode == 0 and "suppressed 1 finding" in done.stdout
 
 
+def test_suppressions_are_added_to_a_file_in_utf_16():
+    write(ORDERS)
+    Path("known").write_text("# reviewed\n", encoding="utf-16")
+    run("--rlock-check", "--rlock-suppress=known", "--rlock-write-suppressions=known")
+    assert Path("known").read_text().startswith("# reviewed\ndeadlock:")
+
+
 def test_suppressions_are_added_whole_or_not_at_all_and_keep_their_mode():
     known = Path("known")
     known.write_text("# reviewed\n")

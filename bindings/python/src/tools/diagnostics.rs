@@ -11,6 +11,7 @@ use rlock_analyze::check::Suppressions;
 use rlock_record::Recorder;
 use rlock_record::format::{CHECK, PROFILE};
 use rlock_report::escape;
+use rlock_report::model::read_text;
 use rlock_report::model::{Gap, Report};
 use rlock_report::output::text;
 use rlock_report::output::{Output, Readers};
@@ -161,6 +162,12 @@ fn render_check(check: &str) -> PyResult<String> {
     Ok(text::render_check(&serde_json::from_str(check).map_err(invalid)?))
 }
 
+/// Return a file's text, decoded as a file of suppressions is.
+#[pyfunction]
+fn read_file(py: Python<'_>, path: PathBuf) -> PyResult<String> {
+    py.detach(|| read_text(&path)).map_err(invalid)
+}
+
 /// Replace a file, whole or not at all. Only its owner may read a private one.
 #[pyfunction]
 #[pyo3(signature = (path, text, *, private))]
@@ -204,6 +211,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(render, module)?)?;
     module.add_function(wrap_pyfunction!(render_limits, module)?)?;
     module.add_function(wrap_pyfunction!(render_check, module)?)?;
+    module.add_function(wrap_pyfunction!(read_file, module)?)?;
     module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(escape_text, module)?)?;
     module.add_function(wrap_pyfunction!(duration, module)?)?;
