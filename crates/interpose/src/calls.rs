@@ -64,6 +64,10 @@ impl Families {
         families.iter().fold(Self::NONE, |set, &family| set | family.into())
     }
 
+    pub fn all_if(condition: bool) -> Self {
+        if condition { Self::ALL } else { Self::NONE }
+    }
+
     pub fn has(self, family: Family) -> bool {
         self & family.into() != Self::NONE
     }

@@ -144,11 +144,10 @@ fn choose() -> Verdict {
         next.store(with_exposed_provenance_mut(address), Relaxed);
     }
     // Calls within a static link leave no imports, so these signs are all that there is to go by.
-    let all_if = |sign| if sign { Families::ALL } else { Families::NONE };
     let known = Callers {
         is_rebuilt: process.is_rebuilt,
-        renamed: all_if(process.has_both_headers),
-        untouched: all_if(process.has_cxx),
+        renamed: Families::all_if(process.has_both_headers),
+        untouched: Families::all_if(process.has_cxx),
     };
     let given = Circumstances {
         is_disabled: is_disabled(process.environment),

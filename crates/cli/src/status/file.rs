@@ -137,7 +137,6 @@ impl Elf {
             .find(|line| line.starts_with(&MARK.to_ne_bytes()))
             .map(|line| &line[16..24]);
         let has = |text: &str| memmem::find(&bytes, text.as_bytes()).is_some();
-        let all_if = |sign| if sign { Families::ALL } else { Families::NONE };
         let is_renamed = |name: &Vec<u8>| {
             name.starts_with(b"rlock_mutex_")
                 && !name.ends_with(b"_compat")
@@ -153,8 +152,8 @@ impl Elf {
             // The texts of the headers' weak symbols, and one that is in every static C++ runtime.
             file.copy = Some(Callers {
                 is_rebuilt: file.usage.is_rebuilt,
-                renamed: all_if(has("built with rlock.h too")),
-                untouched: all_if(has("terminate called without an active exception")),
+                renamed: Families::all_if(has("built with rlock.h too")),
+                untouched: Families::all_if(has("terminate called without an active exception")),
             });
         } else if Role::of(&file.soname) != Role::Archive
             || magic.is_some_and(|it| it.starts_with(b"rlockr"))
