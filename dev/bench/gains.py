@@ -79,10 +79,10 @@ def _tutorial(saved: Path) -> list[tuple[float, tuple[float, str], float]]:
     for text in (source, source.replace(old, new), unlocked):
         server.with_suffix(".c").write_text(text)
         run(["cc", "-g", "-O2", "-pthread", server.with_suffix(".c"), "-o", server], TIMEOUT)
-        # Its second line is for a second with a warm cache, and with no profiler.
-        rates.append(_watch([build.RLOCK, "run", "--", server], saved, 2.1)[1])
+        # Its cache is warm after three seconds. The fourth line is for a second with no profiler.
+        rates.append(_watch([build.RLOCK, "run", "--", server], saved, 4.1)[3])
         recorded = _bound(saved)
-        _watch([server], saved, 0.5)
+        _watch([server], saved, 3)
         bounds.append((recorded, _bound(saved)[0]))
     return [(rates[at + 1] / rates[at], *bounds[at]) for at in (0, 1)]
 

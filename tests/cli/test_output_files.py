@@ -13,8 +13,8 @@ FLAGS = ["--json", "--flamegraph", "--pprof", "--trace", "--write-suppressions"]
 FILL_DISK = "import os, resource as r; r.prlimit(os.getppid(), r.RLIMIT_FSIZE, (40, 40))"
 
 
-def save(folder, flag, path, *command, **options):
-    words = ["run", "--profile", "--check", flag, path, "--", *(command or ["true"])]
+def save(folder, flag, path, *command, more=(), **options):
+    words = ["run", "--profile", "--check", *more, flag, path, "--", *(command or ["true"])]
     return rlock(*words, cwd=folder, **options)
 
 
@@ -28,11 +28,14 @@ def mode(path):
 
 @pytest.mark.parametrize("flag", FLAGS)
 @pytest.mark.parametrize("before", [{}, {"out": "earlier"}])
-def test_a_write_that_fails_leaves_what_was_there(tmp_path, flag, before):
+def test_a_write_that_fails_leaves_what_was_there(tmp_path, tmp_path_factory, flag, before):
     for name, text in before.items():
         (tmp_path / name).write_text(text)
+    known = tmp_path_factory.mktemp("known") / "python"
+    known.write_text("incomplete:^threading$")
+    command = [sys.executable, "-c", FILL_DISK]
     # Python ignores SIGXFSZ, and so then does rlock.
-    done = save(tmp_path, flag, "out", sys.executable, "-c", FILL_DISK, restore_signals=False)
+    done = save(tmp_path, flag, "out", *command, more=["--suppress", known], restore_signals=False)
     assert (done.returncode, "cannot write 'out': File too large" in done.stderr) == (125, True)
     assert contents(tmp_path) == before
 
