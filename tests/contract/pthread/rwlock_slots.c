@@ -72,9 +72,10 @@ CASE_IN(OURS, reader_in_a_slot_does_not_write_the_lock) {
 }
 
 CASE_IN(OURS, each_cpu_has_a_slot_whatever_the_thread) {
-#if !defined(__x86_64__)
-    skip("without rseq, slots go by thread here");
-#endif
+    extern const unsigned __rseq_size __attribute__((weak));
+    if (!&__rseq_size || !__rseq_size) {
+        skip("without rseq, slots go by thread");
+    }
     struct lock *mapped = map(sizeof *mapped, MAP_PRIVATE);
     find_two_cpus();
     init_lock(mapped, RWLOCK);
