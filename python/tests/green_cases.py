@@ -28,6 +28,8 @@ if "gevent" in sys.modules:
     import gevent as library
     from gevent.monkey import get_original
 
+    # gevent does this only after its first fork, and then never learns of a child that has ended.
+    library.get_hub().loop.install_sigchld()
     start_real_thread, real_sleep = (
         get_original("_thread", "start_new_thread"),
         get_original("time", "sleep"),

@@ -92,7 +92,13 @@ sys.exit(int(sys.argv[1]))
     "options, program",
     [
         ([], ["app.py", "3", "--check", "--help", "--", "-c"]),
-        (["-B", "-X", "utf8"], ["-m", "app", "raise"]),
+        pytest.param(
+            ["-B", "-X", "utf8"],
+            ["-m", "app", "raise"],
+            marks=pytest.mark.xfail(
+                sys.version_info < (3, 11), reason="the frame of join's hook shows", strict=True
+            ),
+        ),
         ([], ["-c", MIRROR, "0", "-m"]),
     ],
 )
