@@ -66,9 +66,10 @@ def test_c_snippet(tmp_path, text):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Holds the program.c and ./program that the docs speak of, and a profile in FILE."""
+    """Holds the program.c, ./program and Makefile that the docs speak of, and a profile in FILE."""
     folder = tmp_path_factory.mktemp("docs")
     (folder / "locks.supp").touch()
+    (folder / "Makefile").write_text("test:\n\t./program\n")
     (folder / "program.c").write_text(next(text for _, text in blocks("c") if "main(" in text))
     build(folder / "program", ROOT / "c-examples/old_code.c")
     run([RLOCK, "run", "--profile", "--json", "FILE", "./program"], cwd=folder)
