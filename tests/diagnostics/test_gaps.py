@@ -67,13 +67,14 @@ def test_a_cleared_environment_looks_cleared(shell):
     assert (outcome.output, outcome.findings, outcome.gaps) == ("A=1\n", CYCLE, {})
 
 
-def test_a_child_whose_library_clears_the_environment_is_checked(shell, tmp_path):
+@pytest.mark.parametrize("between", ["", "/usr/bin/env"])
+def test_a_child_whose_library_clears_the_environment_is_checked(shell, tmp_path, between):
     source = tmp_path / "clears.c"
     source.write_text(
         "int clearenv(void);\n__attribute__((constructor)) static void clear(void) { clearenv(); }"
     )
     build(tmp_path / "clears.so", "-shared", "-fPIC", source)
-    outcome = shell('LD_PRELOAD="$LD_PRELOAD ./clears.so" $dynamic inversion; true')
+    outcome = shell(f'LD_PRELOAD="$LD_PRELOAD ./clears.so" {between} $dynamic inversion; true')
     assert (outcome.findings, outcome.gaps) == (CYCLE, {})
 
 

@@ -115,11 +115,19 @@ static char *value(char *const *variables, const char *name, bool is_last) {
     return found;
 }
 
+/* The list of variables that the kernel gave a program which glibc's loader started, or else NULL. */
+static char **first_environment(void) {
+    long *first = &__libc_stack_end != NULL && getauxval(AT_BASE) != 0 ? __libc_stack_end : NULL;
+    return first != NULL ? (char **)(first + *first + 2) : NULL;
+}
+
 /* Runs as the library loads, or earlier if another library's constructor starts a program. */
 static bool checks(void) {
     static bool is_known;
-    if (!is_known && environ != NULL) {
-        const char *path = value(environ, RECORDING, false);
+    /* libc sets both as it starts. After `clearenv`, the path is left only in the first list. */
+    if (!is_known && (environ != NULL || (program_invocation_name && *program_invocation_name))) {
+        const char *path =
+            value(environ, RECORDING, false) ?: value(first_environment(), RECORDING, false);
         Dl_info self;
         is_checked = path != NULL && rlock_entry_is_checked();
         if (is_checked) {
@@ -138,8 +146,7 @@ __attribute__((constructor)) static void at_start(void) {
     }
     /* Only the kernel's own list is shortened. libc may free one that `setenv` made, and other copies
      * of rlock look for the hidden variables in the kernel's. */
-    long *first = &__libc_stack_end != NULL && getauxval(AT_BASE) != 0 ? __libc_stack_end : NULL;
-    if (checks() && first != NULL && environ == (char **)(first + *first + 2)) {
+    if (checks() && environ != NULL && environ == first_environment()) {
         const char *added = after(environ[0], ADDED);
         size_t length = added != NULL ? (size_t)(*added - '0') : SIZE_MAX;
         bool is_intact = length < count(environ);
