@@ -64,7 +64,7 @@ $(BUILD)/obj/capi.o: $(RELEASE)/librlock_capi.a
 	$(OBJCOPY) $(DROP_DEBUG) -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
 		-G 'rlock_*' -G 'DW.ref.*' $@
 
-INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h)
+INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h) crates/interpose/link/wrap.h
 # The entries must be tail calls, whatever CFLAGS says.
 $(BUILD)/obj/%.o: crates/interpose/link/%.c include/rlock.h $(INTERPOSE)
 	@mkdir -p $(@D) $(BUILD)/lib

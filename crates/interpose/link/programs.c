@@ -21,7 +21,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
-#include "../c/jump.h"
+#include "wrap.h"
 
 /* As in crates/record/src/format/programs.rs. */
 enum obstacle { NO_OBSTACLE, MEMORY_CAP, ENVIRONMENT, UNREACHABLE, CONFINED };
@@ -32,49 +32,12 @@ uint64_t rlock_entry_starting(int folder, const char *path, const char *search, 
                               enum obstacle);
 void rlock_entry_not_started(uint64_t);
 void rlock_entry_bypassing(const char *path);
-void *rlock_entry_find_next(const char *name);
 
 extern char **environ;
 extern long *__libc_stack_end __attribute__((weak));
 #pragma weak dlvsym
 
-/* The functions that come after ours. */
-
-#define CALLS(X)                                                                                   \
-    X(execl) X(execle) X(execlp) X(execv) X(execve) X(execveat) X(execvp) X(execvpe) X(fexecve)    \
-    X(posix_spawn) X(posix_spawnp) X(system) X(popen) X(wordexp) X(prctl) X(syscall) X(dlopen)     \
-    X(dlmopen)
-#define AS_ID(name) CALL_##name,
-#define AS_TEXT(name) #name,
-enum call { CALLS(AS_ID) CALL_COUNT };
-
-/* As `function`, with room for a system call's number too. */
-typedef long call_function(long, long, long, long, long, long, long);
-
-static call_function *next(enum call call) {
-    static const char *const names[] = {CALLS(AS_TEXT)};
-    static void *known[CALL_COUNT];
-    /* Relaxed: every thread finds the same address, of code that is loaded. */
-    void *found = __atomic_load_n(&known[call], __ATOMIC_RELAXED);
-    if (__builtin_expect(found == NULL, false)) {
-        found = rlock_entry_find_next(names[call]);
-        __atomic_store_n(&known[call], found, __ATOMIC_RELAXED);
-    }
-    return (call_function *)found;
-}
-
-/* Every register that can hold an argument. A tail call leaves any further ones on the stack. */
-#ifdef __x86_64__
-#define REGISTERS(type) type a, type b, type c, type d, type e, type f
-#else
-#define REGISTERS(type) type a, type b, type c, type d, type e, type f, type g, type h
-#endif
-#define JUMP_TO(target) return ((long (*)(REGISTERS(long)))(void *)(target))(REGISTERS())
-
-/* Takes libc's name by label, since the type is not that of its headers. */
-#define ENTRY(name)                                                                                \
-    long entry_##name(REGISTERS(long)) __asm__(#name);                                             \
-    long entry_##name(REGISTERS(long))
+NEXT(posix_spawn) NEXT(posix_spawnp) NEXT(prctl) NEXT(syscall) NEXT(dlopen) NEXT(dlmopen)
 
 /* The environment. */
 
@@ -122,7 +85,7 @@ static char **first_environment(void) {
 }
 
 /* Runs as the library loads, or earlier if another library's constructor starts a program. */
-static bool checks(void) {
+bool rlock_entry_checks(void) {
     static bool is_known;
     /* libc sets both as it starts. After `clearenv`, the path is left only in the first list. */
     if (!is_known && (environ != NULL || (program_invocation_name && *program_invocation_name))) {
@@ -140,13 +103,9 @@ static bool checks(void) {
 }
 
 __attribute__((constructor)) static void at_start(void) {
-    /* Now, because the list of loaded modules may change once the program has threads. */
-    for (enum call call = 0; call < CALL_COUNT; call++) {
-        next(call);
-    }
     /* Only the kernel's own list is shortened. libc may free one that `setenv` made, and other copies
      * of rlock look for the hidden variables in the kernel's. */
-    if (checks() && environ != NULL && environ == first_environment()) {
+    if (rlock_entry_checks() && environ != NULL && environ == first_environment()) {
         const char *added = after(environ[0], ADDED);
         size_t length = added != NULL ? (size_t)(*added - '0') : SIZE_MAX;
         bool is_intact = length < count(environ);
@@ -223,7 +182,7 @@ static long call_on(const struct start *start) {
 }
 
 static int start_program(struct start start) {
-    if (!checks()) {
+    if (!rlock_entry_checks()) {
         return call_on(&start);
     }
     char **given = (char **)start.arguments[start.environment];
@@ -264,30 +223,17 @@ static int start_program(struct start start) {
     return result;
 }
 
-static int start_file(enum call call, long path, long words, long variables) {
+static int start_file(call_function *next, bool searches, long path, long words, long variables) {
     return start_program((struct start){
-        next(call), {path, words, variables}, 0, 2, AT_FDCWD, call == CALL_execvpe, false});
+        next, {path, words, variables}, 0, 2, AT_FDCWD, searches, false});
 }
-
-/* Not inline, so that an entry needs no frame of its own. An old libc has no `execveat`. */
-__attribute__((noinline)) static void *target_of(enum call call, void *wrapper) {
-    return checks() ? wrapper : (void *)next(call) ?: wrapper;
-}
-
-/* Without --check the entry is one jump, as in jump.h: a library may have its own function of this name. */
-#define WRAP(type, name, ...)                                                                      \
-    static type wrap_##name(__VA_ARGS__);                                                          \
-    ENTRY(name) {                                                                                  \
-        JUMP_TO(target_of(CALL_##name, wrap_##name));                                              \
-    }                                                                                              \
-    static type wrap_##name(__VA_ARGS__)
 
 WRAP(int, execve, long path, long words, long variables) {
-    return start_file(CALL_execve, path, words, variables);
+    return start_file(next_execve(), false, path, words, variables);
 }
 
 WRAP(int, execvpe, long name, long words, long variables) {
-    return start_file(CALL_execvpe, name, words, variables);
+    return start_file(next_execvpe(), true, name, words, variables);
 }
 
 WRAP(int, execv, long path, long words) {
@@ -300,7 +246,7 @@ WRAP(int, execvp, long name, long words) {
 
 WRAP(int, fexecve, int file, long words, long variables) {
     return start_program(
-        (struct start){next(CALL_fexecve), {file, words, variables}, -1, 2, file, false, false});
+        (struct start){next_fexecve(), {file, words, variables}, -1, 2, file, false, false});
 }
 
 /* Copies a call's variable arguments into `words`, and leaves `rest` after their NULL. */
@@ -355,8 +301,8 @@ SPAWN(rlock_entry_old_spawnp, "posix_spawnp@" OLD, dlvsym(RTLD_NEXT, "posix_spaw
 #else
 #define CURRENT "@@GLIBC_2.17"
 #endif
-SPAWN(rlock_entry_spawn, "posix_spawn" CURRENT, next(CALL_posix_spawn), false)
-SPAWN(rlock_entry_spawnp, "posix_spawnp" CURRENT, next(CALL_posix_spawnp), true)
+SPAWN(rlock_entry_spawn, "posix_spawn" CURRENT, next_posix_spawn(), false)
+SPAWN(rlock_entry_spawnp, "posix_spawnp" CURRENT, next_posix_spawnp(), true)
 
 /* The calls that start a shell. libc gives it `environ`, so what that lacks goes into the command. */
 
@@ -383,7 +329,7 @@ static char *in_checked_shell(const char *command, const struct needs *needs) {
     return whole;
 }
 
-static long start_shell(enum call call, const char *command, const char *mode) {
+static long start_shell(call_function *next, const char *command, const char *mode) {
     char *whole = NULL;
     if (command != NULL) {
         struct needs needs = needs_of(environ);
@@ -393,7 +339,7 @@ static long start_shell(enum call call, const char *command, const char *mode) {
         }
         rlock_entry_starting(AT_FDCWD, SHELL, NULL, true, needs.obstacle);
     }
-    long result = next(call)((long)(whole ?: command), (long)mode, 0, 0, 0, 0, 0);
+    long result = next((long)(whole ?: command), (long)mode, 0, 0, 0, 0, 0);
     int error = errno;
     free(whole);
     errno = error;
@@ -401,11 +347,11 @@ static long start_shell(enum call call, const char *command, const char *mode) {
 }
 
 WRAP(int, system, const char *command) {
-    return start_shell(CALL_system, command, NULL);
+    return start_shell(next_system(), command, NULL);
 }
 
 WRAP(long, popen, const char *command, const char *mode) {
-    return start_shell(CALL_popen, command, mode);
+    return start_shell(next_popen(), command, mode);
 }
 
 WRAP(int, wordexp, const char *words, long result, int flags) {
@@ -415,7 +361,7 @@ WRAP(int, wordexp, const char *words, long result, int flags) {
         bool is_lost = needs.lacks_recording || needs.lacks_library;
         rlock_entry_starting(AT_FDCWD, SHELL, NULL, true, is_lost ? ENVIRONMENT : needs.obstacle);
     }
-    return next(CALL_wordexp)((long)words, result, flags, 0, 0, 0, 0);
+    return next_wordexp()((long)words, result, flags, 0, 0, 0, 0);
 }
 
 /* Raw system calls, and those that confine a process. */
@@ -430,13 +376,13 @@ static void note_prctl(int option) {
 
 ENTRY(prctl) {
     note_prctl(a);
-    JUMP_TO(next(CALL_prctl));
+    JUMP_TO(next_prctl());
 }
 
 __attribute__((noinline)) static long raw_exec(long number, long a, long b, long c, long d, long e) {
     int at = number == SYS_execveat;
     return start_program((struct start){
-        next(CALL_syscall), {number, a, b, c, d, e}, 1 + at, 3 + at, at ? (int)a : AT_FDCWD, false, false});
+        next_syscall(), {number, a, b, c, d, e}, 1 + at, 3 + at, at ? (int)a : AT_FDCWD, false, false});
 }
 
 /* On x86-64 the last argument is on the stack, where the tail call leaves it. To name it would write
@@ -452,7 +398,7 @@ ENTRY(syscall) {
     case SYS_seccomp:
         note_prctl(PR_SET_SECCOMP);
     }
-    JUMP_TO(next(CALL_syscall));
+    JUMP_TO(next_syscall());
 }
 
 WRAP(int, execveat, int folder, long path, long words, long variables, int flags) {
@@ -464,17 +410,17 @@ WRAP(int, execveat, int folder, long path, long words, long variables, int flags
 
 static void note_loading(long space, long path, int flags) {
     enum { DEEP_BINDING = 8 }; /* RTLD_DEEPBIND, which musl lacks */
-    if ((space != 0 || flags & DEEP_BINDING) && !(flags & RTLD_NOLOAD) && path != 0 && checks()) {
+    if ((space != 0 || flags & DEEP_BINDING) && !(flags & RTLD_NOLOAD) && path != 0 && rlock_entry_checks()) {
         rlock_entry_bypassing((const char *)path);
     }
 }
 
 ENTRY(dlopen) {
     note_loading(0, a, b);
-    JUMP_TO(next(CALL_dlopen));
+    JUMP_TO(next_dlopen());
 }
 
 ENTRY(dlmopen) {
     note_loading(a, b, c);
-    JUMP_TO(next(CALL_dlmopen));
+    JUMP_TO(next_dlmopen());
 }
