@@ -1,5 +1,6 @@
 //! `rlock run --profile` and `--check`: runs the program as a child, and reports on its recording.
 
+mod blind_spots;
 mod check;
 pub(crate) mod child;
 mod recording;

@@ -8,7 +8,8 @@ use rlock_analyze::check::{Programs, Unrecorded};
 use rlock_record::format::{Obstacle, file_identity};
 use rlock_report::model::Gap;
 
-use crate::run::{contents, preloadable};
+use super::blind_spots;
+use crate::run::preloadable;
 
 /// `first` is the program that `rlock` itself started, as the process with this id.
 pub fn gaps(programs: &Programs, first: &Path, id: u32) -> Vec<Gap> {
@@ -16,7 +17,7 @@ pub fn gaps(programs: &Programs, first: &Path, id: u32) -> Vec<Gap> {
     let mut gaps = Vec::new();
     gaps.extend((!programs.has_recorded(id)).then(|| gap(first, "did not load the library")));
     gaps.extend(programs.unrecorded().iter().filter_map(|it| Some(gap(&it.path, &cause(it)?))));
-    gaps.extend(programs.executables().filter_map(|it| Some(gap(it, blind_spot(it)?))));
+    gaps.extend(blind_spots::gaps(programs));
     gaps
 }
 
@@ -44,14 +45,4 @@ fn cause(Unrecorded { path, identity, obstacle }: &Unrecorded) -> Option<String>
         Obstacle::Confined => "was started in a sandbox or with fewer rights, and did not record",
     };
     Some(cause.into())
-}
-
-/// What the check cannot see of a program that recorded.
-fn blind_spot(program: &Path) -> Option<&'static str> {
-    let data = contents::static_data(program);
-    if contents::has_another_release(&data) {
-        Some("holds another release of rlock")
-    } else {
-        contents::is_go(&data).then_some("is written in Go, whose locks and children bypass libc")
-    }
 }
