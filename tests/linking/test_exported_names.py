@@ -9,7 +9,7 @@ from symbols import declared_functions, exported_symbols
 
 # The calls by which --check follows the programs that a process starts.
 WRAPPED = ["f?exec[lv]", "posix_spawnp?$", "system$", "popen$", "wordexp$", "prctl$", "syscall$"]
-WRAPPED += ["dlm?open$"]
+WRAPPED += ["dlm?open$", "thrd_create$"]
 
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock.a"])

@@ -50,3 +50,11 @@ unsafe extern "C" fn rlock_entry_bypassing(path: *const c_char) {
         recorder.note_bypassing(unsafe { CStr::from_ptr(path) }.to_bytes());
     }
 }
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn rlock_entry_threaded(module: *const c_char) {
+    if let Some(recorder) = Recorder::get() {
+        // SAFETY: it is a C string.
+        recorder.note_threaded(unsafe { CStr::from_ptr(module) }.to_bytes());
+    }
+}

@@ -40,6 +40,7 @@ VERSION {
     V2_30 {};
     GLIBC_2.34 {
         global: pthread_*; mtx_*; cnd_*; call_once; sem_*; execveat; dlopen; dlmopen;
+            thrd_create;
         local: rlock_private_*; rlock_entry_*;
     };
 }
@@ -65,6 +66,7 @@ VERSION {
 /* For the process's other copies of the library; see crates/record/src/outside.rs. */
 rlock_preload_tables = rlock_entry_tables;
 OLD(dlopen, BASE, dlopen) OLD(dlmopen, V2_3_4, dlmopen)
+OLD(thrd_create, V2_28, thrd_create)
 #endif
 
 /* Programs that were linked before glibc 2.34 may use these names too. */

@@ -12,6 +12,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <link.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -32,6 +33,7 @@ uint64_t rlock_entry_starting(int folder, const char *path, const char *search, 
                               enum obstacle);
 void rlock_entry_not_started(uint64_t);
 void rlock_entry_bypassing(const char *path);
+void rlock_entry_threaded(const char *module);
 
 extern char **environ;
 extern long *__libc_stack_end __attribute__((weak));
@@ -300,6 +302,7 @@ SPAWN(rlock_entry_old_spawn, "posix_spawn@" OLD, dlvsym(RTLD_NEXT, "posix_spawn"
 SPAWN(rlock_entry_old_spawnp, "posix_spawnp@" OLD, dlvsym(RTLD_NEXT, "posix_spawnp", OLD), true)
 #else
 #define CURRENT "@@GLIBC_2.17"
+#define OLD "GLIBC_2.17"
 #endif
 SPAWN(rlock_entry_spawn, "posix_spawn" CURRENT, next_posix_spawn(), false)
 SPAWN(rlock_entry_spawnp, "posix_spawnp" CURRENT, next_posix_spawnp(), true)
@@ -405,6 +408,43 @@ WRAP(int, execveat, int folder, long path, long words, long variables, int flags
     return raw_exec(SYS_execveat, folder, path, words, variables, flags);
 }
 
+/* Threads. Once a program has a second one, its modules are logged, so that rlock can look in their
+ * files for locks that bypass libc. */
+
+NEXT(pthread_create) NEXT(thrd_create)
+
+/* Relaxed: it is set before the second thread starts. */
+static bool has_threads;
+
+static int note_module(struct dl_phdr_info *module, size_t size, void *nothing) {
+    (void)size, (void)nothing;
+    rlock_entry_threaded(module->dlpi_name);
+    return 0;
+}
+
+/* Only the first thread lists the modules: later, a `fork` may have left the loader's lock held. */
+static void note_thread(void) {
+    if (rlock_entry_checks() && !__atomic_load_n(&has_threads, __ATOMIC_RELAXED)) {
+        __atomic_store_n(&has_threads, true, __ATOMIC_RELAXED);
+        dl_iterate_phdr(note_module, NULL);
+    }
+}
+
+ENTRY(pthread_create) {
+    note_thread();
+    JUMP_TO(next_pthread_create());
+}
+
+/* Not in names.ld.h: the name would get the size of libc's function, run past the end of our code, and
+ * crash Valgrind. */
+__asm__(".globl rlock_entry_old_create\n.set rlock_entry_old_create, pthread_create\n"
+        ".symver rlock_entry_old_create, pthread_create@" OLD);
+
+ENTRY(thrd_create) {
+    note_thread();
+    JUMP_TO(next_thrd_create());
+}
+
 /* The calls that can bind a plug-in straight to libc. They must jump, since the loader takes its search
  * path from the return address. */
 
@@ -412,6 +452,9 @@ static void note_loading(long space, long path, int flags) {
     enum { DEEP_BINDING = 8 }; /* RTLD_DEEPBIND, which musl lacks */
     if ((space != 0 || flags & DEEP_BINDING) && !(flags & RTLD_NOLOAD) && path != 0 && rlock_entry_checks()) {
         rlock_entry_bypassing((const char *)path);
+    }
+    if (!(flags & RTLD_NOLOAD) && path != 0 && __atomic_load_n(&has_threads, __ATOMIC_RELAXED)) {
+        rlock_entry_threaded((const char *)path);
     }
 }
 

@@ -52,6 +52,8 @@ struct Image {
     marks_use: bool,
     executable: Arc<Path>,
     arguments: Box<[u8]>,
+    /// The working folder that it started in.
+    folder: PathBuf,
 }
 
 #[derive(Default)]
@@ -60,6 +62,8 @@ pub struct Programs {
     starts: BTreeMap<u64, Start>,
     images: HashMap<u64, Image>,
     executables: BTreeSet<Arc<Path>>,
+    /// Each program that has had a second thread, with each of its modules.
+    threaded: BTreeSet<(Arc<Path>, PathBuf)>,
     /// The processes that have forked, each as a thread's key without its thread id.
     forkers: HashSet<u64>,
     /// The gaps that programs which record have told of.
@@ -108,11 +112,18 @@ impl Programs {
                 let what = "was opened with RTLD_DEEPBIND or dlmopen, so its locks bypass rlock";
                 self.gaps.insert(Gap::in_program(&String::from_utf8_lossy(&path), what));
             }
+            Some(ProgramEvent::Threaded) => {
+                let ([module], Some(image)) = (texts(rest), self.images.get(&first)) else {
+                    return;
+                };
+                let module = if module.is_empty() { &image.executable } else { path(&module) };
+                self.threaded.insert((image.executable.clone(), image.folder.join(module)));
+            }
         }
     }
 
-    fn loaded(&mut self, process: u64, identity: u64, image: u64, texts: [Vec<u8>; 3]) {
-        let [name, executable, arguments] = texts;
+    fn loaded(&mut self, process: u64, identity: u64, image: u64, texts: [Vec<u8>; 4]) {
+        let [name, executable, arguments, folder] = texts;
         let (image, marks_use) = (image & !MARKS_USE, image & MARKS_USE != 0);
         // Each copy of the library in a program logs it.
         if self.images.get(&image).is_some_and(|it| u64::from(it.process) == process) {
@@ -125,8 +136,8 @@ impl Programs {
         let known = self.executables.get(path(&executable)).cloned();
         let executable = known.unwrap_or_else(|| path(&executable).into());
         self.executables.insert(executable.clone());
-        let (process, arguments) = (process as u32, arguments.into());
-        self.images.insert(image, Image { process, marks_use, executable, arguments });
+        let (process, arguments, folder) = (process as u32, arguments.into(), path(&folder).into());
+        self.images.insert(image, Image { process, marks_use, executable, arguments, folder });
     }
 
     fn executable(&self, image: u64) -> String {
@@ -161,6 +172,11 @@ impl Programs {
     /// The files of the programs that recorded.
     pub fn executables(&self) -> impl Iterator<Item = &Path> {
         self.executables.iter().map(|path| &**path)
+    }
+
+    /// The file of each program that had a second thread, with that of each of its modules.
+    pub fn threaded(&self) -> impl Iterator<Item = (&Path, &Path)> {
+        self.threaded.iter().map(|(program, module)| (&**program, &**module))
     }
 
     pub fn has_recorded(&self, process: u32) -> bool {

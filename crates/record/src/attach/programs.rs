@@ -204,6 +204,11 @@ impl Recorder {
         keeping_errno(|| self.log_program(ProgramEvent::Bypassing, [0; 3], &[path]));
     }
 
+    pub fn note_threaded(self, module: &[u8]) {
+        let module = &module[..module.len().min(ARGUMENT_BYTES)];
+        self.log_program(ProgramEvent::Threaded, [image(), 0, 0], &[module]);
+    }
+
     /// Runs as the program starts, before any sandbox of its own. `descriptor` is the recording's.
     #[inline(never)]
     pub(crate) fn note_loaded(self, descriptor: c_long) {
@@ -217,7 +222,8 @@ impl Recorder {
                 |descriptor: c_long| unsafe { syscall(libc::SYS_read, descriptor, to, size) };
             with_open(c"/proc/self/cmdline", libc::O_RDONLY, read)
         });
-        let texts = [name.get(), executable.get(), arguments.get()];
+        let folder = Text::join(&[b"/proc/self/cwd"]).link();
+        let texts = [name.get(), executable.get(), arguments.get(), folder.get()];
         self.log_program(
             ProgramEvent::Loaded,
             [process(), name.program(), image() | mark_use(descriptor)],

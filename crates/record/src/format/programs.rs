@@ -24,7 +24,7 @@ pub enum ProgramEvent {
     NotStarted,
     /// A program has mapped the recording. The numbers are its process's id, its [`file_identity`]
     /// or 0, and its image. The texts are the name that the kernel was given, the executable's path,
-    /// and the arguments.
+    /// the arguments, and the working folder.
     Loaded,
     /// The numbers are an image, and its `rlock_interpose::Verdict`.
     LeftToLibc,
@@ -32,12 +32,15 @@ pub enum ProgramEvent {
     StartsUnseen,
     /// A plug-in is being loaded so that its calls go straight to libc. The text is its path.
     Bypassing,
+    /// This image has had a second thread. The text is a module's path as the loader has it, which is
+    /// empty for the program.
+    Threaded,
 }
 
 impl ProgramEvent {
     pub fn unpack(word: u64) -> Option<Self> {
         use ProgramEvent::*;
-        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen, Bypassing];
+        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen, Bypassing, Threaded];
         all.get(word.checked_sub(Starting as u64)? as usize).copied()
     }
 }
