@@ -437,8 +437,10 @@ ENTRY(pthread_create) {
 
 /* Not in names.ld.h: the name would get the size of libc's function, run past the end of our code, and
  * crash Valgrind. */
-__asm__(".globl rlock_entry_old_create\n.set rlock_entry_old_create, pthread_create\n"
-        ".symver rlock_entry_old_create, pthread_create@" OLD);
+__asm__(".symver rlock_entry_old_create, pthread_create@" OLD);
+long rlock_entry_old_create(REGISTERS(long)) {
+    return entry_pthread_create(REGISTERS());
+}
 
 ENTRY(thrd_create) {
     note_thread();
