@@ -97,7 +97,7 @@ $(BUILD)/lib/librlock.so: $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
 $(BUILD)/lib/librlock_preload.so: $(addprefix $(BUILD)/obj/,\
-		preload.o old_cond.o other_libc.o programs.o unwinder.o preload.ld)
+		preload.o old_cond.o other_libc.o programs.o mappings.o unwinder.o preload.ld)
 	$(LINK) -Wl,-soname,$(@F) $^ $(LIBDL) -o $@
 
 # Only librlock.so loads it, and supplies its rlock_ names.

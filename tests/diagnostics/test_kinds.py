@@ -50,6 +50,19 @@ def test_different_locks_make_no_cycle(check, scenario, kind):
 
 
 @pytest.mark.parametrize(
+    "scenario",
+    [
+        "files_in_turn mutex",
+        "copies_in_turn spin",
+        "shared_memory_gone rwlock munmap",
+        "shared_memory_gone spin shmdt",
+    ],
+)
+def test_other_memory_at_one_address_has_other_locks(check, scenario):
+    assert check(*scenario.split()) == []
+
+
+@pytest.mark.parametrize(
     ("scenario", "finding"),
     [
         ("file_replaced mutex", "order_cycle"),
@@ -57,6 +70,12 @@ def test_different_locks_make_no_cycle(check, scenario, kind):
         ("private_memory_replaced mutex", "order_cycle"),
         ("private_memory_replaced rwlock", "order_cycle"),
         ("private_memory_replaced spin", "order_cycle"),
+        ("over_private small mmap", "order_cycle"),
+        ("over_private mutex huge", "order_cycle"),
+        ("over_private spin shmat", "order_cycle"),
+        ("over_shared rwlock mremap", "order_cycle"),
+        ("over_static mutex mmap", "order_cycle"),
+        ("held_while_replaced mutex", "order_cycle"),
         ("system_v mutex", "order_cycle"),
         ("cond_wait mutex", "order_cycle"),
         ("deadlock robust", "deadlock"),
@@ -65,6 +84,15 @@ def test_different_locks_make_no_cycle(check, scenario, kind):
 )
 def test_finding_in_shared_memory(check, scenario, finding):
     assert check(*scenario.split()) == [finding]
+
+
+@pytest.mark.parametrize(
+    ("way", "scenario"),
+    [("header_shared", "mapped_unseen"), ("fully_static", "over_shared")],
+)
+def test_shared_memory_that_was_mapped_unseen_is_a_gap(program, diagnose, way, scenario):
+    outcome = diagnose("--check", program("kinds", way), scenario, "mutex", "mmap")
+    assert outcome.status == FINDINGS and "shared memory" in outcome.gaps
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ from commands import run
 from paths import INCLUDE, LIB, PRELOAD
 from symbols import declared_functions, exported_symbols
 
-# The calls by which --check follows the programs that a process starts.
+# The calls by which --check follows the programs that a process starts, and the memory that it maps.
 WRAPPED = ["f?exec[lv]", "posix_spawnp?$", "system$", "popen$", "wordexp$", "prctl$", "syscall$"]
 WRAPPED += ["dlm?open$", "thrd_create$"]
+WRAPPED += ["mmap(64)?$", "munmap$", "mremap$", "shm(at|dt)$"]
 
 
 @pytest.mark.parametrize("library", ["librlock.so", "librlock.a"])

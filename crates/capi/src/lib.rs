@@ -20,6 +20,8 @@ mod catalogue;
 mod hooks;
 /// cbindgen:ignore
 mod lock;
+/// cbindgen:ignore
+mod mappings;
 mod names;
 /// cbindgen:ignore
 mod programs;

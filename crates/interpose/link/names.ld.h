@@ -32,6 +32,7 @@ VERSION {
     BASE {
         global: execl; execle; execlp; execv; execve; execvp; fexecve;
             system; popen; wordexp; prctl; syscall;
+            mmap; mmap64; munmap; mremap; shmat; shmdt;
 #ifndef __x86_64__
             execvpe;
 #endif

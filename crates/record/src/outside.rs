@@ -3,31 +3,36 @@
 //! One lock may get calls through two copies of the library, so every copy uses the preload
 //! library's tables if the process has it.
 
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::Relaxed;
+use core::ops::Range;
 
-use crate::format::{Index, Kind, Limit, MAGIC, Word, mix};
+use crate::check::Pages;
+use crate::format::{Index, Kind, Limit, MAGIC, mix};
 use crate::lock::{Identity, Lock, Site};
 use crate::recorder::Recorder;
 
-const LOCKS: usize = 1 << 16;
+pub(crate) const LOCKS: usize = 1 << 16;
 
 pub(crate) struct Tables {
     index: Index<LOCKS>,
     identities: [Identity; LOCKS],
-    /// See `check/shared_memory.rs`.
-    pub homes: [AtomicU32; LOCKS],
-    pub private_pages: [Word; 4096],
+    pub pages: Pages,
     sites: [Site; 4096],
 }
 
 static TABLES: Tables = Tables {
     index: Index::empty(),
     identities: [const { Identity::zero() }; _],
-    homes: [const { AtomicU32::new(0) }; _],
-    private_pages: [const { Word::zero() }; _],
+    pages: Pages::empty(),
     sites: [const { Site::zero() }; _],
 };
+
+impl Tables {
+    /// Any lock at these addresses is a new one.
+    pub fn reset_identities(&self, addresses: Range<u64>) {
+        let places = addresses.step_by(align_of::<u32>()).filter_map(|it| self.index.find(it));
+        places.for_each(|place| self.identities[place].reset());
+    }
+}
 
 /// What the preload library exports as `rlock_preload_tables`.
 #[repr(C)]
@@ -83,30 +88,20 @@ impl Recorder {
     /// The entry of a lock that one process uses. The caller resets its identity for a new lock.
     #[inline]
     pub fn entry_at(self, address: u64) -> Option<Entry> {
-        Some(Entry { address, identity: &tables().identities[self.place_of(address)?] })
+        let Tables { index, identities, .. } = tables();
+        Some(Entry { address, identity: &identities[self.place_in(index, address)?] })
     }
 
-    /// [`Self::entry_at`], for a kind of lock that works across processes. `is_pshared` if this one
-    /// is known to have been initialised for that.
+    /// [`Self::entry_at`], for a kind of lock that works across processes.
     #[inline]
-    pub fn shareable_entry_at(self, address: u64, is_pshared: bool) -> Option<Entry> {
-        let place = self.place_of(address)?;
-        let shared =
-            self.checks().then(|| self.shared_entry(address, &tables().homes[place], is_pshared));
-        shared.flatten().or(Some(Entry { address, identity: &tables().identities[place] }))
-    }
-
-    /// A shareable lock begins or ends here, so other memory may be at its address from now on.
-    pub fn forget_memory_at(self, address: u64) {
-        if let Some(place) = self.place_of(address) {
-            // Relaxed: the program orders this before the lock's next use.
-            tables().homes[place].store(0, Relaxed);
-        }
+    pub fn shareable_entry_at(self, address: u64) -> Option<Entry> {
+        let shared = if self.checks() { self.shared_entry(address) } else { None };
+        shared.or_else(|| self.entry_at(address))
     }
 
     #[inline]
-    fn place_of(self, address: u64) -> Option<usize> {
-        let place = tables().index.claim(address);
+    pub(crate) fn place_in<const N: usize>(self, index: &Index<N>, address: u64) -> Option<usize> {
+        let place = index.claim(address);
         if place.is_none() {
             self.note_limit(Limit::Addresses);
         }

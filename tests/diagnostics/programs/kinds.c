@@ -5,8 +5,9 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/shm.h>
+#include <sys/syscall.h>
 
-enum { PAGE = 1 << 16 };
+enum { PAGE = 1 << 16, RESERVED = 1 << 30, READ_WRITE = PROT_READ | PROT_WRITE };
 
 union lock {
     spin_lock_t small;
@@ -82,14 +83,19 @@ static struct memory *with_locks(struct memory *memory) {
 }
 
 static struct memory *anonymous(int sharing) {
-    return with_locks(mmap(NULL, PAGE, PROT_READ | PROT_WRITE, sharing | MAP_ANONYMOUS, -1, 0));
+    return with_locks(mmap(NULL, PAGE, READ_WRITE, sharing | MAP_ANONYMOUS, -1, 0));
+}
+
+static int open_file(const char *name) {
+    int file = open(name, O_RDWR | O_CREAT, 0600);
+    EXPECT(ftruncate(file, 2 * PAGE) == 0);
+    return file;
 }
 
 /* The file's second page, in a mapping that starts at page `first`. */
 static struct memory *in_file(const char *name, int first, void *at) {
-    int file = open(name, O_RDWR | O_CREAT, 0600), flags = MAP_SHARED | (at ? MAP_FIXED : 0);
-    EXPECT(ftruncate(file, 2 * PAGE) == 0);
-    char *start = mmap(at, (2 - first) * PAGE, PROT_READ | PROT_WRITE, flags, file, first * PAGE);
+    int file = open_file(name), flags = MAP_SHARED | (at ? MAP_FIXED : 0);
+    char *start = mmap(at, (2 - first) * PAGE, READ_WRITE, flags, file, first * PAGE);
     EXPECT(start != MAP_FAILED);
     return (struct memory *)(start + (1 - first) * PAGE);
 }
@@ -178,6 +184,91 @@ static void system_v(void) {
     nest(second, 1);
 }
 
+/* In the scenarios from here to `held_while_replaced`, no lock is initialised at the address that is
+ * used again. */
+static void files_in_turn(void) {
+    with_locks(in_file("locks", 1, NULL));
+    struct memory *place = with_locks(in_file("others", 1, NULL));
+    nest(place, 0);
+    nest(in_file("locks", 1, place), 1);
+}
+
+static void copies_in_turn(void) {
+    with_locks(in_file("locks", 1, NULL));
+    int file = open_file("locks");
+    void *place = anonymous(MAP_PRIVATE);
+    for (int outer = 0; outer < 2; outer++) {
+        nest(mmap(place, PAGE, READ_WRITE, MAP_PRIVATE | MAP_FIXED, file, PAGE), outer);
+    }
+}
+
+/* A second view of some locks replaces other memory, by the call that the next argument names. */
+static void view_replaces(struct memory *place) {
+    int segment = shmget(IPC_PRIVATE, PAGE, 0600), is_segment = strcmp(arguments[1], "shmat") == 0;
+    struct memory *first = is_segment ? shmat(segment, NULL, 0) : in_file("locks", 1, NULL);
+    EXPECT(shmctl(segment, IPC_RMID, NULL) == 0);
+    nest(with_locks(first), 0);
+    nest(place, 1);
+    if (is_segment) {
+        EXPECT(shmat(segment, place, SHM_REMAP) == place);
+    } else if (strcmp(arguments[1], "mremap") == 0) {
+        EXPECT(mremap(first, PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, place) == place);
+    } else {
+        size_t length = strcmp(arguments[1], "huge") == 0 ? RESERVED : PAGE;
+        EXPECT(mmap64(place, length, READ_WRITE, MAP_SHARED | MAP_FIXED, open_file("locks"), PAGE) == place);
+    }
+    nest(place, 1);
+}
+
+static void over_private(void) {
+    void *place = mmap(NULL, RESERVED, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    EXPECT(mprotect(place, PAGE, READ_WRITE) == 0);
+    view_replaces(with_locks(place));
+}
+
+static void over_shared(void) {
+    view_replaces(anonymous(MAP_SHARED));
+}
+
+static void over_static(void) {
+    static char pages[2 * PAGE];
+    view_replaces(with_locks((void *)(pages + PAGE - (size_t)pages % PAGE)));
+}
+
+/* As `malloc` would, maps private memory where shared memory was, with no call that can be wrapped.
+ * The locks that are copied there are new ones. */
+static void shared_memory_gone(void) {
+    int segment = shmget(IPC_PRIVATE, PAGE, 0600), is_segment = strcmp(arguments[1], "shmdt") == 0;
+    struct memory *place = is_segment ? shmat(segment, NULL, 0) : anonymous(MAP_SHARED);
+    EXPECT(shmctl(segment, IPC_RMID, NULL) == 0);
+    nest(with_locks(place), 0);
+    struct memory saved = *place;
+    EXPECT((is_segment ? shmdt(place) : munmap(place, PAGE)) == 0);
+    long flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+    EXPECT(syscall(SYS_mmap, place, (long)PAGE, (long)READ_WRITE, flags, -1L, 0L) == (long)place);
+    *place = saved;
+    nest(place, 1);
+}
+
+/* The lock that is held is unlocked through another view, after one at its old address was taken. */
+static void held_while_replaced(void) {
+    struct memory *locks = with_locks(in_file("locks", 1, NULL));
+    struct memory *others = with_locks(in_file("others", 1, NULL)), *place = in_file("locks", 1, NULL);
+    take(place->locks, 1);
+    take(in_file("others", 1, place)->locks, 0);
+    release(place->locks);
+    release(locks->locks);
+    take(others->locks, 1);
+    take(locks->locks, 0);
+    release(locks->locks);
+    release(others->locks);
+}
+
+static void mapped_unseen(void) {
+    long flags = MAP_SHARED | MAP_ANONYMOUS;
+    nest(with_locks((void *)syscall(SYS_mmap, NULL, (long)PAGE, (long)READ_WRITE, flags, -1L, 0L)), 0);
+}
+
 static void collide(struct memory *memory, int outer) {
     take(&memory->locks[outer], 1);
     memory->arrived++;
@@ -256,7 +347,11 @@ int main(int argc, char **argv) {
         SCENARIO(deadlock),        SCENARIO(release_in_file),
         SCENARIO(passed_on),       SCENARIO(cond_wait),
         SCENARIO(contend),         SCENARIO(print_limit),
-        SCENARIO(private_memory_replaced),
+        SCENARIO(files_in_turn),   SCENARIO(private_memory_replaced),
+        SCENARIO(copies_in_turn),  SCENARIO(over_private),
+        SCENARIO(over_shared),     SCENARIO(over_static),
+        SCENARIO(mapped_unseen),   SCENARIO(shared_memory_gone),
+        SCENARIO(held_while_replaced),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -1,12 +1,30 @@
 /* Calls on locks that are destroyed or free, and correct programs that look like them. */
 #include "common.h"
 
+#include <threads.h>
+
 enum { WAITERS = 3 };
 
 static pthread_mutex_t state = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
 static pthread_rwlock_t table = PTHREAD_RWLOCK_INITIALIZER;
 static atomic_int waiting, is_done;
+
+/* An argument makes the three objects process-shared, and so libc's. It may name a kind of mutex. */
+static void share(const char *kind) {
+    pthread_mutexattr_t mutex;
+    pthread_condattr_t cond;
+    pthread_rwlockattr_t rwlock;
+    pthread_mutexattr_init(&mutex);
+    pthread_condattr_init(&cond);
+    pthread_rwlockattr_init(&rwlock);
+    pthread_mutexattr_setpshared(&mutex, PTHREAD_PROCESS_SHARED);
+    pthread_condattr_setpshared(&cond, PTHREAD_PROCESS_SHARED);
+    pthread_rwlockattr_setpshared(&rwlock, PTHREAD_PROCESS_SHARED);
+    pthread_mutexattr_setrobust(&mutex, strcmp(kind, "robust") == 0);
+    EXPECT(pthread_mutex_init(&state, &mutex) == 0 && pthread_cond_init(&changed, &cond) == 0);
+    EXPECT(pthread_rwlock_init(&table, &rwlock) == 0);
+}
 
 static void visit(void) {
     EXPECT(pthread_mutex_lock(&state) == 0);
@@ -35,10 +53,6 @@ static void reuse_destroyed(void) {
 }
 
 static void use_table(void) {
-    pthread_rwlockattr_t attributes;
-    pthread_rwlockattr_init(&attributes);
-    pthread_rwlockattr_setpshared(&attributes, arguments[0] != NULL);
-    EXPECT(pthread_rwlock_init(&table, &attributes) == 0);
     EXPECT(pthread_rwlock_wrlock(&table) == 0 && pthread_rwlock_unlock(&table) == 0);
     EXPECT(pthread_rwlock_rdlock(&table) == 0);
     if (fork() == 0) {
@@ -52,6 +66,47 @@ static void unlock_free(void) {
     use_table();
     pthread_rwlock_unlock(&table); /* @unlock_free */
     NO_TAIL_CALL;
+}
+
+static void unlock_free_mutex(void) {
+    visit();
+    pthread_mutex_unlock(&state); /* @unlock_free_mutex */
+    NO_TAIL_CALL;
+}
+
+static void wait_without_mutex(void) {
+    pthread_cond_timedwait(&changed, &state, &(struct timespec){0, 0}); /* @wait_without_mutex */
+    pthread_mutex_unlock(&state);
+}
+
+static void lock_destroyed_mtx(void) {
+    mtx_destroy((mtx_t *)&state);
+    EXPECT(mtx_lock((mtx_t *)&state) == thrd_error); /* @lock_destroyed_mtx */
+}
+
+static void destroy_read(void) {
+    pthread_rwlock_rdlock(&table);
+    pthread_rwlock_destroy(&table);
+}
+
+static void destroy_written(void) {
+    pthread_rwlock_wrlock(&table);
+    pthread_rwlock_destroy(&table);
+}
+
+static void destroy_locked(void) {
+    pthread_mutex_lock(&state);
+    pthread_mutex_destroy(&state);
+}
+
+static void *lock_and_end(void *unused) {
+    pthread_mutex_lock(&state);
+    return unused;
+}
+
+static void destroy_orphan(void) {
+    join(start(lock_and_end, NULL));
+    EXPECT(pthread_mutex_destroy(&state) == 0);
 }
 
 static void *wait_until_done(void *unused) {
@@ -69,6 +124,7 @@ static void start_waiters(int count) {
         pthread_detach(start(wait_until_done, NULL));
     }
     await(&waiting, count);
+    await_others_asleep();
     pthread_mutex_lock(&state);
 }
 
@@ -83,6 +139,19 @@ static void destroy_awaited(void) {
     start_waiters(1);
     pthread_mutex_unlock(&state);
     start(destroy, NULL);
+    await_others_asleep();
+}
+
+static void *destroy_cnd(void *unused) {
+    cnd_destroy((cnd_t *)&changed); /* @destroy_awaited_cnd */
+    NO_TAIL_CALL;
+    return unused;
+}
+
+static void destroy_awaited_cnd(void) {
+    start_waiters(1);
+    pthread_mutex_unlock(&state);
+    start(destroy_cnd, NULL);
     await_others_asleep();
 }
 
@@ -122,7 +191,6 @@ static void destroy_after_fork(void) {
 }
 
 int main(int argc, char **argv) {
-    (void)argc;
     const struct scenario scenarios[] = {
         SCENARIO(lock_destroyed),
         SCENARIO(unlock_destroyed),
@@ -134,6 +202,17 @@ int main(int argc, char **argv) {
         SCENARIO(destroy_after_broadcast),
         SCENARIO(destroy_after_signals),
         SCENARIO(destroy_after_fork),
+        SCENARIO(unlock_free_mutex),
+        SCENARIO(wait_without_mutex),
+        SCENARIO(lock_destroyed_mtx),
+        SCENARIO(destroy_awaited_cnd),
+        SCENARIO(destroy_read),
+        SCENARIO(destroy_written),
+        SCENARIO(destroy_locked),
+        SCENARIO(destroy_orphan),
     };
+    if (argc > 2) {
+        share(argv[2]);
+    }
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

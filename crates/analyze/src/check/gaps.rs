@@ -23,7 +23,7 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
         (
             Limit::SharedMemory,
             "shared memory",
-            "rlock could not tell whether a spin lock, or a lock of libc's, is in shared memory",
+            "rlock could not tell at all times which memory a spin lock, or a lock of libc's, was in",
         ),
     ] {
         add(file.checker.reached[limit as usize].get() > 0, name, reason);

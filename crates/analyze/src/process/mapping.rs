@@ -50,7 +50,7 @@ impl Mapping {
     }
 
     /// For an address in shared memory: a number that is the same in every process that maps that
-    /// byte, wherever it does. The checker knows a shared lock by it, in place of its address.
+    /// byte, wherever it does. The checker knows a shared page or semaphore by it.
     pub fn shared_address(&self, address: u64) -> Option<u64> {
         let is_shared = self.permissions.contains(MMPermissions::SHARED);
         (is_shared && self.addresses.contains(&address)).then(|| {

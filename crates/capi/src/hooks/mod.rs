@@ -283,19 +283,11 @@ pub fn will_retake(this: &impl Subject) {
     }
 }
 
-/// A lock that works across processes is being initialised, or has been destroyed.
+/// A process-shared lock is being initialised.
 #[inline]
-pub fn forget_memory(this: &impl Subject) {
+pub fn will_share(this: &impl Subject) {
     if let Some(recorder) = checker() {
-        recorder.forget_memory_at(address(this));
-    }
-}
-
-/// A lock that will not remember it is being initialised as process-shared.
-#[inline]
-pub fn find_memory(this: &impl Subject) {
-    if let Some(recorder) = checker() {
-        recorder.shareable_entry_at(address(this), true);
+        recorder.will_share(address(this));
     }
 }
 

@@ -52,26 +52,14 @@ static TABLES: SharedTables = SharedTables::OURS;
 /// Describes a lock of libc's. If the process has the preload library, only that records it, because
 /// any other copy's call to libc arrives there too. `traits` are for [`Recorder::classify`].
 #[inline(always)]
-pub fn in_libc<T>(
-    lock: &T,
-    kind: Kind,
-    traits: u32,
-    is_pshared: bool,
-    recorder: Recorder,
-) -> Option<Lock<'static>> {
+pub fn in_libc<T>(lock: &T, kind: Kind, traits: u32, recorder: Recorder) -> Option<Lock<'static>> {
     // It returns registers. A whole `Lock` would go through memory, for the library's own locks too.
     #[cold]
-    fn entry(
-        address: u64,
-        kind: Kind,
-        traits: u32,
-        is_pshared: bool,
-        recorder: Recorder,
-    ) -> Option<Entry> {
+    fn entry(address: u64, kind: Kind, traits: u32, recorder: Recorder) -> Option<Entry> {
         let is_last = rlock_interpose::is_preload() || SharedTables::preloaded().is_none();
-        let entry = is_last.then(|| recorder.shareable_entry_at(address, is_pshared))??;
+        let entry = is_last.then(|| recorder.shareable_entry_at(address))??;
         recorder.classify(entry.lock(kind), traits);
         Some(entry)
     }
-    Some(entry(address(lock), kind, traits, is_pshared, recorder)?.lock(kind))
+    Some(entry(address(lock), kind, traits, recorder)?.lock(kind))
 }

@@ -61,20 +61,25 @@ pub fn wait<T>(
     result
 }
 
-/// Runs `retire`, which waits until a cond has no waiters.
+/// Runs `retire`, which waits until a cond has no waiters. `is_awaited` is `None` if it cannot tell.
 #[inline(always)]
-pub fn destroy_cond<T>(cond: *const T, is_awaited: impl FnOnce() -> bool, retire: impl FnOnce()) {
-    let recorded = recorder().filter(|it| it.checks() && is_awaited()).map(|recorder| {
-        let (address, caller) = (cond.addr() as u64, rlock_private_here());
-        recorder.will_destroy_awaited(address, caller);
-        let mut recorded = recorder.will_wait(Kind::CondDestroy, address);
-        recorded.describe(false, 0, caller);
-        recorded
-    });
-    retire();
-    if let Some(recorded) = recorded {
-        recorded.end(Outcome::Refused);
+pub fn destroy_cond<T, R>(
+    cond: *const T,
+    is_awaited: impl FnOnce() -> Option<bool>,
+    retire: impl FnOnce() -> R,
+) -> R {
+    let Some(recorder) = recorder().filter(|it| it.checks()) else { return retire() };
+    let (address, caller) = (cond.addr() as u64, rlock_private_here());
+    match is_awaited() {
+        Some(false) => return retire(),
+        Some(true) => recorder.will_destroy_awaited(address, caller),
+        None => {}
     }
+    let mut recorded = recorder.will_wait(Kind::CondDestroy, address);
+    recorded.describe(false, 0, caller);
+    let result = retire();
+    recorded.end(Outcome::Refused);
+    result
 }
 
 /// Comes before a call that may wake the object's waiters.

@@ -107,10 +107,14 @@ pub unsafe extern "C" fn rlock_cond_destroy(cond: *mut rlock_cond_t) -> c_int {
     // SAFETY: the crate's rule for pointers.
     match unsafe { ours(cond) } {
         Some(Cond { raw, .. }) => {
-            waits::destroy_cond(cond, || raw.has_unsignalled_waiters(), || raw.retire());
+            waits::destroy_cond(cond, || Some(raw.has_unsignalled_waiters()), || raw.retire());
             0
         }
-        None => in_libc!(pthread_cond_destroy(cond: *mut rlock_cond_t)),
+        None => waits::destroy_cond(
+            cond,
+            || libc_cond::has_sleeper(cond).then_some(true),
+            || in_libc!(pthread_cond_destroy(cond: *mut rlock_cond_t)),
+        ),
     }
 }
 

@@ -19,6 +19,7 @@ use rlock_record::{Caller, OtherWait};
 use crate::hooks::sanitizers::{self, Order};
 use crate::hooks::{self, waits};
 use crate::pthread::mutex::{Mutex, rlock_mutex_init};
+use crate::types::rlock_cond_t;
 
 struct Proxy {
     mutex: UnsafeCell<pthread_mutex_t>,
@@ -75,6 +76,15 @@ pub fn await_arrivals() {
         PROXY.as_mutex().lock();
         PROXY.as_mutex().unlock();
     }
+}
+
+/// Whether a thread of any process is asleep on the cond, and so has not been signalled. libc's fields
+/// differ between builds, so this wakes each word. The sleeper finds no signal, and sleeps again.
+#[cold]
+pub fn has_sleeper(cond: *const rlock_cond_t) -> bool {
+    let offsets = (0..size_of::<rlock_cond_t>()).step_by(size_of::<u32>());
+    (offsets.map(|offset| sys::Address(cond.addr() + offset)))
+        .any(|word| sys::wake_shared(word, 1) + sys::wake(word, 1, sys::ANY_CHANNEL) > 0)
 }
 
 /// What `c/cond_wait.c` needs to make the call.

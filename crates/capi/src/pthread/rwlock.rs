@@ -41,13 +41,13 @@ impl RwLock {
         self.raw.extra.shared.load(Relaxed) != 0
     }
 
-    /// Its first word has three flags, and above them the count of readers.
-    fn is_free_in_glibc(&self) -> bool {
+    /// glibc's first word has three flags, and above them the count of readers. musl's is a count.
+    fn is_free_in_libc(&self) -> bool {
         const WRITE_LOCKED: u32 = 2;
-        // SAFETY: the lock starts with that word, which glibc uses atomically.
+        // SAFETY: the lock starts with that word, which libc uses atomically.
         // Relaxed: a holder sees its own share in it.
         let word = unsafe { AtomicU32::from_ptr(self.pointer().cast()) }.load(Relaxed);
-        word >> 3 == 0 && word & WRITE_LOCKED == 0
+        if GLIBC { word >> 3 == 0 && word & WRITE_LOCKED == 0 } else { word == 0 }
     }
 
     fn prefers_writers(&self) -> bool {
@@ -211,7 +211,7 @@ impl Subject for RwLock {
     #[inline(always)]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
         if self.is_libcs() {
-            return hooks::in_libc(self, Kind::RwLock, 0, true, recorder);
+            return hooks::in_libc(self, Kind::RwLock, 0, recorder);
         }
         let Extra { writer, identity, .. } = &self.raw.extra;
         Some(rlock_record::Lock {
@@ -242,7 +242,7 @@ impl Lock for RwLock {
     #[inline(always)]
     fn release<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
         if ON && self.is_libcs() {
-            hooks.check_unlock(self, || GLIBC && self.is_free_in_glibc());
+            hooks.check_unlock(self, || self.is_free_in_libc());
         }
         let call = hooks.releasing(self);
         let result = self.unlock();
@@ -288,7 +288,7 @@ pub unsafe extern "C" fn rlock_rwlock_init(
         ));
         // glibc has set this already, and musl leaves the word unused.
         object!(lock, RwLock).raw.extra.shared.store(1, Relaxed);
-        hooks::forget_memory(object!(lock, RwLock));
+        hooks::will_share(object!(lock, RwLock));
         return if error == 0 { lock::init(object!(lock, RwLock)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
@@ -302,7 +302,7 @@ pub unsafe extern "C" fn rlock_rwlock_init(
 pub unsafe extern "C" fn rlock_rwlock_destroy(lock: *mut rlock_rwlock_t) -> c_int {
     let this = object!(lock, RwLock);
     if this.is_libcs() {
-        hooks::forget_memory(this);
+        lock::will_destroy(this, || !this.is_free_in_libc());
         return in_libc!(pthread_rwlock_destroy(lock: *mut rlock_rwlock_t));
     }
     lock::will_destroy(this, || this.raw.is_locked());

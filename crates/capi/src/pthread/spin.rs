@@ -48,14 +48,11 @@ impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Subject for Spin<IS_PTHREADS,
 
     #[inline]
     fn register(&self, recorder: Recorder) -> Option<rlock_record::Lock<'_>> {
-        let address = hooks::address(self);
-        let mut entry = recorder.shareable_entry_at(address, false)?;
+        let entry = recorder.shareable_entry_at(hooks::address(self))?;
         // Before the word, so that a lock which another thread has just registered is not reset.
         let was_used = entry.identity.is_registered();
         if let Some(word) = self.markable(recorder).filter(|word| word.is_unmarked()) {
             if was_used {
-                recorder.forget_memory_at(address);
-                entry = recorder.shareable_entry_at(address, false)?;
                 entry.identity.reset();
             }
             word.mark();
@@ -101,9 +98,8 @@ impl<const IS_PTHREADS: bool, const IS_SEEN: bool> Lock for Spin<IS_PTHREADS, IS
 pub unsafe extern "C" fn rlock_spin_init(lock: *mut rlock_spinlock_t, shared: c_int) -> c_int {
     let this = object!(lock, Seen);
     this.release(hooks::NO_HOOKS);
-    hooks::forget_memory(this);
     if shared != crate::types::RLOCK_PROCESS_PRIVATE {
-        hooks::find_memory(this);
+        hooks::will_share(this);
     }
     lock::init(this)
 }
@@ -113,7 +109,6 @@ pub unsafe extern "C" fn rlock_spin_destroy(lock: *mut rlock_spinlock_t) -> c_in
     let this = object!(lock, Seen);
     lock::will_destroy(this, || this.0.is_locked());
     hooks::destroyed(this);
-    hooks::forget_memory(this);
     0
 }
 

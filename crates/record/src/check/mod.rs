@@ -10,3 +10,4 @@ mod serials;
 mod shared_memory;
 
 pub(crate) use lifecycle::install_handlers;
+pub(crate) use shared_memory::Pages;

@@ -42,7 +42,7 @@ pub enum Limit {
     Addresses,
     /// Nobody read the log.
     Log,
-    /// Nobody could tell whether a lock is in shared memory.
+    /// Nobody could tell which memory a lock is in.
     SharedMemory,
 }
 

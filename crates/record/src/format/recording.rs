@@ -16,7 +16,7 @@ pub const VARIABLE: &str = "RLOCK_RECORDING";
 pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
 /// How long a recording that an observer asked for goes on unless the observer renews it.
 pub const LEASE: u64 = 1_000_000_000;
-pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x0e");
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x0f");
 
 /// Bits of [`Recording::modes`].
 pub const PROFILE: u64 = 1;

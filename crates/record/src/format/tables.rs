@@ -135,6 +135,13 @@ impl<const N: usize> Index<N> {
         })
     }
 
+    /// The place that [`Self::claim`] has given.
+    #[inline]
+    pub fn find(&self, key: u64) -> Option<usize> {
+        let mut taken = places::<N>(mix(0, key)).take_while(|&place| self.0[place].get() != 0);
+        taken.find(|&place| self.0[place].get() == key)
+    }
+
     /// The key that has this place, or 0.
     #[inline]
     pub fn key(&self, place: usize) -> u64 {

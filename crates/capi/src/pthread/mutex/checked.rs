@@ -48,20 +48,15 @@ impl Mutex {
         lock::acquire_with_hooks(self, Mode::Exclusive, timeout, caller)
     }
 
-    /// Any unlock that could be a misuse goes on to the hooks, by a tail call.
+    /// Ends the outermost hold. Any unlock that could be a misuse goes on to the hooks, by a tail call.
     #[inline(never)]
     pub(super) extern "C" fn unlock_checked(&self) -> c_int {
-        if self.is_mine() {
-            let is_recursive = self.kind.load(Relaxed) & TYPE == RLOCK_MUTEX_RECURSIVE;
-            if is_recursive && self.count.load(Relaxed) > 1 {
-                return self.unlock_without_hooks();
+        let drop_hold = |checker: Recorder| checker.drop_hold(hooks::address(self));
+        if self.is_mine() && Recorder::checker_alone().is_some_and(drop_hold) {
+            if self.kind.load(Relaxed) & TYPE == RLOCK_MUTEX_RECURSIVE {
+                self.count.store(0, Relaxed);
             }
-            if Recorder::checker_alone().is_some_and(|it| it.drop_hold(hooks::address(self))) {
-                if is_recursive {
-                    self.count.store(0, Relaxed);
-                }
-                return self.unlock_word();
-            }
+            return self.unlock_word();
         }
         lock::unlock(self)
     }

@@ -27,7 +27,9 @@ pub unsafe extern "C" fn rlock_mutex_init(
     if kind & !TYPE != 0 {
         return EINVAL;
     }
-    if get(crate::pthread::attributes::rlock_mutexattr_getpshared) != RLOCK_PROCESS_PRIVATE
+    let is_shared =
+        get(crate::pthread::attributes::rlock_mutexattr_getpshared) != RLOCK_PROCESS_PRIVATE;
+    if is_shared
         || get(crate::pthread::attributes::rlock_mutexattr_getrobust) != RLOCK_MUTEX_STALLED
         || get(crate::pthread::attributes::rlock_mutexattr_getprotocol) != RLOCK_PRIO_NONE
     {
@@ -38,7 +40,9 @@ pub unsafe extern "C" fn rlock_mutex_init(
             // musl leaves this word unused.
             object!(mutex, Mutex).kind.store(LIBC_KINDS, Relaxed);
         }
-        hooks::forget_memory(object!(mutex, Mutex));
+        if is_shared {
+            hooks::will_share(object!(mutex, Mutex));
+        }
         return if error == 0 { lock::init(object!(mutex, Mutex)) } else { error };
     }
     // SAFETY: the caller gives us the whole object.
@@ -53,10 +57,10 @@ pub unsafe extern "C" fn rlock_mutex_init(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rlock_mutex_destroy(mutex: *mut rlock_mutex_t) -> c_int {
     let this = object!(mutex, Mutex);
+    lock::will_destroy(this, || !this.is_free());
     if this.is_libcs() {
-        return this.destroy_in_libc();
+        return in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
     }
-    lock::will_destroy(this, || this.raw().is_locked());
     if this.raw().is_locked() || this.users.load(Relaxed) != 0 {
         return EBUSY;
     }

@@ -6,9 +6,9 @@ use libc::{EBUSY, ENOTRECOVERABLE, ETIMEDOUT, c_int, clockid_t, timespec};
 use rlock_core::sys::thread_id;
 use rlock_record::Caller;
 
-use super::{DESTROYED, INHERITS, Mutex, ROBUST};
+use super::{DESTROYED, INHERITS, Mutex, PROTECTS, ROBUST};
 use crate::args::Timeout;
-use crate::hooks::{self, Hooks, Mode};
+use crate::hooks::{Hooks, Mode};
 use crate::lock;
 use crate::pthread::libc_calls::GLIBC;
 use crate::types::rlock_mutex_t;
@@ -34,18 +34,19 @@ impl Mutex {
         self.kind.load(Relaxed) == DESTROYED
     }
 
-    pub(super) fn destroy_in_libc(&self) -> c_int {
-        let mutex = self.pointer();
-        let error = in_libc!(pthread_mutex_destroy(mutex: *mut rlock_mutex_t));
-        lock::will_destroy(self, || error == EBUSY);
-        hooks::forget_memory(self);
-        error
+    /// A robust mutex whose holder has ended is free.
+    pub(super) fn is_free_in_libc(&self) -> bool {
+        // musl's lock word comes second. glibc's has any priority ceiling in its top 13 bits.
+        let word = if GLIBC { &self.word } else { &self.count };
+        let has_ceiling = GLIBC && self.kind.load(Relaxed) & PROTECTS != 0;
+        word.load(Relaxed) & if has_ceiling { u32::MAX >> 13 } else { libc::FUTEX_TID_MASK } == 0
     }
 
     /// Tells the hooks of the unlock in a cond wait of libc's. Returns whether there will be one.
     pub fn libc_will_unlock(&self, caller: Caller) -> bool {
         let hooks = Hooks::<true>(caller);
         hooks.check_use(self.described(), self.is_destroyed());
+        hooks.check_cond_wait(self, || self.is_free());
         let will_unlock = !self.is_refused_by_libc();
         if will_unlock {
             hooks.releasing(self).released();
@@ -115,6 +116,7 @@ impl Mutex {
     pub(super) fn release_in_libc<const ON: bool>(&self, hooks: Hooks<ON>) -> c_int {
         let mutex = self.pointer();
         hooks.check_use(self.described(), self.is_destroyed());
+        hooks.check_unlock(self, || self.is_free());
         let call = (ON && !self.is_refused_by_libc()).then(|| hooks.releasing(self));
         let result = in_libc!(pthread_mutex_unlock(mutex: *mut rlock_mutex_t));
         if let Some(call) = call {

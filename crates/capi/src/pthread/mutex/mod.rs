@@ -32,7 +32,7 @@ const TYPE: c_int = 3;
 const LIBC_KINDS: c_int = 0xf0;
 const ROBUST: c_int = 16;
 const INHERITS: c_int = 32;
-const SHARED: c_int = 128;
+const PROTECTS: c_int = 64;
 const DESTROYED: c_int = -1;
 /// glibc's `init` adds this to an explicit `PTHREAD_MUTEX_NORMAL`.
 const NO_ELISION: c_int = 512;
@@ -196,9 +196,9 @@ impl Mutex {
 
     #[inline(never)]
     fn unlock_any(&self) -> c_int {
-        // The profiler hears only of a recursive mutex's outermost hold.
-        let is_profiled = self.kind.load(Relaxed) & !HOOKED == PROFILED | RLOCK_MUTEX_RECURSIVE;
-        if is_profiled && self.count.load(Relaxed) > 1 {
+        // The recorder hears only of a recursive mutex's outermost hold.
+        let is_recursive = self.kind.load(Relaxed) & (TYPE | LIBC_KINDS) == RLOCK_MUTEX_RECURSIVE;
+        if is_recursive && self.count.load(Relaxed) > 1 && self.is_mine() {
             return self.unlock_without_hooks();
         }
         if self.is_only_checked() { self.unlock_checked() } else { lock::unlock(self) }
@@ -262,10 +262,9 @@ impl Mutex {
         self.owner.load(Relaxed) == thread_id()
     }
 
-    /// False for a mutex of libc's, whose state is not known.
     #[inline]
     fn is_free(&self) -> bool {
-        !self.is_libcs() && !self.raw().is_locked()
+        if self.is_libcs() { self.is_free_in_libc() } else { !self.raw().is_locked() }
     }
 
     #[inline]
@@ -427,7 +426,7 @@ impl Subject for Mutex {
             DESTROYED => return None,
             kind if kind & LIBC_KINDS != 0 => {
                 let traits = if kind & ROBUST == 0 { 0 } else { Serial::ROBUST } | owned_flag(kind);
-                return hooks::in_libc(self, Kind::Mutex, traits, kind & SHARED != 0, recorder);
+                return hooks::in_libc(self, Kind::Mutex, traits, recorder);
             }
             kind => {
                 recorder.classify(self.described(), owned_flag(kind));
