@@ -64,7 +64,7 @@ $(BUILD)/obj/capi.o: $(RELEASE)/librlock_capi.a
 	$(OBJCOPY) $(DROP_DEBUG) -R .llvmbc -R .llvmcmd --wildcard -G '!rlock_private_*' \
 		-G 'rlock_*' -G 'DW.ref.*' $@
 
-INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/c/*.h) crates/interpose/link/wrap.h
+INTERPOSE := crates/interpose/calls.def $(wildcard crates/interpose/*/*.h)
 # The entries must be tail calls, whatever CFLAGS says.
 $(BUILD)/obj/%.o: crates/interpose/link/%.c include/rlock.h $(INTERPOSE)
 	@mkdir -p $(@D) $(BUILD)/lib
@@ -96,8 +96,9 @@ $(BUILD)/lib/$(SONAME): $(BUILD)/obj/capi.o $(BUILD)/obj/shared_short_names.o \
 $(BUILD)/lib/librlock.so: $(BUILD)/lib/$(SONAME)
 	ln -sf $(SONAME) $@
 
+WRAPPERS := endings.o environment.o mappings.o modules.o programs.o
 $(BUILD)/lib/librlock_preload.so: $(addprefix $(BUILD)/obj/,\
-		preload.o old_cond.o other_libc.o programs.o mappings.o unwinder.o preload.ld)
+		preload.o old_cond.o other_libc.o $(WRAPPERS) unwinder.o preload.ld)
 	$(LINK) -Wl,-soname,$(@F) $^ $(LIBDL) -o $@
 
 # Only librlock.so loads it, and supplies its rlock_ names.

@@ -9,7 +9,7 @@ PY_INSTALL := $(PY_BIN)/pip install --quiet --disable-pip-version-check --no-com
 
 $(PY_BIN)/maturin:
 	$(PYTHON) -m venv $(PY_HOME)/env
-	$(PY_INSTALL) 'maturin>=1.9.4,<2'
+	$(PY_INSTALL) 'maturin>=1.12.1,<2'
 
 $(PY_HOME)/ready: python/requirements.txt requirements-dev.txt | $(PY_BIN)/maturin
 	$(PY_INSTALL) -r $<

@@ -49,7 +49,7 @@ lint: .venv/ready lint-python ## run the formatters in check mode, the linters a
 	$(CARGO) fmt --check --manifest-path dev/bench/rust_peers/Cargo.toml
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked --profile loom -p rlock-core --test 'loom_*' -- -D warnings
 	RUSTFLAGS='--cfg sim --cfg tuning' $(CARGO) clippy --locked --profile sim -p rlock-sim -- -D warnings
-	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude crates/*/c/*.c crates/interpose/link/*.c c-examples/*.c
+	$(CC) $(STRICT) -fsyntax-only -fexceptions -Iinclude */*/c/*.c crates/interpose/link/*.c c-examples/*.c
 	$(VENV)/ruff format --check .
 	$(VENV)/ruff check .
 	$(VENV)/mypy

@@ -19,7 +19,7 @@ $(SOAK)/injected.a: FORCE
 	cp -pu $(SOAK)/target/$(SOAK_HOST)/release/librlock_capi.a $@
 
 # The preload library has rlock's names as well as pthread's, so one copy serves for both.
-$(SOAK)/injected.so: $(SOAK)/injected.a $(BUILD)/obj/programs.o $(BUILD)/obj/mappings.o $(BUILD)/obj/preload.ld
+$(SOAK)/injected.so: $(SOAK)/injected.a $(addprefix $(BUILD)/obj/,$(WRAPPERS) preload.ld)
 	$(LINK) -Wl,-soname,librlock_preload.so,-z,undefs,--whole-archive $^ -Wl,--no-whole-archive -o $@
 
 $(SOAK)/soak: $(SOAK_SOURCES) dev/soak/soak.h include/rlock.h | build/lib/librlock.so

@@ -1,6 +1,7 @@
 """What a check sees of the processes that a Python program starts."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -63,7 +64,7 @@ def test_the_command_follows_a_python_with_another_environment_or_names_it():
     write("raise ImportError", name="other/rlock.py")
     program = f"""
         import subprocess, sys
-        subprocess.run([sys.executable, "-c", {CYCLE!r}], env={{}})
+        subprocess.run(["env", "-i", sys.executable, "-c", {CYCLE!r}], env={{}})
         subprocess.run([sys.executable, "-c", "pass"], env={{"PYTHONPATH": "other"}})
     """
     write(program)
@@ -133,12 +134,68 @@ def test_a_python_that_the_block_starts_is_checked(start):
     assert kinds(report) == ["order_cycle"] and report.complete
 
 
-def test_a_python_that_a_shell_script_starts_is_checked():
+@pytest.mark.parametrize("env", [None, {}])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "exec {} app.py",
+        "PYTHONPATH=elsewhere {} app.py",
+        "env -i {} app.py",
+        'env -i PYTHONPATH="$PYTHONPATH" {} app.py',
+        "unset LD_PRELOAD RLOCK_CHECKS; {} -I app.py",
+        "{} -E - <app.py",
+    ],
+)
+def test_a_python_that_a_shell_script_starts_is_checked(line, env):
     write(CYCLE)
-    write(f"exec {sys.executable} app.py", name="script")
+    write(line.format(sys.executable), name="script")
     with rlock.check(quiet=True) as report:
-        call("/bin/sh", "script")
-    assert [error.kind for error in report.errors] == ["order_cycle"]
+        done = call("/bin/sh", "script", env=env)
+    assert ([error.kind for error in report.errors], done.stderr) == (["order_cycle"], "")
+    assert report.complete
+
+
+def test_a_package_whose_path_has_a_space_follows_a_python_or_names_it():
+    shutil.copytree(os.path.dirname(rlock.__file__), "my packages/rlock")
+    write(CYCLE, name="cycle.py")
+    program = """
+        import os, rlock, sys
+        for start in "", "env -i":
+            with rlock.check(quiet=True) as report:
+                os.system(f"{start} '{sys.executable}' -I cycle.py")
+            print(" " in rlock.__file__, len(report.errors), report.complete)
+    """
+    write(program)
+    done = call(sys.executable, "app.py", env=os.environ | {"PYTHONPATH": "my packages"})
+    assert (done.stdout, done.stderr) == ("True 1 True\nTrue 0 False\n", "")
+
+
+def test_a_python_that_joins_late_has_its_own_folder_and_names():
+    write("raise ImportError", name="rlock.py")
+    write("import sys; print(sys.path, dir())")
+    plain = call(sys.executable, "-E", "-Wall", "app.py")
+    with rlock.check(quiet=True) as report:
+        checked = call(sys.executable, "-E", "-Wall", "app.py")
+    assert (checked.stdout, checked.stderr, report.complete) == (plain.stdout, "", True)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda: call("id", user=65534),
+        lambda: call("id", preexec_fn=lambda: os.setuid(65534)),
+        lambda: call("chroot", "--userspec=65534", "/", "id"),
+        lambda: call("./id"),
+        lambda: call("env", "./id"),
+    ],
+)
+def test_a_program_of_another_user_is_a_gap(start):
+    os.chown(shutil.copy(shutil.which("id"), "id"), 65534, 65534)
+    os.chmod("id", 0o4755)
+    with rlock.check(quiet=True) as report:
+        start()
+    assert [gap.name for gap in report.gaps] == ["id"]
 
 
 def test_another_program_gets_a_bare_environment_unchanged():
@@ -149,14 +206,15 @@ def test_another_program_gets_a_bare_environment_unchanged():
 
 def test_a_python_that_cannot_be_checked_is_a_gap_until_that_is_accepted():
     write("raise ImportError", name="rlock.py")
-    write("incomplete:^isolated Python$", name="known")
-    for suppress, gaps in ([], ["isolated Python"]), (["known"], []):
+    name = os.path.basename(sys.executable)
+    write(f"incomplete:^{name}$", name="known")
+    for suppress, gaps in ([], [name]), (["known"], []):
         with rlock.check(quiet=True, suppress=suppress) as report:
             call(sys.executable, "-X", "utf8", "-BS", "-c", "pass")
         assert ([gap.name for gap in report.gaps], report.complete) == (gaps, not gaps)
     with rlock.check(quiet=True) as report:
         call(sys.executable, "-c", "-S", env={"PYTHONPATH": os.getcwd()})
-    assert [gap.name for gap in report.gaps] == [os.path.basename(sys.executable)]
+    assert [gap.name for gap in report.gaps] == [name]
 
 
 def test_a_worker_from_before_the_block_is_a_gap():

@@ -191,11 +191,11 @@ def test_an_incomplete_check_fails_until_that_is_accepted():
     program = """
         import subprocess, sys
         def test_it():
-            subprocess.run([sys.executable, "-I", "-c", "pass"])
+            subprocess.run([sys.executable, "-S", "-c", "pass"])
     """
     write(program)
     done, failed = run("--rlock-check", "--rlock-write-suppressions=known")
-    assert (done.returncode, failed) == (1, []) and "incomplete:^isolated Python$" in done.stdout
+    assert (done.returncode, failed) == (1, []) and "incomplete:^python" in done.stdout
     assert run("--rlock-check", "--rlock-suppress=known")[0].returncode == 0
 
 

@@ -13,7 +13,7 @@ from diagnosed import FINDINGS, SOURCES, functions, rlock
 from paths import PRELOAD
 
 EXECS = ["execve", "execv", "execvp", "execvpe", "execl", "execlp", "execle", "fexecve", "execveat"]
-WAYS = [*EXECS, "vfork", "clone", "spawn", "spawnp", "system", "popen"]
+WAYS = [*EXECS, "vfork", "small_stack", "clone", "spawn", "spawnp", "system", "popen"]
 CYCLE = [("order_cycle", "lock_a", "lock_b")]
 
 
@@ -97,12 +97,34 @@ def test_address_sanitizer_runs_in_a_cleared_environment(shell, tmp_path):
 
 def test_a_program_that_never_came_to_run_is_no_gap(shell, tmp_path):
     (tmp_path / "script").write_text("true\n")
+    (tmp_path / "a.c").write_text("int main(void) { return 0; }")
+    build(tmp_path / "libgone.so", "-shared", "-Wl,-soname,libgone.so", tmp_path / "a.c")
+    build(tmp_path / "needy", tmp_path / "a.c", "-Wl,--no-as-needed", tmp_path / "libgone.so")
     outcome = shell(
         "cp $static denied; chmod -x denied; chmod +x script; $starts execvp ./script x;"
         "./denied || ./missing || $starts spawn ./denied x || LD_TRACE_LOADED_OBJECTS=1 $dynamic;"
+        "ldd $dynamic; ldd $static || ./needy || test $? = 127;"
         "for n in 1 2 3 4 5 6 7 8; do sleep 600 & kill -9 $!; wait; done"
     )
     assert (outcome.status, outcome.gaps) == (0, {})
+
+
+@pytest.mark.parametrize("start", ["./early; true", "exec ./early", "$starts spawn ./early x"])
+def test_a_program_that_ran_without_the_library_is_named_though_nothing_was_in_its_way(
+    shell, tmp_path, start
+):
+    # It exits before any library starts, which looks as if its loader had ignored LD_PRELOAD.
+    (tmp_path / "early.c").write_text(
+        "void _exit(int);\nstatic void end(void) { _exit(0); }\nint main(void) { return 1; }\n"
+        '__attribute__((used, section(".preinit_array"))) static void (*first)(void) = end;'
+    )
+    build(tmp_path / "early", tmp_path / "early.c")
+    outcome = shell(start)
+    assert outcome.status == FINDINGS and "ran without the library" in outcome.gaps["early"]
+
+
+def test_exec_refuses_a_bad_pointer_as_it_does_unchecked(shell):
+    assert shell("$starts bad_pointers /bin/false x").status == 0
 
 
 @pytest.mark.parametrize(

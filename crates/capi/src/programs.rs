@@ -1,4 +1,4 @@
-//! The recorder's calls for `crates/interpose/link/programs.c`, which wraps `exec` and its kin.
+//! The recorder's calls for the wrappers of `exec` and its kin, in `crates/interpose/link`.
 
 use core::ffi::{CStr, c_char, c_int};
 
@@ -6,7 +6,7 @@ use rlock_record::format::Obstacle;
 use rlock_record::{Recorder, Start};
 
 #[unsafe(no_mangle)]
-extern "C" fn rlock_entry_is_checked() -> bool {
+extern "C" fn rlock_entry_is_checked(_library: *const c_char, _recording: *const c_char) -> bool {
     Recorder::get().is_some_and(Recorder::checks)
 }
 
@@ -19,28 +19,27 @@ unsafe extern "C" fn rlock_entry_obstacle(
     unsafe { rlock_record::obstacle(CStr::from_ptr(library), CStr::from_ptr(recording)) }
 }
 
-/// Returns a number for [`rlock_entry_not_started`].
+/// Returns a number for [`rlock_entry_started`].
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rlock_entry_starting(
     folder: c_int,
     path: *const c_char,
-    search: *const c_char,
     is_spawn: bool,
     obstacle: Obstacle,
 ) -> u64 {
-    // SAFETY: each is null or a C string.
-    let text =
-        |it: *const c_char| (!it.is_null()).then(|| unsafe { CStr::from_ptr(it) }.to_bytes());
-    let (path, search) = (text(path).unwrap_or_default(), text(search));
-    let start = Start { folder, path, search, is_spawn, obstacle };
+    // SAFETY: it is a C string.
+    let start = Start { folder, path: unsafe { CStr::from_ptr(path) }, is_spawn, obstacle };
     Recorder::get().and_then(|recorder| recorder.note_starting(&start)).unwrap_or(u64::MAX)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rlock_entry_not_started(position: u64) {
-    if let Some(recorder) = Recorder::get() {
-        recorder.note_not_started(position);
-    }
+extern "C" fn rlock_entry_started(position: u64, child: u32) {
+    Recorder::get().inspect(|recorder| recorder.note_started(position, child));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rlock_entry_ended(child: u32, has_run: bool) {
+    Recorder::get().inspect(|recorder| recorder.note_ended(child, has_run));
 }
 
 #[unsafe(no_mangle)]

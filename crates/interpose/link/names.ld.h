@@ -31,7 +31,7 @@ VERSION {
 #endif
     BASE {
         global: execl; execle; execlp; execv; execve; execvp; fexecve;
-            system; popen; wordexp; prctl; syscall;
+            system; popen; wordexp; prctl; syscall; wait; wait3; wait4; waitid; waitpid;
             mmap; mmap64; munmap; mremap; shmat; shmdt;
 #ifndef __x86_64__
             execvpe;

@@ -10,7 +10,7 @@
 
 /* Whether this program runs under --check. False until libc has started. */
 HIDDEN bool rlock_entry_checks(void);
-void *rlock_entry_find_next(const char *name);
+HIDDEN void *rlock_entry_find_next(const char *name);
 
 /* As `function`, with room for a system call's number too. */
 typedef long call_function(long, long, long, long, long, long, long);

@@ -1,11 +1,12 @@
 """Has the Python processes that a checked program starts write to its recordings.
 
-The child of a `fork` has the recording mapped already. Any other is given its path.
+The child of a `fork` has the recording mapped already. Any other is given its path, and
+librlock_children.so, which passes both on until they reach a Python.
 """
 
 import functools
 import os
-import re
+import stat
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,63 +17,86 @@ from .._patch import patch
 from .layer import Layer
 from .locks import LOCKS
 
-# The paths of the blocks' recordings, and of the command's. Our `sitecustomize.py` reads both.
-_OF_BLOCKS, _OF_COMMAND = "RLOCK_CHECKS", "RLOCK_RECORDING"
 START_UP = os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "_start_up")
-_PYTHON = r"(?:^|[\s/;&|('\"])python[\d.]*t?(?:$|[\s'\"])"
-# Options under which Python reads no PYTHONPATH or no sitecustomize, after any others.
-_ISOLATED = r"(?:(?:-[WX]\s?\S+|-[^\s\-cmWX]+)\s)*-[^\s\-cmWX]*[EIS]"
+_LIBRARY = os.path.join(START_UP, "librlock_children.so")
+# Where `Popen._execute_child` has these arguments, after the executable.
+_PREEXEC_FN, _ENV, _SHELL, _USER = 0, 4, 7, 17
 
 # The program may clear its environment later.
-_commands_recording = os.environ.get(_OF_COMMAND, "")
+_commands_recording = os.environ.get("RLOCK_RECORDING", "")
 
 
-def _may_run_python(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> bool:
-    """Whether a command has a PATH to find Python in, names Python, or is a script for it."""
-    if "PATH" in map(os.fsdecode, env):
+def _recordings() -> list[str]:
+    return [_commands_recording or "-", *_rlock.shared_recordings()]
+
+
+def _can_follow(program: Any, env: Mapping[Any, Any], user: int | None = None) -> bool:
+    """Whether a program will load the library and open the recordings. If not, it is a gap."""
+    path = os.fsdecode(program)
+    folders = [""] if os.path.dirname(path) else os.get_exec_path(env)
+    paths = (os.path.join(folder, path) for folder in folders)
+    file = next((os.stat(it) for it in paths if os.access(it, os.X_OK)), None)
+    if ":" in _LIBRARY or not os.path.exists(_LIBRARY):
+        reason = f"cannot be given {_LIBRARY}"
+    elif (
+        user not in (None, os.getuid())
+        or not any(os.access(it, os.W_OK) for it in _recordings())
+        or (file and file.st_mode & stat.S_ISUID and file.st_uid != os.getuid())
+        or (file and file.st_mode & stat.S_ISGID and file.st_gid != os.getgid())
+    ):
+        reason = "ran as another user, and may have started a Python"
+    else:
         return True
-    if any(re.search(_PYTHON, os.fsdecode(word)) for word in [program, *words]):
-        return True
-    for folder in ["" if os.path.dirname(program) else it for it in os.get_exec_path(env)]:
-        path = os.path.join(folder, os.fsdecode(program))
-        if os.path.isfile(path) and os.access(path, os.R_OK | os.X_OK):
-            with open(path, "rb") as script:
-                line = script.readline(256)
-            return line.startswith(b"#!") and bool(re.search(_PYTHON, os.fsdecode(line)))
+    _rlock.note_gap(os.path.basename(path), f"{path} {reason}")
     return False
 
 
-def _added_variables(program: Any, words: Sequence[Any], env: Mapping[Any, Any]) -> dict[str, str]:
-    """What a Python among the command's `words` needs, beyond `env`, to join the recordings."""
-    if not _rlock.is_checking() or not _may_run_python(program, words, env):
+def _added_variables(
+    program: Any, env: Mapping[Any, Any], user: int | None = None
+) -> dict[str, str]:
+    """What a program needs, beyond `env`, to lead any Python to the recordings."""
+    if not _rlock.is_checking() or not _can_follow(program, env, user):
         return {}
-    if re.search(_PYTHON + _ISOLATED, " ".join(map(os.fsdecode, words))):
-        _rlock.note_gap("isolated Python", "a Python process ran under -E, -I or -S")
     given = {os.fsdecode(name): os.fsdecode(value) for name, value in env.items()}
-    folders = given["PYTHONPATH"].split(os.pathsep) if given.get("PYTHONPATH") else []
-    added = {
-        "PYTHONPATH": os.pathsep.join([START_UP, *(it for it in folders if it != START_UP)]),
-        _OF_BLOCKS: " ".join(_rlock.shared_recordings()),
-        _OF_COMMAND: given.get(_OF_COMMAND, _commands_recording),
+    # LD_PRELOAD cannot hold a space, and AddressSanitizer stops a program if it is not first there.
+    has_space = " " in _LIBRARY
+    entries = {
+        "LD_PRELOAD": os.path.basename(_LIBRARY) if has_space else _LIBRARY,
+        "ASAN_OPTIONS": "verify_asan_link_order=0",
+        "LD_LIBRARY_PATH": START_UP if has_space else "",
+        # For a Python that a program loads as a plug-in. A bare environment is to look bare.
+        "PYTHONPATH": START_UP if "PATH" in given else "",
     }
-    return {name: value for name, value in added.items() if value and value != given.get(name)}
+    added = {"RLOCK_CHECKS": " ".join(_recordings())}
+    for name, entry in entries.items():
+        if entry and entry not in given.get(name, "").split(":"):
+            added[name] = ":".join(filter(None, [entry, given.get(name)]))
+    return added
 
 
-def _environment_for(program: Any, words: Sequence[Any], env: Any) -> Any:
+def _environment_for(program: Any, env: Any, user: int | None = None) -> Any:
     """`env` is None for this process's own."""
     given = os.environ if env is None else env
-    added = _added_variables(program, words, given)
-    return {os.fsdecode(name): given[name] for name in given} | added if added else env
+    if not (added := _added_variables(program, given, user)):
+        return env
+    given = {os.fsdecode(name): given[name] for name in given}
+    new = dict.fromkeys(name for name in added if name not in given)
+    # The library hides that many variables; see crates/interpose/link/environment.h.
+    mark = {} if "PATH" in given else {"RLOCK_ADDED": str(len(new))}
+    return mark | new | given | added
 
 
 def _in_subprocess(execute: Callable[..., None]) -> object:
     @functools.wraps(execute)
     def _execute_child(self: object, args: Any, executable: Any, *rest: Any) -> None:
         words = [args] if isinstance(args, str | bytes | os.PathLike) else list(args)
-        # These are `preexec_fn`, `close_fds`, `pass_fds`, `cwd`, `env`, and then others.
         changed = list(rest)
         if words:
-            changed[4] = _environment_for(executable or words[0], words, rest[4])
+            program = "/bin/sh" if rest[_SHELL] and not executable else executable or words[0]
+            changed[_ENV] = _environment_for(program, rest[_ENV], rest[_USER])
+            # That may change the user.
+            if prepare := rest[_PREEXEC_FN]:
+                changed[_PREEXEC_FN] = lambda: (prepare(), _can_follow(program, {}))
         execute(self, args if words == [args] else words, executable, *changed)
 
     return _execute_child
@@ -81,12 +105,12 @@ def _in_subprocess(execute: Callable[..., None]) -> object:
 def _in_system(system: Callable[[Any], int]) -> object:
     @functools.wraps(system)
     def joining(command: Any) -> int:
-        if not (added := _added_variables("/bin/sh", [command], os.environ)):
+        if not (added := _added_variables("/bin/sh", os.environ)):
             return system(command)
         from shlex import quote
 
         settings = " ".join(f"{name}={quote(value)}" for name, value in added.items())
-        return system(f"export {settings}; {os.fsdecode(command)}")
+        return system(f"export {settings}; exec /bin/sh -c -- {quote(os.fsdecode(command))} sh")
 
     return joining
 
@@ -96,8 +120,8 @@ def _with_environment(start: Callable[..., object]) -> object:
 
     @functools.wraps(start)
     def joining(path: Any, argv: Any, env: Any, **options: object) -> object:
-        program = "" if isinstance(path, int) else path
-        return start(path, argv, _environment_for(program, argv, env), **options)
+        program = f"/dev/fd/{path}" if isinstance(path, int) else path
+        return start(path, argv, _environment_for(program, env), **options)
 
     return joining
 
@@ -105,7 +129,7 @@ def _with_environment(start: Callable[..., object]) -> object:
 def _in_execv(execv: Callable[[Any, Any], None]) -> object:
     @functools.wraps(execv)
     def joining(path: Any, argv: Any) -> None:
-        if _added_variables(path, argv, os.environ):
+        if _added_variables(path, os.environ):
             os.execve(path, argv, os.environ)
         execv(path, argv)
 

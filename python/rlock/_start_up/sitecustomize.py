@@ -1,6 +1,7 @@
 """Patches each interpreter that `python -m rlock run` starts, and those that they start.
 
-A block or a test that is being checked starts its interpreters in the same way.
+A block or a test that is being checked starts its interpreters in the same way. If one would not
+import this module, librlock_children.so runs it.
 
 The command puts this folder first in PYTHONPATH. So Python itself runs the program, and nothing of
 ours is in its `sys.argv`, its `__main__` or its tracebacks.
@@ -24,18 +25,44 @@ def _sign(path: str) -> None:
         pass
 
 
-def _start() -> None:
-    here = os.path.dirname(__file__)
-    sys.path[:] = [folder for folder in sys.path if folder != here]
-    checks = os.environ.get("RLOCK_CHECKS", "").split()
+def _checks() -> "list[str]":  # Older Pythons run this file too.
+    """The paths of the recordings. librlock_children.so may have hidden the variable."""
+    if "RLOCK_CHECKS" in os.environ:
+        return os.environ["RLOCK_CHECKS"].split()
+    try:
+        with open("/proc/self/environ", "rb") as variables:
+            value = variables.read().partition(b"\0RLOCK_CHECKS=")[2].partition(b"\0")[0]
+    except OSError:
+        return []
+    return os.fsdecode(value).split()
+
+
+def _join() -> None:
+    # The extension module opens the command's recording as it is imported.
+    command, *blocks = _checks() or [""]
+    if command.startswith("/"):
+        os.environ.setdefault("RLOCK_RECORDING", command)
     try:
         from rlock._hooks.children import start_up
 
-        start_up(checks)
+        start_up(blocks)
     except ImportError:
         # A subinterpreter, or another Python that the program has started.
-        for path in [*checks, os.environ.get("RLOCK_RECORDING", "")]:
+        for path in [*blocks, os.environ.get("RLOCK_RECORDING", "")]:
             _sign(path)
+
+
+def _join_late() -> None:
+    """By now the program's folder is first in `sys.path`, and might hide one of our imports."""
+    own = [] if sys.flags.isolated or getattr(sys.flags, "safe_path", False) else [sys.path.pop(0)]
+    _join()
+    sys.path[:0] = own
+
+
+def _start() -> None:
+    here = os.path.dirname(__file__)
+    sys.path[:] = [folder for folder in sys.path if folder != here]
+    _join()
 
     # The installation may have a module of this name too.
     this = sys.modules.pop(__name__)
@@ -50,3 +77,5 @@ def _start() -> None:
 
 if __name__ == "sitecustomize":
     _start()
+elif __name__ == "late":
+    _join_late()

@@ -151,7 +151,10 @@ static void unlocked_by_a_hidden_process(void) {
     forget(shared);
     if (fork() == 0) {
         prctl(PR_SET_DUMPABLE, 0);
-        release_late(shared);
+        /* As a daemon, it is no descendant of rlock's. */
+        if (fork() == 0) {
+            release_late(shared);
+        }
         _exit(0);
     }
     visit(shared);

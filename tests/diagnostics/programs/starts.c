@@ -1,15 +1,18 @@
 /* Starts a program, and waits for it. Usage: starts WAY PROGRAM ARGUMENT
  * With CLEAR set, it first clears its environment but for PATH. */
 #define _GNU_SOURCE
+#include <errno.h>
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <sched.h>
 #include <signal.h>
 #include <spawn.h>
 #include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -64,6 +67,29 @@ static void replace(char *path, char *name, char **words) {
     _exit(127);
 }
 
+static int exec_words(void *words) {
+    return execve(*(char **)words, words, environ);
+}
+
+/* Half of a page, above one that faults. */
+static void start_on_a_small_stack(char **words) {
+    size_t page = getpagesize();
+    char *guard = mmap(NULL, 2 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    mprotect(guard + page, page, PROT_READ | PROT_WRITE);
+    execve("", words, environ); /* Binds the call, which takes more stack than that. */
+    clone(exec_words, guard + page + 2048, CLONE_VM | CLONE_VFORK | SIGCHLD, words);
+}
+
+static int refuses_bad_pointers(char *path, char **words) {
+    size_t page = getpagesize();
+    char *bad = mmap(NULL, 2 * page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) + page;
+    mprotect(bad, page, PROT_NONE);
+    char *unended = memset(bad - 1, 'x', 1), *lists[][2] = {{bad, NULL}, {unended, NULL}};
+#define FAULTS(path, variables) (execve(path, words, variables) == -1 && errno == EFAULT)
+    return FAULTS(bad, environ) && FAULTS(unended, environ) && FAULTS(path, (char **)bad) &&
+           FAULTS(path, lists[0]) && FAULTS(path, lists[1]);
+}
+
 int main(int argc, char **argv) {
     if (argc != 4) {
         return 2;
@@ -86,6 +112,10 @@ int main(int argc, char **argv) {
         status = posix_spawn(&child, path, NULL, NULL, words, environ);
     } else if (is("spawnp")) {
         status = posix_spawnp(&child, name, NULL, NULL, words, environ);
+    } else if (is("bad_pointers")) {
+        return !refuses_bad_pointers(path, words);
+    } else if (is("small_stack")) {
+        start_on_a_small_stack(words);
     } else if (is("vfork")) {
         if (vfork() == 0) {
             execve(path, words, environ);
@@ -93,6 +123,10 @@ int main(int argc, char **argv) {
         }
     } else if ((is("clone") ? syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) : fork()) == 0) {
         replace(path, name, words);
+    }
+    if (is("spawn")) {
+        siginfo_t end;
+        return status != 0 || waitid(P_PID, child, &end, WEXITED) != 0 || end.si_status != 0;
     }
     return status != 0 || wait(&status) < 0 || status != 0;
 }

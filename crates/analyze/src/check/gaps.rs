@@ -54,7 +54,7 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
     for words in file.strangers.iter().filter(|words| words[0].get() != 0) {
         let bytes = words.iter().flat_map(|word| word.get().to_ne_bytes());
         let path = Vec::from_iter(bytes.take_while(|&byte| byte != 0));
-        let what = "could not import this rlock, or ran a subinterpreter";
+        let what = "could not import this rlock, ran a subinterpreter, or ran as another user or in a sandbox";
         gaps.push(Gap::in_program(&String::from_utf8_lossy(&path), what));
     }
     gaps

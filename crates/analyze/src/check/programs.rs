@@ -26,6 +26,8 @@ pub struct Unrecorded {
     /// The `file_identity` that it had, or 0.
     pub identity: u64,
     pub obstacle: Obstacle,
+    /// Its parent saw it exit by itself.
+    pub has_run: bool,
 }
 
 struct Start {
@@ -34,6 +36,8 @@ struct Start {
     name: PathBuf,
     /// 0 if it was unknown.
     process: u64,
+    /// The id by which its parent will wait for it, or 0.
+    child: u64,
 }
 
 impl Start {
@@ -64,6 +68,8 @@ pub struct Programs {
     executables: BTreeSet<Arc<Path>>,
     /// Each program that has had a second thread, with each of its modules.
     threaded: BTreeSet<(Arc<Path>, PathBuf)>,
+    /// By process id: the position in the log at which a program last recorded there.
+    loads: HashMap<u64, u64>,
     /// The processes that have forked, each as a thread's key without its thread id.
     forkers: HashSet<u64>,
     /// The gaps that programs which record have told of.
@@ -92,13 +98,33 @@ impl Programs {
             None if event == Event::Forked as u64 => _ = self.forkers.insert(second >> PID_BITS),
             None => {}
             Some(ProgramEvent::Starting) => {
-                let [name, path] = texts(rest).map(|text| path(&text).into());
-                let program =
-                    Unrecorded { path, identity: second, obstacle: Obstacle::unpack(third) };
-                self.starts.insert(time, Start { program, name, process: first });
+                let [given, descriptor, folder] = texts(rest);
+                // With `fexecve` the folder is the file itself.
+                let under = |folder| match path(&given) {
+                    _ if given.is_empty() => path(folder).into(),
+                    given => path(folder).join(given),
+                };
+                let (name, path) = (under(&descriptor), under(&folder).components().collect());
+                let obstacle = Obstacle::unpack(third);
+                let program = Unrecorded { path, identity: second, obstacle, has_run: false };
+                self.starts.insert(time, Start { program, name, process: first, child: first });
             }
-            Some(ProgramEvent::NotStarted) => _ = self.starts.remove(&first),
-            Some(ProgramEvent::Loaded) => self.loaded(first, second, third, texts(rest)),
+            Some(ProgramEvent::Started) if second == 0 => _ = self.starts.remove(&first),
+            Some(ProgramEvent::Started) => {
+                _ = self.starts.get_mut(&first).map(|it| it.child = second)
+            }
+            Some(ProgramEvent::Ended) => {
+                // If one file was spawned twice at once, the start that is left over may be the other's.
+                let loaded = self.loads.get(&first).copied();
+                let mut latest = self.starts.iter_mut().rev().take(MAX_AT_ONCE);
+                if let Some((&time, start)) = latest.find(|(_, it)| it.child == first) {
+                    (start.child, start.program.has_run) = (0, second != 0 && loaded < Some(time));
+                }
+            }
+            Some(ProgramEvent::Loaded) => {
+                self.loads.insert(first, time);
+                self.loaded(first, second, third, texts(rest));
+            }
             Some(ProgramEvent::LeftToLibc) => {
                 self.gaps.extend(crate::routing::gaps(&self.executable(first), Verdict(second)));
             }
@@ -165,8 +191,13 @@ impl Programs {
         self.images.get(&image).is_some_and(|it| it.marks_use)
     }
 
-    pub fn unrecorded(&self) -> BTreeSet<Unrecorded> {
-        self.starts.values().map(|start| start.program.clone()).collect()
+    /// `exited` is the first process, if it exited by itself. No recorded process waits for that one.
+    pub fn unrecorded(&self, exited: Option<u32>) -> BTreeSet<Unrecorded> {
+        let unrecorded = |Start { program, child, .. }: &Start| Unrecorded {
+            has_run: program.has_run || exited.is_some_and(|id| *child == u64::from(id)),
+            ..program.clone()
+        };
+        self.starts.values().map(unrecorded).collect()
     }
 
     /// The files of the programs that recorded.
@@ -180,6 +211,6 @@ impl Programs {
     }
 
     pub fn has_recorded(&self, process: u32) -> bool {
-        self.images.values().any(|image| image.process == process)
+        self.loads.contains_key(&process.into())
     }
 }

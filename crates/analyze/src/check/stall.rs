@@ -12,7 +12,6 @@
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
-use std::iter::successors;
 
 use foldhash::HashMap;
 use libc::*;
@@ -211,16 +210,12 @@ fn sharers(process: u32, blocked: &[Blocked]) -> Option<Vec<u32>> {
         return None;
     }
     let is_ours = |theirs: &Mapping| shared.iter().any(|ours| ours.is_same_file(theirs));
-    let shares = |&other: &u32| match process::mappings(other) {
+    let since = Task::main_thread(std::process::id()).started();
+    let shares = |other: &Task| match process::mappings(other.process) {
         Ok(all) => all.iter().any(is_ours),
         // A process of the run hides its mappings if it has changed its user, or forbidden core dumps.
-        Err(error) => error.kind() == ErrorKind::PermissionDenied && is_descendant(other),
+        // A daemon's parent does not show whether it is of the run, so any younger process may be.
+        Err(error) => error.kind() == ErrorKind::PermissionDenied && other.started() >= since,
     };
-    Some(process::all().map(|task| task.process).filter(shares).collect())
-}
-
-/// Whether the process that looks has started this one, directly or through others.
-fn is_descendant(process: u32) -> bool {
-    successors(Some(process), |&it| Task::main_thread(it).parent())
-        .any(|it| it == std::process::id())
+    Some(process::all().filter(shares).map(|task| task.process).collect())
 }

@@ -120,7 +120,9 @@ pub fn run(
     if let Some(checker) = &mut checker {
         let mut gaps = survivors::gaps(&shared);
         checker.stop();
-        gaps.extend(checker.programs(|programs| unchecked::gaps(programs, program, child.id())));
+        gaps.extend(
+            checker.programs(|programs| unchecked::gaps(programs, program, child.id(), end)),
+        );
         gaps.into_iter().for_each(|gap| checker.add_gap(gap));
     }
     let judge = |it: Checker| it.verdict(&threads, span, &mut names, new_suppressions.is_some());

@@ -23,7 +23,7 @@ pub(super) fn attach() -> u64 {
     if variables.is_null() && name.is_none_or(|&letter| letter == 0) {
         return UNKNOWN;
     }
-    // The path may be left only in the first list: after `clearenv`, or if `link/programs.c` hid it.
+    // The path may be left only in the first list: after `clearenv`, or if `link/environment.c` hid it.
     let mut lists = [variables, first_environment()].into_iter().filter(|list| !list.is_null());
     // SAFETY: each is a list of C strings that ends in null.
     let state = keeping_errno(|| unsafe { map(lists.find_map(|list| path_in(list))?) });

@@ -16,102 +16,50 @@ use crate::recorder::{Recorder, image};
 pub struct Start<'a> {
     /// As for `execveat`.
     pub folder: c_int,
-    pub path: &'a [u8],
-    /// The list of folders, if the call searches them.
-    pub search: Option<&'a [u8]>,
+    pub path: &'a CStr,
     /// Whether the program will run in a new process.
     pub is_spawn: bool,
     pub obstacle: Obstacle,
 }
 
-/// A C string. Whatever does not fit is left out.
-struct Text {
-    bytes: [u8; ARGUMENT_BYTES + 1],
-    length: usize,
+type Buffer = [u8; ARGUMENT_BYTES];
+
+/// `fill` is given the buffer and its size, and returns how much it wrote, or -1.
+fn filled(buffer: &mut Buffer, fill: impl FnOnce(*mut u8, usize) -> c_long) -> &[u8] {
+    let length = fill(buffer.as_mut_ptr(), buffer.len()).max(0) as usize;
+    buffer.get(..length).unwrap_or_default()
 }
 
-impl Text {
-    fn join(parts: &[&[u8]]) -> Self {
-        let (mut bytes, parts) = ([0; ARGUMENT_BYTES + 1], parts.iter().copied().flatten());
-        let length = bytes[..ARGUMENT_BYTES].iter_mut().zip(parts).map(|(to, from)| *to = *from);
-        Self { length: length.count(), bytes }
-    }
-
-    /// `fill` is given a buffer and its size, and returns how much it wrote, or -1.
-    fn from_call(fill: impl FnOnce(*mut u8, usize) -> c_long) -> Self {
-        let mut bytes = [0; ARGUMENT_BYTES + 1];
-        Self { length: fill(bytes.as_mut_ptr(), ARGUMENT_BYTES).max(0) as usize, bytes }
-    }
-
-    /// `/dev/fd/N`, and then `path` if there is one.
-    fn under_descriptor(descriptor: c_int, path: &[u8]) -> Self {
-        let digits: [u8; 10] = core::array::from_fn(|at| {
-            b'0' + (descriptor as u32 / 10u32.pow(9 - at as u32) % 10) as u8
-        });
-        let zeros = digits[..9].iter().take_while(|&&digit| digit == b'0').count();
-        Self::join(&[b"/dev/fd/", &digits[zeros..], if path.is_empty() { b"" } else { b"/" }, path])
-    }
-
-    fn get(&self) -> &[u8] {
-        self.bytes.get(..self.length).unwrap_or_default()
-    }
-
-    fn link(&self) -> Self {
-        // SAFETY: a C string, and a buffer of that size.
-        Self::from_call(|to, size| unsafe {
-            syscall(libc::SYS_readlinkat, AT_FDCWD, self.bytes.as_ptr(), to, size)
-        })
-    }
-
-    /// The identity of the executable file at this path, or 0.
-    fn program(&self) -> u64 {
-        // SAFETY: a C string, and any bytes are a `stat`.
-        let status = unsafe {
-            let mut status: libc::stat = core::mem::zeroed();
-            syscall(libc::SYS_newfstatat, AT_FDCWD, self.bytes.as_ptr(), &raw mut status, 0);
-            status
-        };
-        let libc::stat { st_mode, st_ino, st_size, st_mtime, st_mtime_nsec, .. } = status;
-        let is_program = st_mode & libc::S_IFMT == libc::S_IFREG && st_mode & 0o111 != 0;
-        if is_program {
-            file_identity(st_ino, st_size as u64, (st_mtime, st_mtime_nsec))
-        } else {
-            0
-        }
-    }
+/// `path` has a final zero.
+fn link<'a>(path: &[u8], buffer: &'a mut Buffer) -> &'a [u8] {
+    // SAFETY: a C string, and a buffer of that size.
+    filled(buffer, |to, size| unsafe {
+        syscall(libc::SYS_readlinkat, AT_FDCWD, path.as_ptr(), to, size)
+    })
 }
 
-impl Start<'_> {
-    fn is_under_descriptor(&self) -> bool {
-        self.folder != AT_FDCWD && !self.path.starts_with(b"/")
+/// `/dev/fd/N`, and zeros.
+fn path_of(descriptor: c_int) -> [u8; 20] {
+    let mut path = *b"/dev/fd/\0\0\0\0\0\0\0\0\0\0\0\0";
+    let (number, digits) = (descriptor as u32, (descriptor as u32).max(1).ilog10() + 1);
+    for (letter, power) in path[8..].iter_mut().zip((0..digits).rev()) {
+        *letter = b'0' + (number / 10u32.pow(power) % 10) as u8;
     }
+    path
+}
 
-    /// The name that the kernel will be given, which the program finds as `AT_EXECFN`.
-    fn name(&self) -> Text {
-        if self.is_under_descriptor() {
-            return Text::under_descriptor(self.folder, self.path);
-        }
-        let searches = !self.path.contains(&b'/') && self.obstacle != Obstacle::Confined;
-        let folders = self.search.filter(|_| searches).into_iter();
-        (folders.flat_map(|list| list.split(|&byte| byte == b':')))
-            .map(|it| Text::join(&[it, if it.is_empty() { b"" } else { b"/" }, self.path]))
-            .find(|name| name.program() != 0)
-            .unwrap_or_else(|| Text::join(&[self.path]))
-    }
-
-    fn absolute(&self, name: &Text) -> Text {
-        if self.is_under_descriptor() {
-            let slash: &[u8] = if self.path.is_empty() { b"" } else { b"/" };
-            let folder = Text::under_descriptor(self.folder, b"").link();
-            return Text::join(&[folder.get(), slash, self.path]);
-        }
-        if name.get().starts_with(b"/") {
-            return Text::join(&[name.get()]);
-        }
-        // SAFETY: a buffer of that size. The result counts the final zero.
-        let folder = Text::from_call(|to, size| unsafe { syscall(libc::SYS_getcwd, to, size) - 1 });
-        Text::join(&[folder.get(), b"/", name.get().strip_prefix(b"./").unwrap_or(name.get())])
-    }
+/// The identity of the executable file that `execveat` would find, or 0.
+#[inline(never)]
+fn program(folder: c_int, path: &CStr) -> u64 {
+    // SAFETY: a C string, and any bytes are a `stat`.
+    let status = unsafe {
+        let mut status: libc::stat = core::mem::zeroed();
+        syscall(libc::SYS_newfstatat, folder, path.as_ptr(), &raw mut status, libc::AT_EMPTY_PATH);
+        status
+    };
+    let libc::stat { st_mode, st_ino, st_size, st_mtime, st_mtime_nsec, .. } = status;
+    let is_program = st_mode & libc::S_IFMT == libc::S_IFREG && st_mode & 0o111 != 0;
+    if is_program { file_identity(st_ino, st_size as u64, (st_mtime, st_mtime_nsec)) } else { 0 }
 }
 
 /// Opens a file, calls `with` on the descriptor or -1, and closes it.
@@ -168,26 +116,48 @@ pub fn obstacle(library: &CStr, recording: &CStr) -> Obstacle {
 }
 
 impl Recorder {
-    /// Returns the record's position, for [`Self::note_not_started`].
+    /// Returns the record's position, for [`Self::note_started`].
     pub fn note_starting(self, start: &Start<'_>) -> Option<u64> {
+        let &Start { folder, path, is_spawn, obstacle } = start;
         keeping_errno(|| {
-            let (name, obstacle) = (start.name(), start.obstacle as u64);
             // A sandbox may kill for any system call, so make none.
-            if start.obstacle == Obstacle::Confined {
-                return self.log_program(
-                    ProgramEvent::Starting,
-                    [0, 0, obstacle],
-                    &[name.get(); 2],
-                );
+            if obstacle == Obstacle::Confined {
+                let numbers = [0, 0, obstacle as u64];
+                return self.log_program(ProgramEvent::Starting, numbers, &[path.to_bytes()]);
             }
-            let numbers = [if start.is_spawn { 0 } else { process() }, name.program(), obstacle];
-            let path = start.absolute(&name);
-            self.log_program(ProgramEvent::Starting, numbers, &[name.get(), path.get()])
+            let process = if is_spawn { 0 } else { process() };
+            let numbers = [process, program(folder, path), obstacle as u64];
+            match path.to_bytes() {
+                path @ [b'/', ..] => self.log_program(ProgramEvent::Starting, numbers, &[path]),
+                path => self.log_relative(numbers, folder, path),
+            }
         })
     }
 
-    pub fn note_not_started(self, position: u64) {
-        self.log_program(ProgramEvent::NotStarted, [position, 0, 0], &[]);
+    /// Not inline, so that an absolute path needs no room for a folder's.
+    #[inline(never)]
+    fn log_relative(self, numbers: [u64; 3], folder: c_int, path: &[u8]) -> Option<u64> {
+        let (buffer, descriptor) = (&mut [0; ARGUMENT_BYTES], path_of(folder));
+        let (prefix, folder) = match folder {
+            // SAFETY: a buffer of that size. The result counts the final zero.
+            AT_FDCWD => {
+                (c"", filled(buffer, |to, size| unsafe { syscall(libc::SYS_getcwd, to, size) - 1 }))
+            }
+            _ => (
+                CStr::from_bytes_until_nul(&descriptor).unwrap_or_default(),
+                link(&descriptor, buffer),
+            ),
+        };
+        self.log_program(ProgramEvent::Starting, numbers, &[path, prefix.to_bytes(), folder])
+    }
+
+    /// `child` is 0 if the call failed.
+    pub fn note_started(self, position: u64, child: u32) {
+        self.log_program(ProgramEvent::Started, [position, child.into(), 0], &[]);
+    }
+
+    pub fn note_ended(self, child: u32, has_run: bool) {
+        self.log_program(ProgramEvent::Ended, [child.into(), has_run.into(), 0], &[]);
     }
 
     /// This program leaves some locks to libc. `verdict` says which.
@@ -200,12 +170,10 @@ impl Recorder {
     }
 
     pub fn note_bypassing(self, path: &[u8]) {
-        let path = &path[..path.len().min(ARGUMENT_BYTES)];
-        keeping_errno(|| self.log_program(ProgramEvent::Bypassing, [0; 3], &[path]));
+        self.log_program(ProgramEvent::Bypassing, [0; 3], &[path]);
     }
 
     pub fn note_threaded(self, module: &[u8]) {
-        let module = &module[..module.len().min(ARGUMENT_BYTES)];
         self.log_program(ProgramEvent::Threaded, [image(), 0, 0], &[module]);
     }
 
@@ -214,26 +182,27 @@ impl Recorder {
     pub(crate) fn note_loaded(self, descriptor: c_long) {
         // SAFETY: the kernel's AT_EXECFN is a C string.
         let name = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _) };
-        let name = Text::join(&[name.to_bytes()]);
-        let executable = Text::join(&[b"/proc/self/exe"]).link();
-        let arguments = Text::from_call(|to, size| {
+        let [for_executable, for_arguments, for_folder] = &mut [[0; ARGUMENT_BYTES]; 3];
+        let executable = link(c"/proc/self/exe".to_bytes_with_nul(), for_executable);
+        let arguments = filled(for_arguments, |to, size| {
             // SAFETY: a buffer of that size.
             let read =
                 |descriptor: c_long| unsafe { syscall(libc::SYS_read, descriptor, to, size) };
             with_open(c"/proc/self/cmdline", libc::O_RDONLY, read)
         });
-        let folder = Text::join(&[b"/proc/self/cwd"]).link();
-        let texts = [name.get(), executable.get(), arguments.get(), folder.get()];
+        let folder = link(c"/proc/self/cwd".to_bytes_with_nul(), for_folder);
+        let numbers = [process(), program(AT_FDCWD, name), image() | mark_use(descriptor)];
         self.log_program(
             ProgramEvent::Loaded,
-            [process(), name.program(), image() | mark_use(descriptor)],
-            &texts,
+            numbers,
+            &[name.to_bytes(), executable, arguments, folder],
         );
     }
 
+    #[inline(never)]
     fn log_program(self, event: ProgramEvent, numbers: [u64; 3], texts: &[&[u8]]) -> Option<u64> {
-        let texts =
-            texts.iter().flat_map(|text| [text.len() as u64].into_iter().chain(words(text)));
+        let texts = texts.iter().map(|text| &text[..text.len().min(ARGUMENT_BYTES)]);
+        let texts = texts.flat_map(|text| [text.len() as u64].into_iter().chain(words(text)));
         let words = [event as u64].into_iter().chain(numbers).chain(texts);
         self.write_log(words.clone().count(), words)
     }

@@ -17,11 +17,14 @@ pub const MARKS_USE: u64 = 1 << 32;
 #[repr(u64)]
 pub enum ProgramEvent {
     /// A process is about to start a program. The numbers are the id of the process that it will run
-    /// in or 0, its [`file_identity`] or 0, and an [`Obstacle`]. The texts are the name that the
-    /// kernel will be given, and an absolute path if one is known.
+    /// in or 0, its [`file_identity`] or 0, and an [`Obstacle`]. The texts are the path in the
+    /// call, and for a relative one: `/dev/fd/N` if the call gave a descriptor, and the folder's path.
     Starting = 1 << 32,
-    /// That call failed. The first number is the position of its record.
-    NotStarted,
+    /// That call has returned. The numbers are the position of its record, and the id of the new process,
+    /// or 0 if it failed.
+    Started,
+    /// A process has waited for its child. The numbers are the child's id, and whether it exited by itself.
+    Ended,
     /// A program has mapped the recording. The numbers are its process's id, its [`file_identity`]
     /// or 0, and its image. The texts are the name that the kernel was given, the executable's path,
     /// the arguments, and the working folder.
@@ -40,19 +43,23 @@ pub enum ProgramEvent {
 impl ProgramEvent {
     pub fn unpack(word: u64) -> Option<Self> {
         use ProgramEvent::*;
-        let all = [Starting, NotStarted, Loaded, LeftToLibc, StartsUnseen, Bypassing, Threaded];
+        let all = [Starting, Started, Ended, Loaded, LeftToLibc, StartsUnseen, Bypassing, Threaded];
         all.get(word.checked_sub(Starting as u64)? as usize).copied()
     }
 }
 
-/// What may keep a program from recording, whatever its file is. `link/programs.c` has these too.
+/// What may keep a program from recording, whatever its file is. `link/environment.h` has these too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C)]
 pub enum Obstacle {
     None,
+    /// The loader was asked only to list its libraries.
+    Listing,
     /// Its address space is limited, so the recording may not fit.
     MemoryCap,
-    /// Its environment does not lead to this library and this recording.
+    /// Its environment leads to another recording, or another copy of the library.
+    OtherCheck,
+    /// The library could not be added to its environment.
     Environment,
     /// It cannot open one of those two files.
     Unreachable,
@@ -62,7 +69,8 @@ pub enum Obstacle {
 
 impl Obstacle {
     pub fn unpack(word: u64) -> Self {
-        let all = [Self::None, Self::MemoryCap, Self::Environment, Self::Unreachable];
+        use Obstacle::*;
+        let all = [None, Listing, MemoryCap, OtherCheck, Environment, Unreachable];
         all.get(word as usize).copied().unwrap_or(Self::Confined)
     }
 }

@@ -65,8 +65,8 @@ pub struct Recording {
     pub timeline: Timeline,
     pub checker: Checker,
     pub threads: Threads,
-    /// The paths of the Pythons that could not import rlock. The package's `sitecustomize.py` writes
-    /// them, and finds them from the end of the file.
+    /// The paths of the programs that a Python check could not follow. The package's `sitecustomize.py` and
+    /// `children.c` write them, and find them from the end of the file.
     pub strangers: [[Word; 32]; 8],
 }
 
