@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use rlock_core::sys::PID_BITS;
 use rlock_record::format::{Threads, image_from};
 
-use super::{Mapping, Task, all, mappings, threads};
+use super::{Mapping, Task, all, exists, mappings, threads};
 
 #[derive(Clone, Copy)]
 struct Found {
@@ -78,7 +78,9 @@ impl OwnIds {
             image.is_some_and(|image| Threads::key(image, own, thread) == key)
         };
         let unchanged = Found { process: own, is_nested: false };
-        if has_image(own) {
+        // Most children of a forking server have ended by now, and each look into /proc is slow.
+        let is_taken = exists(own);
+        if is_taken && has_image(own) {
             return Some(unchanged);
         }
         let mut nested = self.nested.get_or_insert_with(nested_processes).iter();
@@ -86,10 +88,10 @@ impl OwnIds {
             return Some(Found { process, is_nested: true });
         }
         // The image cannot be read without a debugger's rights, nor under an emulator.
-        let may_record = match mappings(own) {
+        let may_record = || match mappings(own) {
             Ok(all) => all.iter().any(Mapping::is_rlocks) || own == std::process::id(),
             Err(error) => error.kind() == std::io::ErrorKind::PermissionDenied,
         };
-        may_record.then_some(unchanged)
+        (is_taken && may_record()).then_some(unchanged)
     }
 }
