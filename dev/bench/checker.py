@@ -42,8 +42,18 @@ def _suppressions(size: int, folder: Path) -> Command:
     return ["--suppress", path]
 
 
+def _written_entry(size: int, folder: Path) -> Command:
+    """What `--write-suppressions` writes for the transfers."""
+    path = folder / "written.supp"
+    path.write_text("deadlock:^first used in nest -> first used in nest in nest$\n")
+    return ["--suppress", path]
+
+
 JOBS = {
     "check-transfers": Job("accounts with random transfers", 10_000, "transfers", "a cycle in"),
+    "check-accepted": Job(
+        "accounts, with their cycles accepted", 10_000, "transfers", "0 errors", _written_entry
+    ),
     "check-ring": Job("locks in a ring", 10_000, "ring", "a cycle in"),
     "check-forks": Job("forks", 10_000, "forks", "a cycle in"),
     "check-chain": Job("waiters in a chain", 1_000, "chain", "still waiting"),

@@ -127,6 +127,23 @@ def test_written_entries_survive_a_rebuild_and_accept_nothing_else(program, diag
         assert diagnose(flags, rebuilt, *KNOWN, *planted).status == FINDINGS
 
 
+def test_a_written_entry_names_the_caller_of_a_helper(program, diagnose, accepting, tmp_path):
+    diagnose("--check --write-suppressions known", program("known"), "lend", "audit")
+    written = (tmp_path / "known").read_bytes()
+    assert b"deadlock:^accounts -> ledger in lend$" in written
+    for entries in written, written.replace(b"lend", b"seize"):
+        assert accepting(entries, "lend", "audit").status == 0
+
+
+@pytest.mark.parametrize(
+    ("names", "status"),
+    [(["shards$"], FINDINGS), (["shards+0x80"], FINDINGS), (["shards$", "shards+0x80"], 0)],
+)
+def test_an_entry_for_one_lock_of_an_array_accepts_no_other(accepting, names, status):
+    entries = "".join(f"deadlock:{name}\n" for name in names)
+    assert accepting(entries.encode(), "shuffle").status == status
+
+
 def test_an_entry_that_was_commented_out_is_written_again(program, diagnose, tmp_path):
     entry = "deadlock:^ledger -> accounts in audit$"
     (tmp_path / "known").write_text(f"# {entry}\n")

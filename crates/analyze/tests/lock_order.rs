@@ -182,10 +182,13 @@ fn thousands_of_held_locks_take_room_in_proportion() {
 /// The cycles that are left, if the steps in `listed` have this standing.
 fn unaccepted(threads: &str, listed: &str, acceptance: Acceptance) -> Vec<String> {
     let graph = graph(threads, Access::Shared);
-    let found = graph.new_cycles(|edge| {
-        let step = String::from_iter([edge.held.lock, edge.wanted.lock]);
-        if listed.contains(&step) { acceptance } else { Acceptance::New }
-    });
+    let found = graph.new_cycles(
+        |used| used.lock as usize,
+        |edge| {
+            let step = String::from_iter([edge.held.lock, edge.wanted.lock]);
+            if listed.contains(&step) { acceptance } else { Acceptance::New }
+        },
+    );
     found.cycles.iter().map(|cycle| cycle.iter().map(|edge| edge.held.lock).collect()).collect()
 }
 
@@ -196,6 +199,17 @@ fn an_accepted_cycle_hides_no_other() {
     assert_eq!(unaccepted("ab ba bc ca", "ab ba", Acceptance::Known), ["bca"]);
     assert!(unaccepted("ab ba bc ca", "ab", Acceptance::Ignored).is_empty());
     assert_eq!(unaccepted("ab ba bc ca", "ba", Acceptance::Ignored), ["abc"]);
+}
+
+#[test]
+fn one_cycle_settles_every_step_of_its_classes() {
+    let (mut graph, mut random) = (Graph::new(), random_numbers());
+    (0..2000).for_each(|_| nest(&mut graph, &[random(200) as u32, random(200) as u32]));
+    for acceptance in [Acceptance::Known, Acceptance::Ignored] {
+        let mut judged = 0;
+        let found = graph.new_cycles(|_| 0, |_| (judged += 1, acceptance).1);
+        assert_eq!((found.cycles.len(), found.complete, judged), (0, true, 2));
+    }
 }
 
 #[test]

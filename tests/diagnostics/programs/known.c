@@ -26,6 +26,33 @@ NESTING(refund, &ledger, &accounts)
 NESTING(fill, &ledger, cache)
 NESTING(evict, cache, &accounts)
 
+/* A wrapper whose name does not say so. */
+FRAME static void seize(pthread_mutex_t *mutex) {
+    pthread_mutex_lock(mutex);
+    NO_TAIL_CALL;
+}
+
+FRAME static void lend(void) {
+    seize(&accounts);
+    seize(&ledger);
+    pthread_mutex_unlock(&ledger);
+    pthread_mutex_unlock(&accounts);
+}
+
+static struct {
+    _Alignas(64) pthread_mutex_t mutex;
+} shards[4];
+
+/* Two cycles that differ only in which of an array's locks they take. */
+FRAME static void shuffle(void) {
+    for (volatile int i = 0; i < 4; i++) {
+        pthread_mutex_lock(&shards[i].mutex);
+        pthread_mutex_lock(&shards[i ^ 1].mutex);
+        pthread_mutex_unlock(&shards[i ^ 1].mutex);
+        pthread_mutex_unlock(&shards[i].mutex);
+    }
+}
+
 FRAME static void tidy(void) {
     pthread_mutex_unlock(cache);
     NO_TAIL_CALL;
@@ -34,7 +61,8 @@ FRAME static void tidy(void) {
 int main(int argc, char **argv) {
     const struct scenario scenarios[] = {
         SCENARIO(deposit), SCENARIO(withdraw), SCENARIO(audit), SCENARIO(refund),
-        SCENARIO(fill),    SCENARIO(evict),    SCENARIO(tidy),
+        SCENARIO(fill),    SCENARIO(evict),    SCENARIO(tidy),  SCENARIO(lend),
+        SCENARIO(shuffle),
     };
     cache = malloc(sizeof *cache);
     pthread_mutex_init(cache, NULL);

@@ -267,14 +267,21 @@ impl<L: Clone + Eq + Hash, S: Clone + Eq + Hash> Graph<L, S> {
     /// Finds the cycles that can deadlock. The same requests in the same order give the same
     /// result. Of very many cycles whose steps have the same stacks, only some are found.
     pub fn cycles(&self) -> Found<'_, L, S> {
-        self.new_cycles(|_| Acceptance::New)
+        self.new_cycles(|_| 0, |_| Acceptance::New)
     }
 
     /// Finds the cycles that `judge` does not accept, including those that share steps with an
-    /// accepted one. `judge` is called only for steps on a cycle, and for every such step if it
-    /// always answers `Known`.
-    pub fn new_cycles(&self, judge: impl FnMut(&Edge<L, S>) -> Acceptance) -> Found<'_, L, S> {
-        search::cycles(self, judge)
+    /// accepted one.
+    ///
+    /// `class` numbers the uses. `judge` must give one answer for all steps whose uses have the same
+    /// two classes, so that a single cycle settles them all. It is called only for steps on a cycle,
+    /// and for each such pair of classes if it always answers `Known`.
+    pub fn new_cycles(
+        &self,
+        class: impl FnMut(&Use<L, S>) -> usize,
+        judge: impl FnMut(&Edge<L, S>) -> Acceptance,
+    ) -> Found<'_, L, S> {
+        search::cycles(self, class, judge)
     }
 
     fn end(&mut self, lock: &L, life: Liveness) {

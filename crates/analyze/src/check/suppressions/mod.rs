@@ -51,7 +51,7 @@ impl Type {
 enum Target {
     /// The names of locks, functions, files and modules; or those of a gap.
     Names,
-    /// [`Subject::description`].
+    /// A [`Subject`]'s descriptions.
     Description,
 }
 
@@ -174,7 +174,7 @@ impl Suppressions {
     /// This tries every name, even after a match, so that no matching entry is reported as unused.
     pub fn acceptance(&self, subject: &Subject) -> Acceptance {
         let (of, uses) = (subject.of, subject.uses.iter());
-        let is_known = self.matches(of, Target::Description, [subject.description()]);
+        let is_known = self.matches(of, Target::Description, &subject.descriptions);
         let mut is_ignored = self.matches(of, Target::Names, uses.clone().map(|it| &it.lock.name));
         if self.sets.contains_key(&(of, Target::Names)) {
             for frame in uses.flat_map(|used| used.stack.iter().chain(&used.lock.first_used)) {
@@ -186,6 +186,11 @@ impl Suppressions {
             (false, true) => Acceptance::Known,
             (false, false) => Acceptance::New,
         }
+    }
+
+    /// The entries for cycles that match a lock's name. This does not mark them as used.
+    pub fn matching_name(&self, name: &str) -> Vec<usize> {
+        self.sets.get(&(Type::Deadlock, Target::Names)).map_or(Vec::new(), |set| set.matches(name))
     }
 
     pub fn accepts_gap(&self, gap: &Gap) -> bool {

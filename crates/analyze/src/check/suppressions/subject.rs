@@ -10,15 +10,17 @@ use crate::symbols::demangle::uncut_function;
 pub struct Subject<'a> {
     pub(super) of: Type,
     /// `HELD -> WANTED in FUNCTION`, or `LOCK -> KIND in FUNCTION`. It has no line and no address.
-    description: String,
+    /// The first is the narrowest.
+    pub(super) descriptions: Vec<String>,
     pub(super) uses: Vec<&'a Use>,
 }
 
 impl<'a> Subject<'a> {
     pub fn step(held: &'a Use, then: &'a Use) -> Self {
         let (from, to) = (stable_name(&held.lock), stable_name(&then.lock));
-        let description = format!("{from}{ARROW}{to} in {}", stable_place(&then.stack));
-        Self { of: Type::Deadlock, description, uses: vec![held, then] }
+        let describe = |stack| format!("{from}{ARROW}{to} in {}", stable_place(stack));
+        let descriptions = vec![describe(above_helpers(held, then)), describe(&then.stack)];
+        Self { of: Type::Deadlock, descriptions, uses: vec![held, then] }
     }
 
     /// `uses` begins with the call that is at fault.
@@ -26,17 +28,29 @@ impl<'a> Subject<'a> {
         let describe = |used: &&Use| {
             format!("{}{ARROW}{kind} in {}", stable_name(&used.lock), stable_place(&used.stack))
         };
-        Self { of: Type::Mutex, description: uses.first().map(describe).unwrap_or_default(), uses }
+        Self {
+            of: Type::Mutex,
+            descriptions: vec![uses.first().map(describe).unwrap_or_default()],
+            uses,
+        }
     }
 
     pub fn description(&self) -> &str {
-        &self.description
+        &self.descriptions[0]
     }
 
     /// The narrowest entry that accepts it.
     pub fn entry(&self) -> String {
-        format!("{}:{}", self.of.name(), exact_pattern(&self.description))
+        format!("{}:{}", self.of.name(), exact_pattern(self.description()))
     }
+}
+
+/// The stack of `then`, from the first call in which it differs from that of `held`. A function that
+/// took both locks from one line, for different callers, is a wrapper whatever its name is.
+fn above_helpers<'a>(held: &Use, then: &'a Use) -> &'a [Frame] {
+    let place = |it: &Frame| it.line.map_or(it.offset, u64::from);
+    let differ = |(a, b): (&Frame, &Frame)| (&a.function, place(a)) != (&b.function, place(b));
+    &then.stack[held.stack.iter().zip(&then.stack).position(differ).unwrap_or(0)..]
 }
 
 /// Names a stack's place in a way that survives a rebuild: by its function, without a compiler's

@@ -14,7 +14,7 @@ use petgraph::algo::kosaraju_scc;
 use petgraph::graph::DiGraph;
 
 use super::{
-    Acceptance, Access, Askers, Edge, Found, Graph, Index, Node, ancestors, is_blocked_by,
+    Acceptance, Access, Askers, Edge, Found, Graph, Index, Node, Use, ancestors, is_blocked_by,
 };
 
 /// Limits on node visits: for the whole search (a second or two), and from one starting request.
@@ -23,6 +23,9 @@ const MAX_WORK_FROM_ONE: usize = 4_000_000;
 /// Once this many steps with one pair of stacks are reported, no search starts from another. Its
 /// cycle would only add to the count of a finding, unless it has a step that starts a search itself.
 const MAX_REPEATS: usize = 1000;
+/// A request under more locks than this is not pruned for its class alone. With thousands of locks
+/// held, that would take millions of edges.
+const MAX_DIRECT_EDGES: usize = 16;
 
 /// An edge: the nodes of a held lock, and of the request.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -66,8 +69,12 @@ struct Search<'a, L, S> {
     reported: HashSet<(Index, Index)>,
     /// How many of their steps have each pair of stacks.
     repeats: HashMap<[&'a S; 2], usize>,
-    /// The steps that the suppressions accept.
-    accepted: HashMap<Step, Acceptance>,
+    /// By node that may be on a cycle: the class of its use.
+    classes: Vec<usize>,
+    /// The steps that the suppressions accept, by the classes of their two nodes.
+    accepted: HashMap<[usize; 2], Acceptance>,
+    /// The wanted locks of the steps that were judged and ruled out.
+    lost: HashSet<Index>,
     /// Set if steps have been ruled out since the last pruning. The value is what a pruning costs.
     stale: Option<usize>,
     work_left: usize,
@@ -75,11 +82,16 @@ struct Search<'a, L, S> {
 
 pub fn cycles<'a, L, S: Eq + Hash>(
     graph: &'a Graph<L, S>,
+    mut class: impl FnMut(&Use<L, S>) -> usize,
     mut judge: impl FnMut(&Edge<L, S>) -> Acceptance,
 ) -> Found<'a, L, S> {
     let (mut search, mut cycles, mut complete) = (Search::new(graph), Vec::new(), true);
+    let size = search.prune();
+    for (at, node) in graph.nodes.iter().enumerate() {
+        let matters = search.is_open[at] || !search.children[at].is_empty();
+        search.classes.push(if matters { class(&node.used) } else { usize::MAX });
+    }
     for longest in [2, usize::MAX] {
-        let size = search.prune();
         for first in 0..graph.nodes.len() as Index {
             while let Some(cycle) = search.next_from(first, longest, &mut complete) {
                 let acceptances = Vec::from_iter(cycle.iter().map(|&it| judge(&search.edge(it))));
@@ -89,13 +101,18 @@ pub fn cycles<'a, L, S: Eq + Hash>(
                     cycle.iter().for_each(|&step| search.report(step));
                     cycles.push(cycle);
                 } else {
-                    let judged = cycle.into_iter().zip(acceptances.iter().copied());
-                    search.accepted.extend(judged.filter(|it| it.1 != Acceptance::New));
+                    cycle
+                        .into_iter()
+                        .zip(&acceptances)
+                        .for_each(|(step, &it)| search.note(step, it));
                 }
                 if acceptances.iter().any(|&acceptance| acceptance != Acceptance::Known) {
                     search.stale = Some(size);
                 }
             }
+        }
+        if longest == 2 && search.stale.is_some() {
+            search.prune();
         }
     }
     Found { cycles: search.with_askers(cycles, judge), complete }
@@ -115,7 +132,9 @@ impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
             round: 0,
             reported,
             repeats: HashMap::default(),
+            classes: Vec::new(),
             accepted,
+            lost: HashSet::default(),
             stale: None,
             work_left: MAX_WORK,
         }
@@ -140,14 +159,29 @@ impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
         [step.held, step.request].map(|node| &self.node(node).used.stack)
     }
 
+    fn classes(&self, step: Step) -> [usize; 2] {
+        [step.held, step.request].map(|node| self.classes[node as usize])
+    }
+
     fn report(&mut self, step: Step) {
         self.reported.insert(self.pair(step));
+        self.lost.insert(self.pair(step).1);
         *self.repeats.entry(self.stacks(step)).or_default() += 1;
+    }
+
+    /// Notes the acceptance of a step whose cycle is not reported.
+    fn note(&mut self, step: Step, acceptance: Acceptance) {
+        if acceptance != Acceptance::New {
+            self.accepted.insert(self.classes(step), acceptance);
+        }
+        if acceptance == Acceptance::Ignored {
+            self.lost.insert(self.pair(step).1);
+        }
     }
 
     fn is_usable(&self, step: Step) -> bool {
         !self.reported.contains(&self.pair(step))
-            && self.accepted.get(&step) != Some(&Acceptance::Ignored)
+            && self.accepted.get(&self.classes(step)) != Some(&Acceptance::Ignored)
     }
 
     /// By node: whether an open request is below it.
@@ -168,9 +202,13 @@ impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
         // about as many as nodes. A request with a step that has been ruled out gets a direct edge
         // for each remaining step instead.
         let vertex = |node: Index| locks as Index + node;
-        let lost: HashSet<Index> = (self.reported.iter().map(|&(_, wanted)| wanted))
-            .chain(self.accepted.keys().map(|step| self.node(step.request).lock))
-            .collect();
+        let ignored = self.accepted.iter().filter(|&(_, &it)| it == Acceptance::Ignored);
+        let ignored: HashSet<_> = ignored.map(|([_, wanted], _)| wanted).collect();
+        let has_lost_step = |at: Index| {
+            self.lost.contains(&self.node(at).lock)
+                || self.classes.get(at as usize).is_some_and(|class| ignored.contains(class))
+                    && ancestors(nodes, at).nth(MAX_DIRECT_EDGES).is_none()
+        };
         let (is_above, mut edges) = (self.above_open(), Vec::new());
         let mut entries = Vec::new();
         for (at, node) in (0..).zip(nodes) {
@@ -178,7 +216,7 @@ impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
                 edges.push((node.lock, vertex(at)));
                 edges.extend(node.parent.map(|parent| (vertex(parent), vertex(at))));
             }
-            if self.is_open[at as usize] && lost.contains(&node.lock) {
+            if self.is_open[at as usize] && has_lost_step(at) {
                 let steps = ancestors(nodes, at).map(|held| Step { held, request: at });
                 entries
                     .extend(steps.filter(|&it| self.is_usable(it)).map(|it| (self.pair(it).0, at)));
@@ -266,7 +304,7 @@ impl<'a, L, S: Eq + Hash> Search<'a, L, S> {
             let (step, lock) = (Step { held, request: first }, self.node(held).lock as usize);
             if self.component[lock] == component
                 && !self.reported.contains(&self.pair(step))
-                && !self.accepted.contains_key(&step)
+                && !self.accepted.contains_key(&self.classes(step))
                 && self.repeats.get(&self.stacks(step)).is_none_or(|&it| it < MAX_REPEATS)
             {
                 self.marks[lock].closer = (search, held);
