@@ -149,6 +149,13 @@ def test_the_check_is_complete_over_many_locks_and_processes(program, diagnose, 
     assert outcome.report["check"]["complete"]
 
 
+def test_an_order_is_no_repeat_of_an_earlier_process_with_that_id(program, diagnose):
+    outcome = diagnose("--check", program("lives"), "same_process_id")
+    if outcome.output:
+        pytest.skip("this process cannot make namespaces")
+    assert outcome.findings == [("order_cycle", "journal", "registry")]
+
+
 def test_orders_may_have_more_stacks_than_there_are_labels(program, diagnose):
     check = diagnose("--check", program("lives"), "many_stacks").report["check"]
     [cycle] = check["findings"]

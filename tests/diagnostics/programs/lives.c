@@ -166,6 +166,29 @@ static void origins(void) {
     fan_out(7);
 }
 
+/* Two children in turn are process 1 of a new namespace. The second repeats the first one's order. */
+static void same_process_id(void) {
+    nest(&registry, &(pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER);
+    nest(&journal, &(pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER);
+    for (volatile int child = 0; child < 2; child++) {
+        if (fork() == 0) {
+            if (unshare(CLONE_NEWUSER | CLONE_NEWPID) != 0) {
+                _exit(puts("no namespaces") && fflush(stdout));
+            }
+            if (fork() == 0) {
+                for (volatile int round = 0; round < 2; round++) {
+                    nest(&registry, &journal);
+                }
+                if (child == 1) {
+                    nest(&journal, &registry);
+                }
+            }
+            _exit(wait(NULL) == 0);
+        }
+        wait(NULL);
+    }
+}
+
 static void leave_daemon(void) {
     if (fork() == 0) {
         close(STDOUT_FILENO);
@@ -180,7 +203,7 @@ int main(int argc, char **argv) {
         SCENARIO(sessions), SCENARIO(early_link), SCENARIO(deep),
         SCENARIO(too_deep), SCENARIO(ring),       SCENARIO(forks),
         SCENARIO(starve),   SCENARIO(leave_daemon), SCENARIO(many_stacks),
-        SCENARIO(origins),
+        SCENARIO(origins),  SCENARIO(same_process_id),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -6,6 +6,7 @@
 
 use rlock_core::sys::{PID_BITS, ticks};
 
+use super::lifecycle::FORKED_AT;
 use crate::errno::keeping_errno;
 use crate::format::*;
 use crate::recorder::Recorder;
@@ -61,7 +62,7 @@ impl Recorder {
                 (is_ours && is_same(record)).then_some(thread)
             },
         );
-        match logged_by.filter(|_| known != 0) {
+        match logged_by.filter(|_| known != 0 && known & START >= FORKED_AT.get()) {
             Some(thread) if thread == me || known & FROM_TWO != 0 => None,
             Some(_) => Some(NewEvent(entry, tag | FROM_TWO)),
             None => Some(NewEvent(entry, tag)),
@@ -81,7 +82,7 @@ impl Recorder {
         self.write_log(2 + Use::WORDS * (1 + count), words)
     }
 
-    /// Has `rlock` free the stacks of programs that have ended. Returns false if there were none.
+    /// Has `rlock` free the stacks and mappings of programs that have ended. Returns false if there were none.
     #[cold]
     pub(crate) fn wait_for_room(self) -> bool {
         let room = &self.file.checker.room;

@@ -20,6 +20,10 @@ static ARMED: [Word; 1024] = [const { Word::zero() }; 1024];
 /// A forking thread's key and the log's head, by a hash of `pthread_self`, which `fork` keeps.
 static FORKS: [[Word; 2]; 64] = [const { [Word::zero(), Word::zero()] }; 64];
 
+/// The log's head when this process was forked, or 0. An earlier fork may have had the same id, and
+/// so the same keys for its threads.
+pub(super) static FORKED_AT: Word = Word::zero();
+
 /// Installs the handlers for `fork` and for a thread's end. Runs once, as a constructor.
 pub(crate) fn install_handlers() {
     let mut key = 0;
@@ -91,6 +95,7 @@ impl Recorder {
 
     /// In the child: the key of the thread that forked, and the log's head at the time.
     pub fn note_fork(self, (thread, time): (u64, u64)) {
+        FORKED_AT.set(self.file.checker.log.head());
         self.log(Event::Forked, [thread, time, 0], 0, []);
     }
 }

@@ -1,9 +1,10 @@
 //! Logs the order in which locks are taken: the lock that is asked for, and those that are held.
 //!
 //! Nearly every order is a repeat. [`Checker::repeated`] finds most of those with one load, by a
-//! 64-bit fingerprint of the thread, the locks and the stack. The rest are compared with the log.
+//! 64-bit fingerprint of the process, the thread, the locks and the stack. The rest are compared with the log.
 
 use super::events::NewEvent;
+use super::lifecycle::FORKED_AT;
 use crate::format::*;
 use crate::recorder::Recorder;
 use crate::stack::{BriefStack, Caller};
@@ -62,7 +63,8 @@ impl Recorder {
     /// The fingerprint of an order from the thread with the key `me`, and the entry for that.
     #[inline(always)]
     fn fingerprint(self, hash: u64, me: u64) -> (u64, &'static Word) {
-        let (fingerprint, all) = (mix(mix(0, me), hash), &self.file.checker.repeated);
+        let (fingerprint, all) =
+            (mix(mix(mix(0, FORKED_AT.get()), me), hash), &self.file.checker.repeated);
         (fingerprint, &all[fingerprint as usize % all.len()])
     }
 
