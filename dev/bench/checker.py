@@ -56,6 +56,7 @@ JOBS = {
     ),
     "check-ring": Job("locks in a ring", 10_000, "ring", "a cycle in"),
     "check-forks": Job("forks", 10_000, "forks", "a cycle in"),
+    "check-mappings": Job("shared mappings with locks", 10_000, "mappings", "a cycle in"),
     "check-chain": Job("waiters in a chain", 1_000, "chain", "still waiting"),
     "check-suppressions": Job(
         "suppressions, on a ring as large", 10_000, "ring", "suppressed 1 finding", _suppressions

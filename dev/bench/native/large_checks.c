@@ -2,6 +2,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -68,6 +69,31 @@ static void forks(int children) {
     }
 }
 
+static pthread_mutex_t *map_shared(int count) {
+    pthread_mutexattr_t shared;
+    pthread_mutexattr_init(&shared);
+    pthread_mutexattr_setpshared(&shared, PTHREAD_PROCESS_SHARED);
+    pthread_mutex_t *mutexes =
+        mmap(NULL, count * sizeof *locks, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    for (int i = 0; i < count; i++) {
+        pthread_mutex_init(&mutexes[i], &shared);
+    }
+    return mutexes;
+}
+
+/* Each mapping has a lock and soon goes, while as many other locks in shared memory stay in use. */
+static void mappings(int count) {
+    locks = map_shared(count + 1);
+    for (int i = 0; i < count; i++) {
+        pthread_mutex_t *passing = map_shared(1);
+        pthread_mutex_lock(passing);
+        nest(0, i + 1);
+        pthread_mutex_unlock(passing);
+        munmap(passing, sizeof *passing);
+    }
+    nest(1, 0);
+}
+
 static const struct {
     const char *name;
     void (*run)(int size);
@@ -76,6 +102,7 @@ static const struct {
     {"ring", ring},
     {"chain", chain},
     {"forks", forks},
+    {"mappings", mappings},
 };
 
 int main(int argc, char **argv) {
