@@ -213,6 +213,15 @@ def test_programs_that_have_ended_make_room_for_stacks_unless_profiled(shell, pr
     assert {tuple(functions(stack)[:2]) for stack in stacks} == {("nest", "sessions")}
 
 
+def test_programs_that_have_ended_make_room_for_modules(shell, program, tmp_path):
+    plug_in = build(tmp_path / "0.so", SOURCES / "modules.c", "-shared", "-fPIC", "-DPLUG_IN")
+    for number in range(1, 32):
+        shutil.copy(plug_in, tmp_path / f"{number}.so")
+    many = f"for n in $(seq 10); do {program('modules')} ./*.so; done"
+    outcome = shell(f"$dynamic inversion; {many}")
+    assert (outcome.gaps, outcome.findings) == ({}, CYCLE)
+
+
 def test_a_finding_names_its_process_and_hides_secrets_in_the_text(shell):
     outcome = shell("echo $$; $starts system /bin/true x; exec $dynamic inversion --token=hush")
     process = outcome.report["check"]["findings"][0]["steps"][0]["then"]["process"]

@@ -19,7 +19,7 @@ pub fn note(report: &mut Report, verdict: Verdict) {
 }
 
 /// The kinds of lock that the checker would have seen, but that this program left to libc. It has no
-/// finding about a barrier or a semaphore.
+/// finding about a barrier or a semaphore, and sees a wait in one of libc's as that on a bare futex.
 pub(crate) fn gaps(program: &str, verdict: Verdict) -> impl Iterator<Item = Gap> {
     let is_unseen = move |&family: &Family| {
         !matches!(family, Family::Barrier | Family::Semaphore)

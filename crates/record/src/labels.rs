@@ -1,7 +1,9 @@
 //! Stores each stack and text once, under a label.
 
 use crate::errno::keeping_errno;
-use crate::format::{ANY_LAYOUT, Event, FRAMES, LOGGED_STACK, List, NO_LABEL, TEXT, WHOLE_FRAMES};
+use crate::format::{
+    ANY_LAYOUT, Event, FRAMES, LOGGED_STACK, List, NO_LABEL, Room, TEXT, WHOLE_FRAMES,
+};
 use crate::lock::Lock;
 use crate::maps;
 use crate::recorder::{Recorder, image};
@@ -86,15 +88,30 @@ impl Recorder {
         self.label([TEXT].into_iter().chain(maps::words(text)))
     }
 
+    /// As [`Self::text`], for a text that only this program's mappings use. It is freed with them. Where
+    /// nothing is freed, programs share it.
+    pub(crate) fn own_text(self, text: &[u8]) -> u16 {
+        let owner =
+            if self.file.checker.room.get() == Room::NoneToFree as u64 { 0 } else { image() };
+        self.label([TEXT | owner].into_iter().chain(maps::words(text)))
+    }
+
     #[inline]
     fn label(self, list: impl List) -> u16 {
+        let kept = self.with_room(|| self.file.labels.keep(list.clone(), 0));
+        kept.map_or(NO_LABEL, |(place, _)| place as u16 + 1)
+    }
+
+    /// Repeats `add` until it finds room, or nothing more can be freed.
+    #[inline]
+    pub(crate) fn with_room<T>(self, add: impl Fn() -> Option<T>) -> Option<T> {
         loop {
-            if let Some((place, _)) = self.file.labels.keep(list.clone(), 0) {
-                return place as u16 + 1;
+            if let Some(added) = add() {
+                return Some(added);
             }
             if !self.wait_for_room() {
                 self.file.dropped.stacks.add(1);
-                return NO_LABEL;
+                return None;
             }
         }
     }

@@ -4,6 +4,7 @@
 //! nothing. Finding the files, and their symbols, is the observer's work.
 
 use core::ffi::CStr;
+use core::sync::atomic::{Ordering::Release, fence};
 
 use libc::syscall;
 use rlock_core::sys::process_id;
@@ -68,7 +69,7 @@ impl Recorder {
         // SAFETY: the buffers have the sizes that are given, and the kernel's AT_EXECFN is a C string.
         unsafe {
             if syscall(libc::SYS_getcwd, path.as_mut_ptr(), MAX_PATH) > 0 {
-                FOLDER.set(self.text(CStr::from_ptr(path.as_ptr()).to_bytes()).into());
+                FOLDER.set(self.own_text(CStr::from_ptr(path.as_ptr()).to_bytes()).into());
             }
             let program = if Module::is_loader_the_executable() {
                 CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _)
@@ -78,7 +79,7 @@ impl Recorder {
                 path[length.max(0) as usize] = 0;
                 CStr::from_ptr(path.as_ptr())
             };
-            PROGRAM.set(self.text(program.to_bytes()).into());
+            PROGRAM.set(self.own_text(program.to_bytes()).into());
             // No file that changes from now on gets a time before this clock's.
             syscall(libc::SYS_clock_gettime, libc::CLOCK_REALTIME_COARSE, &raw mut now);
         }
@@ -117,17 +118,11 @@ impl Recorder {
     fn note(self, module: Module, layout: u64) {
         let (addresses, shape) = (module.addresses(), shape(module.loaded()));
         let key = words(module.name()).chain([layout, addresses.start, shape]).fold(0, mix);
-        let place = match self.file.mapping_index.claim(key.max(1)) {
-            Some((_, false)) => return,
-            Some((_, true)) => self.file.mappings_used.add(1) as usize,
-            None => usize::MAX,
-        };
-        let Some(mapping) = self.file.mappings.get(place) else {
-            self.file.dropped.stacks.add(1);
-            return;
-        };
+        let claim = || self.file.mapping_index.claim(key.max(1));
+        let Some((place, true)) = self.with_room(claim) else { return };
+        let mapping = &self.file.mappings[place];
         let path =
-            if module.is_program() { PROGRAM.get() as u16 } else { self.text(module.name()) };
+            if module.is_program() { PROGRAM.get() as u16 } else { self.own_text(module.name()) };
         mapping.set_labels([path, FOLDER.get() as u16, self.hex(module.build_id())]);
         mapping.process.set(process_id().into());
         mapping.started_ns.set(STARTED_NS.get());
@@ -136,6 +131,9 @@ impl Recorder {
         mapping.bias.set(module.bias as u64);
         mapping.shape.set(shape);
         mapping.layout.set(layout);
+        // Release: whoever sees the new count sees the mapping.
+        fence(Release);
+        self.file.mappings_noted.add(1);
     }
 
     /// The label of a build id in hexadecimal, which is empty if the id is too long.
@@ -144,6 +142,6 @@ impl Recorder {
         for (pair, byte) in digits.iter_mut().zip(id) {
             *pair = [byte >> 4, byte & 15].map(|it| b"0123456789abcdef"[usize::from(it)]);
         }
-        self.text(digits.get(..id.len()).unwrap_or_default().as_flattened())
+        self.own_text(digits.get(..id.len()).unwrap_or_default().as_flattened())
     }
 }

@@ -77,7 +77,7 @@ impl Reader {
     fn end_hangs(&mut self) {
         let (file, span) = (self.file(), self.stopwatch.stop());
         let Some(checker) = &mut self.checker else { return };
-        let hung = checker.hung_threads(&self.monitor, span);
+        let hung = checker.hung_threads(&self.monitor, span, &mut Names::new(file));
         if !hung.is_empty() {
             checker.resume_after_hang();
             self.judged = None;

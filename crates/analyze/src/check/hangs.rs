@@ -77,14 +77,19 @@ impl Checker {
 
     /// The process and thread ids of the threads in hangs that can never end, as of the last poll.
     /// They are returned only once, and the caller should then end the program.
-    pub fn hung_threads(&mut self, monitor: &Monitor, span: Span) -> Vec<(u32, u32)> {
+    pub fn hung_threads(
+        &mut self,
+        monitor: &Monitor,
+        span: Span,
+        names: &mut Names,
+    ) -> Vec<(u32, u32)> {
         let is_due = self.hangs.next_look.is_none_or(|time| time <= Instant::now());
         let is_wanted = is_due && self.hangs.certain.is_none();
         let Some(threads) = is_wanted.then(|| monitor.if_any_waits_long()).flatten() else {
             return Vec::new();
         };
         let start = cpu_time();
-        let (certain, suspected) = self.look(&threads, span);
+        let (certain, suspected) = self.look(&threads, span, names);
         let pause = cpu_time().saturating_sub(start) * PAUSE_PER_COST;
         self.hangs.next_look = Some(Instant::now() + pause.min(MAX_PAUSE));
 
@@ -113,13 +118,18 @@ impl Checker {
     }
 
     /// Returns the hangs for which to end the program, and those to announce.
-    fn look(&mut self, threads: &[ThreadSnapshot], span: Span) -> (Vec<Hang>, Vec<Hang>) {
+    fn look(
+        &mut self,
+        threads: &[ThreadSnapshot],
+        span: Span,
+        names: &mut Names,
+    ) -> (Vec<Hang>, Vec<Hang>) {
         let graph = WaitGraph::new(threads);
         self.count_inherited(threads, &graph);
         let errors = graph.errors(|thread, _| self.hangs.is_left_by_fork(thread));
         let long_waits = graph.long_waits(&errors);
         let mut look = Look::new(self.file, threads, std::mem::take(&mut self.hangs.sightings));
-        let (mut certain, mut suspected, mut names) = (Vec::new(), Vec::new(), None);
+        let (mut certain, mut suspected) = (Vec::new(), Vec::new());
         for mut hang in errors.into_iter().chain(long_waits) {
             let id = wait_id(&threads[hang.members[0].thread]);
             // An error explains the stall of its process, so other waits there stay warnings.
@@ -133,7 +143,6 @@ impl Checker {
                 if !hang.is_error() {
                     hang.cause = Cause::Stalled;
                 }
-                let names = names.get_or_insert_with(|| Names::new(self.file));
                 if self.suppressions.is_empty()
                     || Findings::new(names, &self.suppressions).add_hang(threads, &hang, span)
                 {

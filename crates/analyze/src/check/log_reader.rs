@@ -2,11 +2,13 @@
 //! does not fill up.
 
 use std::io;
+use std::ops::DerefMut;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use rlock_core::TicketLock;
 use rlock_record::format::Recording;
 
 use super::history::History;
@@ -20,14 +22,11 @@ const UNFINISHED_RECORD_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct LogReader {
     file: &'static Recording,
-    shared: Arc<(Mutex<History>, AtomicBool)>,
+    /// The lock is fair, or a busy reader would keep out the thread that frees stacks and finds hangs.
+    shared: Arc<(TicketLock<History>, AtomicBool)>,
     thread: Option<JoinHandle<()>>,
     /// Only without a thread.
     turns: Option<Turns>,
-}
-
-fn lock(history: &Mutex<History>) -> MutexGuard<'_, History> {
-    history.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Reads up to `end`, or to the first unfinished record.
@@ -59,9 +58,9 @@ impl Turns {
     }
 
     /// Reads what there is. Returns whether the next turn should follow at once.
-    fn take(&mut self, file: &Recording, history: &Mutex<History>) -> bool {
-        // The history's mutex also guards the log's tail.
-        let (log, mut history) = (&file.checker.log, lock(history));
+    fn take(&mut self, file: &Recording, history: &TicketLock<History>) -> bool {
+        // The history's lock also guards the log's tail.
+        let (log, mut history) = (&file.checker.log, history.lock());
         let (start, end) = (log.tail(), log.head());
         read(file, end, &mut history);
         if log.tail() != start || self.moved.1 <= start {
@@ -80,7 +79,7 @@ impl Turns {
     }
 }
 
-fn follow(file: &Recording, (history, is_done): &(Mutex<History>, AtomicBool)) {
+fn follow(file: &Recording, (history, is_done): &(TicketLock<History>, AtomicBool)) {
     let mut turns = Turns::new();
     // Relaxed: the flag publishes no data.
     while !is_done.load(Relaxed) {
@@ -109,8 +108,8 @@ impl LogReader {
     }
 
     /// The history, brought up to date with the log.
-    pub fn history(&self) -> MutexGuard<'_, History> {
-        let (end, mut history) = (self.file.checker.log.head(), lock(&self.shared.0));
+    pub fn history(&self) -> impl DerefMut<Target = History> {
+        let (end, mut history) = (self.file.checker.log.head(), self.shared.0.lock());
         // Relaxed: as in `follow`.
         if !self.shared.1.load(Relaxed) {
             read(self.file, end, &mut history);
@@ -127,7 +126,7 @@ impl LogReader {
         let thread = self.thread.take().inspect(|thread| thread.thread().unpark());
         let (has_failed, log) =
             (thread.is_some_and(|it| it.join().is_err()), &self.file.checker.log);
-        let (mut history, end) = (lock(&self.shared.0), log.head());
+        let (mut history, end) = (self.shared.0.lock(), log.head());
         history.dropped_orders += u64::from(has_failed);
         while log.tail() < end {
             read(self.file, end, &mut history);

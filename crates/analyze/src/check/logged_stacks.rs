@@ -3,21 +3,23 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rlock_record::format::{LOGGED_STACK, NO_LABEL};
+use rlock_record::format::{LOGGED_STACK, NO_LABEL, image_of};
 
 /// The most words that are kept: 64 MiB.
-const MAX_WORDS: usize = 1 << 23;
+pub const MAX_WORDS: usize = 1 << 23;
 /// Their numbers begin above every label.
 const FIRST: u32 = 1 << u16::BITS;
 
 #[derive(Default)]
 pub struct LoggedStacks {
     /// Each is a layout, and then return addresses.
-    stacks: Vec<Arc<[u64]>>,
+    stacks: HashMap<u32, Arc<[u64]>>,
     numbers: HashMap<Arc<[u64]>, u32>,
     /// The number of each stack whose order has not been read yet, by its position in the log.
     pending: HashMap<u64, u32>,
-    words: usize,
+    /// How many numbers have been given out.
+    count: u32,
+    pub words: usize,
     pub has_dropped: bool,
 }
 
@@ -26,8 +28,9 @@ impl LoggedStacks {
         if !self.numbers.contains_key(stack) && self.words + stack.len() <= MAX_WORDS {
             self.words += stack.len();
             let stack = Arc::<[u64]>::from(stack);
-            self.numbers.insert(stack.clone(), FIRST + self.stacks.len() as u32);
-            self.stacks.push(stack);
+            self.numbers.insert(stack.clone(), FIRST + self.count);
+            self.stacks.insert(FIRST + self.count, stack);
+            self.count += 1;
         }
         self.pending.extend(self.numbers.get(stack).map(|&number| (position, number)));
     }
@@ -44,8 +47,21 @@ impl LoggedStacks {
 
     /// The layout and the return addresses. `None` for a label.
     pub fn get(&self, number: u32) -> Option<(u64, &[u64])> {
-        let (layout, frames) =
-            self.stacks.get(number.checked_sub(FIRST)? as usize)?.split_first()?;
+        let (layout, frames) = self.stacks.get(&number)?.split_first()?;
         Some((*layout, frames))
+    }
+
+    /// Each stack's number and image.
+    pub fn images(&self) -> impl Iterator<Item = (u32, u64)> {
+        self.stacks
+            .iter()
+            .map(|(&number, stack)| (number, stack.first().map_or(0, |&layout| image_of(layout))))
+    }
+
+    pub fn free(&mut self, number: u32) {
+        if let Some(stack) = self.stacks.remove(&number) {
+            self.words -= stack.len();
+            self.numbers.remove(&stack);
+        }
     }
 }

@@ -48,8 +48,8 @@ pub struct Checker {
     past_hangs: Vec<(Vec<ThreadSnapshot>, wait_graph::Hang)>,
     /// The gaps that the recording does not show.
     gaps: Vec<Gap>,
-    /// How many labels were left when stacks were last freed.
-    labels_kept: usize,
+    /// What was left when stacks were last freed.
+    kept: recycling::Amounts,
 }
 
 impl Checker {
@@ -65,7 +65,7 @@ impl Checker {
         reader: LogReader,
     ) -> Self {
         let (hangs, past_hangs, gaps) = Default::default();
-        Self { file, suppressions, reader, locator: None, hangs, past_hangs, gaps, labels_kept: 0 }
+        Self { file, suppressions, reader, locator: None, hangs, past_hangs, gaps, kept: [0; _] }
     }
 
     /// What `read` makes of the programs that have run.

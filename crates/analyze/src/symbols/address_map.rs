@@ -35,7 +35,7 @@ pub struct Location {
 }
 
 /// Where a module is in one process.
-struct Mapped {
+pub(super) struct Mapped {
     addresses: Range<u64>,
     module: usize,
     /// The address in memory minus the address in the file.
@@ -52,12 +52,14 @@ pub(super) struct AddressMap {
     file: &'static Recording,
     pub modules: Vec<Module>,
     /// The recording's mappings by their image, each with its layout.
-    images: HashMap<u64, Vec<(u64, Mapped)>>,
-    /// How many of the recording's mappings have been seen, and which of them were half written.
-    mappings_seen: usize,
-    unfinished: Vec<usize>,
-    /// The modules that were found by build id, by the labels of their mappings.
-    by_labels: HashMap<[u16; 3], usize>,
+    pub images: HashMap<u64, Vec<(u64, Mapped)>>,
+    /// The recording's count of mappings at the last reading, and the key that was read at each place.
+    mappings_noted: u64,
+    keys_read: HashMap<usize, u64>,
+    /// Each module, by its path and build id.
+    by_name: HashMap<(PathBuf, Option<String>), Vec<usize>>,
+    /// The modules that were found by build id, by the texts of their mappings.
+    by_texts: HashMap<[Vec<u8>; 3], usize>,
     /// The modules of running processes, by their path and inode in /proc.
     by_inode: HashMap<(PathBuf, u64), usize>,
     /// Each running process's mappings, and when they were read.
@@ -75,15 +77,16 @@ pub(crate) fn live_image(process: u32) -> u64 {
 
 impl AddressMap {
     pub fn new(file: &'static Recording, only_process: Option<u32>) -> Self {
-        let (modules, images, mappings_seen, unfinished) = Default::default();
-        let (by_labels, by_inode, processes, confused) = Default::default();
+        let (modules, images, mappings_noted, keys_read) = Default::default();
+        let (by_name, by_texts, by_inode, processes, confused) = Default::default();
         let mut this = Self {
             file,
             modules,
             images,
-            mappings_seen,
-            unfinished,
-            by_labels,
+            mappings_noted,
+            keys_read,
+            by_name,
+            by_texts,
             by_inode,
             processes,
             only_process,
@@ -97,22 +100,29 @@ impl AddressMap {
 
     fn add(&mut self, origin: Origin) -> usize {
         let module = Module::open(origin, self.modules.len() < MAX_OPEN_FILES);
-        self.modules.iter().position(|other| other.is_same(&module)).unwrap_or_else(|| {
-            self.modules.push(module);
-            self.modules.len() - 1
-        })
+        let namesakes = self.by_name.entry(module.name()).or_default();
+        namesakes
+            .iter()
+            .copied()
+            .find(|&at| self.modules[at].can_serve_for(&module))
+            .unwrap_or_else(|| {
+                namesakes.push(self.modules.len());
+                self.modules.push(module);
+                self.modules.len() - 1
+            })
     }
 
     /// Finds the files of the mappings that are new in the recording.
     pub fn read_recording(&mut self) {
-        let all = self.file.mappings_in_use();
-        let new = std::mem::replace(&mut self.mappings_seen, all.len())..all.len();
-        for place in std::mem::take(&mut self.unfinished).into_iter().chain(new) {
-            let mapping = &self.file.mappings[place];
-            let layout @ 1.. = mapping.layout.get() else {
-                self.unfinished.push(place);
+        let (file, noted) = (self.file, self.file.mappings_noted.get());
+        if std::mem::replace(&mut self.mappings_noted, noted) == noted {
+            return;
+        }
+        for (place, mapping) in file.mappings_in_use() {
+            let (key, layout) = (file.mapping_index.key(place), mapping.layout.get());
+            if self.keys_read.insert(place, key) == Some(key) {
                 continue;
-            };
+            }
             let (addresses, bias) = (mapping.start.get()..mapping.end.get(), mapping.bias.get());
             let Some(module) = self.noted_module(mapping) else { continue };
             let mapped = Mapped { addresses, module, bias };
@@ -122,11 +132,11 @@ impl AddressMap {
 
     /// `None` if its path is unknown.
     fn noted_module(&mut self, mapping: &Mapping) -> Option<usize> {
-        let labels = mapping.labels();
-        if let Some(&module) = self.by_labels.get(&labels) {
+        let texts = mapping.labels().map(|it| bytes(self.file, it).unwrap_or_default());
+        if let Some(&module) = self.by_texts.get(&texts) {
             return Some(module);
         }
-        let [name, folder, build_id] = labels.map(|it| bytes(self.file, it).unwrap_or_default());
+        let [name, folder, build_id] = texts.clone();
         let folder = if name.contains(&b'/') { &folder[..] } else { &[] };
         let path = Path::new(OsStr::from_bytes(folder)).join(OsStr::from_bytes(&name));
         let build_id = String::from_utf8(build_id).ok().filter(|id| !id.is_empty());
@@ -138,7 +148,7 @@ impl AddressMap {
         let module = (!origin.path.as_os_str().is_empty()).then(|| self.add(origin))?;
         // If the file was not found, another process may yet lead to it.
         if has_id && self.modules[module].is_found() {
-            self.by_labels.insert(labels, module);
+            self.by_texts.insert(texts, module);
         }
         Some(module)
     }

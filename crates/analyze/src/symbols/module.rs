@@ -97,10 +97,13 @@ impl Module {
         self.version.is_some()
     }
 
-    /// Whether this one can serve for `other`.
-    pub fn is_same(&self, other: &Self) -> bool {
-        (&self.origin.path, &self.build_id) == (&other.origin.path, &other.build_id)
-            && (self.version == other.version || self.build_id.is_some() && self.is_found())
+    pub fn name(&self) -> (PathBuf, Option<String>) {
+        (self.origin.path.clone(), self.build_id.clone())
+    }
+
+    /// `other` has the same [`Self::name`].
+    pub fn can_serve_for(&self, other: &Self) -> bool {
+        self.version == other.version || self.build_id.is_some() && self.is_found()
     }
 
     pub fn path(&self) -> String {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use rlock_record::format::{ANY_LAYOUT, Recording, TEXT};
+use rlock_record::format::{ANY_LAYOUT, Recording, is_text};
 use rlock_report::model::frames::file_name;
 use rlock_report::model::{Frame, LostNames, Stack};
 
@@ -44,6 +44,11 @@ impl Names {
         self.addresses.read_recording();
     }
 
+    /// No address of this image will be asked about again.
+    pub(crate) fn forget(&mut self, image: u64) {
+        self.addresses.images.remove(&image);
+    }
+
     /// The files whose names have been asked for in vain, and why.
     pub fn lost(&self) -> Vec<LostNames> {
         self.addresses.lost_names()
@@ -66,7 +71,7 @@ impl Names {
 
     /// Resolves the return addresses of the stack with this label.
     pub fn locations(&mut self, stack: u16) -> Vec<Location> {
-        let stack = label(self.file, stack).filter(|&(first, _)| first != TEXT);
+        let stack = label(self.file, stack).filter(|&(first, _)| !is_text(first));
         let (image, words) = stack.unwrap_or_default();
         words.iter().map(|word| self.addresses.locate(image, word.get())).collect()
     }

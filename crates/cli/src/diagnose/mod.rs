@@ -101,7 +101,7 @@ pub fn run(
         monitor.evict_ended();
         let Some(checker) = &mut checker else { return };
         lasting.sample(&monitor, &mut names);
-        let hung = checker.hung_threads(&monitor, stopwatch.stop());
+        let hung = checker.hung_threads(&monitor, stopwatch.stop(), &mut names);
         if !hung.is_empty() {
             lasting.finish(&monitor, &mut names);
         }
@@ -111,7 +111,7 @@ pub fn run(
         }
         checker.suspected_hangs(stopwatch.stop(), &mut names).iter().for_each(check::announce);
         if !options.profile {
-            checker.free_stacks(&monitor, |image| shared.is_mapped(Some(image)));
+            checker.free_stacks(&monitor, &mut names, |image| shared.is_mapped(Some(image)));
         }
     });
     let (span, threads) = (stopwatch.stop(), monitor.finish());

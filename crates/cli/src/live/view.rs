@@ -207,8 +207,9 @@ impl View {
             self.copy(&file.locks[place]);
             self.copy(&file.holders[place]);
         }
-        self.copy(&file.mappings_used);
-        self.copy(file.mappings_in_use());
+        self.copy(&file.mappings_noted);
+        self.copy(&file.mapping_index);
+        file.mapping_index.claimed().for_each(|place| self.copy(&file.mappings[place]));
         self.copy(&file.labels);
     }
 }

@@ -24,7 +24,7 @@ pub struct Checker {
     pub room: Word,
 }
 
-/// Whether a thread that finds no room for a label should wait for `rlock` to free some.
+/// Whether a thread that finds no room for a label or a mapping should wait for `rlock` to free some.
 #[derive(Clone, Copy)]
 pub enum Room {
     NoneToFree,

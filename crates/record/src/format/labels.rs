@@ -16,18 +16,22 @@ pub const NO_LABEL: u16 = 0xffff;
 pub const LOGGED_STACK: u64 = 1 << 63;
 pub const MAPPINGS: usize = 1 << 15;
 
-/// The first word of a text. No layout has this number.
-pub const TEXT: u64 = u64::MAX;
+/// The first word of a text, plus the image that it is freed with, if any. No layout is as large.
+pub const TEXT: u64 = 0xffff_fffe << 32;
+
+pub fn is_text(first: u64) -> bool {
+    first >> 32 == TEXT >> 32
+}
 
 /// The key in `Recording::labels` for a lock that was named after it got its `label`. The one spare
 /// word after the key is the name's label.
 pub fn late_name_key(address: u64, label: u16) -> impl List {
-    [TEXT - 1, address, label.into()].into_iter()
+    [u64::MAX - 1, address, label.into()].into_iter()
 }
 
 /// The key for a lock that interpreters share. The spare word is the label of its origin.
 pub fn shared_origin_key(address: u64) -> impl List {
-    [TEXT - 2, address].into_iter()
+    [u64::MAX - 2, address].into_iter()
 }
 
 /// An *image* is an address space from one `exec` to the next, with its forks. A module that can be
@@ -48,9 +52,9 @@ pub fn image_of(layout: u64) -> u64 {
     u64::from(layout as u32)
 }
 
-/// The image of the label that has this first word, if it is a stack.
+/// The image of the label that has this first word, if it has one.
 pub fn image_of_label(first: u64) -> Option<u64> {
-    (first < 2 * ANY_LAYOUT).then(|| image_of(first))
+    (first < 2 * ANY_LAYOUT || (is_text(first) && first != TEXT)).then(|| image_of(first))
 }
 
 /// Added to an image, for an address whose module at the time is unknown.
@@ -64,7 +68,7 @@ pub fn shape(segments: impl Iterator<Item = (u64, u64)>) -> u64 {
 /// A program or library, and where it was loaded.
 #[repr(C)]
 pub struct Mapping {
-    /// Written last.
+    /// Written last. 0 until then.
     pub layout: Word,
     pub start: Word,
     pub end: Word,

@@ -23,8 +23,8 @@ pub use check::{Checker, Event, Limit, Room};
 pub use holds::{HOLD_TIMES, HoldTimes, Holder, OPEN_HOLDS, OpenHold, THREAD_SLOTS, ThreadSlot};
 pub use labels::{
     ANY_LAYOUT, BRIEF_FRAMES, FRAMES, LABELS, LOGGED_STACK, MAPPINGS, Mapping, NAME_BYTES,
-    NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, image_of_label, late_name_key, layout,
-    shape, shared_origin_key,
+    NO_LABEL, TEXT, WHOLE_FRAMES, image_from, image_of, image_of_label, is_text, late_name_key,
+    layout, shape, shared_origin_key,
 };
 pub use lock::{Access, Kind, Serial, Use, What};
 pub use lock_waits::{Contended, LOCKS, ROWS, Row, RowKey, SPINS, Spins};

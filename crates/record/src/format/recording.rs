@@ -16,7 +16,7 @@ pub const VARIABLE: &str = "RLOCK_RECORDING";
 pub const FILE_NAME: &core::ffi::CStr = c"rlock-recording";
 /// How long a recording that an observer asked for goes on unless the observer renews it.
 pub const LEASE: u64 = 1_000_000_000;
-pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x0f");
+pub const MAGIC: u64 = u64::from_le_bytes(*b"rlockr\0\x10");
 
 /// Bits of [`Recording::modes`].
 pub const PROFILE: u64 = 1;
@@ -37,13 +37,16 @@ pub struct Recording {
     pub left_to_libc: [Word; 7],
     /// Set if Python's locks are recorded.
     pub sees_python: Word,
+    /// Set if a Python interpreter was among the mappings that have been freed.
+    pub had_python: Word,
     /// How many of the largest thread ids stand for greenlets or tasks.
     pub virtual_threads: Word,
     pub dropped: Dropped,
     /// Stacks, as a layout and then return addresses; texts, as `TEXT` and then padded bytes.
     pub labels: Store<LABELS, { 1 << 20 }>,
-    pub mapping_index: Index<{ 2 * MAPPINGS }>,
-    pub mappings_used: Word,
+    pub mapping_index: Index<MAPPINGS>,
+    /// Counts the mappings that have been written, so that a reader knows when to look.
+    pub mappings_noted: Word,
     pub mappings: [Mapping; MAPPINGS],
     /// The locks that someone has waited for.
     pub lock_index: Index<LOCKS>,
@@ -78,8 +81,10 @@ impl Recording {
         u64::from(LAST_THREAD_ID.saturating_sub(thread)) < self.virtual_threads.get()
     }
 
-    pub fn mappings_in_use(&self) -> &[Mapping] {
-        &self.mappings[..MAPPINGS.min(self.mappings_used.get() as usize)]
+    /// Each mapping that is wholly written, with its place.
+    pub fn mappings_in_use(&self) -> impl Iterator<Item = (usize, &Mapping)> {
+        let claimed = self.mapping_index.claimed().map(|place| (place, &self.mappings[place]));
+        claimed.filter(|(_, mapping)| mapping.layout.get() != 0)
     }
 
     pub fn hold_times_in_use(&self) -> &[HoldTimes] {

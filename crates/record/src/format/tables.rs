@@ -109,14 +109,15 @@ fn allocate(zeros: &[Word]) {
     zeros.iter().step_by(4096 / size_of::<Word>()).for_each(|word| word.set(0));
 }
 
-/// Where to look in a table of `N` places.
+/// Where to look in a table of `N` places. The steps grow, or runs of taken places would refuse keys
+/// once the table is half full.
 #[inline]
 fn places<const N: usize>(hash: u64) -> impl Iterator<Item = usize> {
     let first = (((hash >> 32) * N as u64) >> 32) as usize;
-    (first..first + PROBES).map(|place| if place < N { place } else { place - N })
+    (0..PROBES).map(move |probe| (first + probe * (probe + 1) / 2) % N)
 }
 
-/// Gives each key a place, for good. No key is 0.
+/// Gives each key a place. No key is 0.
 #[repr(C)]
 pub struct Index<const N: usize>([Word; N]);
 
@@ -140,6 +141,11 @@ impl<const N: usize> Index<N> {
     pub fn find(&self, key: u64) -> Option<usize> {
         let mut taken = places::<N>(mix(0, key)).take_while(|&place| self.0[place].get() != 0);
         taken.find(|&place| self.0[place].get() == key)
+    }
+
+    /// Any other key may then be given a second place, and [`Self::find`] may miss it.
+    pub fn free(&self, place: usize) {
+        self.0[place].set(0);
     }
 
     /// The key that has this place, or 0.
@@ -310,6 +316,14 @@ mod tests {
     fn store<const N: usize, const WORDS: usize>() -> Store<N, WORDS> {
         let (spans, words) = ([const { Word::zero() }; N], [const { Word::zero() }; WORDS]);
         Store { spans, used: Word::zero(), freed: [const { Word::zero() }; REUSED_LENGTHS], words }
+    }
+
+    #[test]
+    fn an_index_that_is_two_thirds_full_has_refused_no_key() {
+        let index = Index::<{ 1 << 15 }>::empty();
+        let keys = (0..22_000).map(|n| mix(1, mix(0, n)));
+        assert!(keys.clone().all(|key| index.claim(key).is_some()));
+        assert!(keys.clone().all(|key| index.find(key).is_some_and(|it| index.key(it) == key)));
     }
 
     #[test]
