@@ -7,7 +7,7 @@ from commands import run
 from paths import INCLUDE, LIB, PRELOAD
 from symbols import declared_functions, exported_symbols
 
-# The calls by which --check follows the programs that a process starts, and the memory that it maps.
+# The calls by which --check follows the programs and the mappings of a process.
 WRAPPED = ["f?exec[lv]", "posix_spawnp?$", "system$", "popen$", "wordexp$", "prctl$", "syscall$"]
 WRAPPED += ["dlm?open$", "thrd_create$", "wait(3|4|id|pid)?$"]
 WRAPPED += ["mmap(64)?$", "munmap$", "mremap$", "shm(at|dt)$"]
