@@ -139,8 +139,8 @@ impl Recorder {
     fn log_relative(self, numbers: [u64; 3], folder: c_int, path: &[u8]) -> Option<u64> {
         let (buffer, descriptor) = (&mut [0; ARGUMENT_BYTES], path_of(folder));
         let (prefix, folder) = match folder {
-            // SAFETY: a buffer of that size. The result counts the final zero.
             AT_FDCWD => {
+                // SAFETY: a buffer of that size. The result counts the final zero.
                 (c"", filled(buffer, |to, size| unsafe { syscall(libc::SYS_getcwd, to, size) - 1 }))
             }
             _ => (
