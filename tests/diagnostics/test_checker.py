@@ -1,7 +1,7 @@
 """`rlock run --check`."""
 
 import pytest
-from diagnosed import FINDINGS, functions, marked, place
+from diagnosed import FINDINGS, functions, marked, place, rlock
 
 
 @pytest.mark.parametrize("way", ["preloaded", "shared", "static"])
@@ -58,11 +58,16 @@ def test_finding(program, diagnose, scenario, finding):
         "recursion",
         "unlock_after_fork",
         "long_wait",
-        "read_again_behind_writer 1600",
     ],
 )
 def test_no_false_report(program, diagnose, scenario):
     outcome = diagnose("--check", program("order"), *scenario.split())
+    assert (outcome.status, outcome.findings) == (0, [])
+
+
+def test_a_reader_behind_a_writer_that_will_time_out_is_no_hang(program, diagnose):
+    flags = "--check --hang-timeout 0.1"
+    outcome = diagnose(flags, program("order"), "read_again_behind_writer", "1600")
     assert (outcome.status, outcome.findings) == (0, [])
 
 
@@ -175,3 +180,8 @@ def test_the_verdict_names_the_limit_that_was_reached(program, diagnose):
     assert (outcome.status, outcome.report["check"]["complete"]) == (FINDINGS, False)
     assert "\n  incomplete:^limit:holds$\n" in outcome.text
     assert "0 warnings, but it is incomplete: too many locks were held at once" in outcome.text
+
+
+def test_a_finding_with_no_room_in_the_report_is_a_gap(program):
+    done = rlock("run", "--check", program("lives", "stripped"), "too_many_steps")
+    assert "\n  incomplete:^limit:findings$\n" in done.stderr

@@ -83,9 +83,10 @@ def test_a_lookalike_and_the_locks_own_library_are_no_gap(diagnose, host, lookal
 
 
 def test_a_library_of_the_system_is_no_gap(diagnose, host):
-    if run_unchecked([host, "libgio-2.0.so.0"]).returncode != 0:
-        pytest.skip("GLib is not installed")
-    assert diagnose("--check", host, "libgio-2.0.so.0", "pthread").status == 0
+    library = "libgdk_pixbuf-2.0.so.0"
+    if run_unchecked([host, library]).returncode != 0:
+        pytest.skip(f"{library}, which uses GMutex, is not installed")
+    assert diagnose("--check", host, library, "pthread").status == 0
 
 
 def test_a_static_program_is_taken_to_have_had_threads(diagnose, lookalike, tmp_path):

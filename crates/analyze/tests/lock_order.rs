@@ -161,6 +161,18 @@ fn a_step_counts_every_thread_that_made_it() {
     assert_eq!(askers("gab ba gba"), [("gab", first), ("ba", Askers::Several)]);
 }
 
+#[test]
+fn an_accepted_request_is_not_shown_as_a_second_threads() {
+    let (mut graph, at) =
+        (Graph::new(), |lock, stack| Use { lock, access: Access::Exclusive, stack });
+    for (thread, held, wanted, stack) in [(0, 'a', 'b', 0), (0, 'b', 'a', 0), (1, 'a', 'b', 1)] {
+        graph.add_from(Askers::One(thread), 0, &[at(held, stack)], &at(wanted, stack));
+    }
+    let by_stack = [Acceptance::New, Acceptance::Ignored];
+    let found = graph.new_cycles(|used| used.stack, |edge| by_stack[edge.wanted.stack]);
+    assert_eq!(Vec::from_iter(found.cycles[0].iter().map(|edge| edge.wanted.stack)), [0, 0]);
+}
+
 /// Takes `locks` one inside another.
 fn nest(graph: &mut Graph<u32, ()>, locks: &[u32]) {
     let uses = Vec::from_iter(locks.iter().copied().map(exclusive));

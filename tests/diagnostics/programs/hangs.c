@@ -1,6 +1,7 @@
 /* Programs for --check that hang, seem to, or misuse a lock. */
 #include "common.h"
 
+#include <fcntl.h>
 #include <link.h>
 #include <linux/futex.h>
 #include <semaphore.h>
@@ -329,6 +330,59 @@ static void deadlock_broken_by_a_third(void) {
     deadlock();
 }
 
+/* Only one of its two locks needs its holder. */
+static void mixed_deadlock_broken_by_a_third(void) {
+    inner = (pthread_mutex_t)PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+    deadlock_broken_by_a_third();
+}
+
+/* In each of two processes every thread is blocked, until a time-out on a cond or on a futex. */
+static void held_until_a_time_out(void) {
+    struct timespec span = {2, 0}, end;
+    int never = 0, is_child = fork() == 0;
+    forget(&state);
+    pthread_t visitor = start(visit, &state);
+    if (is_child) {
+        syscall(SYS_futex, &never, FUTEX_WAIT_PRIVATE, 0, &span);
+    } else {
+        clock_gettime(CLOCK_REALTIME, &end);
+        end.tv_sec += span.tv_sec;
+        forget(&inner);
+        pthread_cond_timedwait(&cond, &inner, &end);
+        release(&inner);
+    }
+    release(&state);
+    join(visitor);
+    wait(NULL);
+}
+
+static pthread_mutex_t *mutex_in_file(void) {
+    int file = open("mutex", O_RDWR | O_CREAT, 0600);
+    EXPECT(file >= 0 && ftruncate(file, sizeof state) == 0);
+    return mmap(NULL, sizeof state, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+}
+
+/* No other process has the memory until just before the unlock. */
+static void unlocked_through_a_file(void) {
+    pthread_mutex_t *shared = mutex_in_file();
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+    pthread_mutex_init(shared, &attributes);
+    forget(shared);
+    if (fork() == 0) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        munmap(shared, sizeof *shared);
+        /* Twice: a search of every process for the memory makes `rlock` look less often. */
+        outlast_the_checker();
+        outlast_the_checker();
+        release(mutex_in_file());
+        _exit(0);
+    }
+    visit(shared);
+    wait(NULL);
+}
+
 static void *tick(void *unused) {
     for (;;) {
         sleep_ms(100);
@@ -541,6 +595,9 @@ int main(int argc, char **argv) {
         SCENARIO(handed_over),
         SCENARIO(handed_over_during_a_join),
         SCENARIO(deadlock_broken_by_a_third),
+        SCENARIO(mixed_deadlock_broken_by_a_third),
+        SCENARIO(held_until_a_time_out),
+        SCENARIO(unlocked_through_a_file),
         SCENARIO(deadlock_beside_a_timer),
         SCENARIO(recursive_deadlock_beside_a_timer),
         SCENARIO(woken_by_a_handler),

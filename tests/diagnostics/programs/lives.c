@@ -80,6 +80,15 @@ static void ring(void) {
     }
 }
 
+/* A cycle that fills the report, and then a misuse. */
+static void too_many_steps(void) {
+    static pthread_mutex_t locks[2000];
+    for (size_t i = 0; i < COUNT(locks); i++) {
+        nest(&locks[i], &locks[(i + 1) % COUNT(locks)]);
+    }
+    pthread_mutex_unlock(&locks[0]);
+}
+
 /* Each letter is the parent (lower case) or a new child (upper case) going forwards or backwards;
  * I is a child that does both. The locks are "private" or "shared". */
 static void forks(void) {
@@ -204,6 +213,7 @@ int main(int argc, char **argv) {
         SCENARIO(too_deep), SCENARIO(ring),       SCENARIO(forks),
         SCENARIO(starve),   SCENARIO(leave_daemon), SCENARIO(many_stacks),
         SCENARIO(origins),  SCENARIO(same_process_id),
+        SCENARIO(too_many_steps),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

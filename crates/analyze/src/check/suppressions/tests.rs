@@ -106,3 +106,12 @@ fn a_function_is_matched_with_and_without_its_parameters() {
     }
     assert!(!matches("Cache::get(char)"));
 }
+
+#[test]
+fn a_pattern_matches_where_a_lock_was_first_used() {
+    let frame = |name: &str| Frame { function: Some(name.into()), ..Frame::default() };
+    let mut used = used("cache".into(), NamedBy::User, frame("open_cache"));
+    used.stack = vec![frame("evict")];
+    let acceptance = load("deadlock:^open_cache$").acceptance(&Subject::step(&used, &used));
+    assert_eq!(acceptance, Acceptance::Ignored);
+}
