@@ -68,7 +68,11 @@ def _lock_factory(original: object) -> object:
 
 def _rlock_factory(original: Callable[..., object]) -> object:
     @functools.wraps(original)
-    def RLock(*args: object, **kwargs: object) -> _rlock.RLock:
+    def RLock(*args: object, **kwargs: object) -> object:
+        # trio asserts that this lock, which its signal handlers take, is the interpreter's.
+        caller = sys._getframe().f_back
+        if caller and caller.f_globals.get("__name__") == "trio._core._entry_queue":
+            return original()
         if args or kwargs:
             # It ignores them, warns or raises, by the version of Python.
             original(*args, **kwargs)

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 import rlock
-from support import LOCKS, TIMEOUT, Task, hold_elsewhere, until
+from support import LOCKS, TIMEOUT, Task, hold_elsewhere, run_python, until
 from test_profile import source
 
 
@@ -277,3 +277,40 @@ def test_holds_beyond_the_limit_are_counted(count, dropped):
         for lock in locks:
             lock.acquire(False)
     assert (report.data["dropped"]["acquires"], report.complete) == (dropped, not dropped)
+
+
+@pytest.mark.parametrize("make", [rlock.Lock, threading.Lock])
+def test_a_suppression_matches_a_caller_at_any_depth_and_only_for_its_own_locks(make, tmp_path):
+    def descend(depth, *locks):
+        return descend(depth - 1, *locks) if depth else nest(*locks)
+
+    def accepted_caller(*locks):
+        descend(400, *locks)
+
+    (tmp_path / "accepted").write_text("deadlock:^accepted_caller$")
+    a, b, c, d = (make() for _ in range(4))
+    with rlock.check(quiet=True, suppress=tmp_path / "accepted") as report:
+        accepted_caller(a, b)
+        descend(400, c, d)
+        nest(b, a)
+        nest(d, c)
+    assert (kinds(report), report.data["check"]["suppressed"]) == (["order_cycle"], 1)
+
+
+def test_a_check_that_runs_out_of_memory_says_so_and_does_not_abort(monkeypatch):
+    # A second arena would reserve 64 MiB, which takes long to fill.
+    monkeypatch.setenv("MALLOC_ARENA_MAX", "1")
+    program = """
+        import resource, rlock
+        locks = [rlock.Lock() for _ in range(200_000)]
+        with rlock.check(quiet=True):
+            size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+            resource.setrlimit(resource.RLIMIT_AS, (size, size))
+            for lock in locks:
+                lock.acquire()
+                lock.release()
+    """
+    done = run_python(program)
+    # The last is the loader's, if the check's thread starts only under the cap.
+    said = {125: "rlock: out of memory", 1: "MemoryError", 127: "cannot allocate memory"}
+    assert said[done.returncode] in done.stderr

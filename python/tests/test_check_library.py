@@ -3,6 +3,7 @@
 import _thread
 import asyncio
 import concurrent.futures
+import contextlib
 import multiprocessing
 import os
 import sys
@@ -31,6 +32,54 @@ def test_locks_from_before_the_block_are_checked_without_the_patch(kind):
             a.acquire()
             a.release()
     assert kinds(report) == ["order_cycle"] and report.complete
+
+
+def test_threadings_rlock_in_python_is_checked():
+    a, b = threading._PyRLock(), threading._PyRLock()
+    with rlock.check(quiet=True) as report:
+        nest(a, b)
+        nest(b, a)
+    assert kinds(report) == ["order_cycle"]
+
+
+@pytest.mark.parametrize("kind", STANDARD)
+def test_methods_that_were_saved_before_the_block_are_checked(kind):
+    a, b = STANDARD[kind](), STANDARD[kind]()
+    take, give = a.acquire, a.release
+    with rlock.check(quiet=True) as report:
+        nest(a, b)
+        with b:
+            take()
+            give()
+    assert kinds(report) == ["order_cycle"]
+
+
+@pytest.mark.parametrize("make", [rlock.Lock, *STANDARD.values()])
+@pytest.mark.parametrize("is_under_hold", [True, False])
+def test_a_hold_from_before_the_block_sets_its_orders(make, is_under_hold):
+    outer, inner, check = make(), make(), rlock.check(quiet=True)
+    with contextlib.ExitStack() as hold:
+        hold.enter_context(outer)
+        with check as report:
+            if not is_under_hold:
+                hold.close()
+            with inner:
+                pass
+            hold.close()
+            nest(inner, outer)
+    assert kinds(report) == ["order_cycle"] * is_under_hold and report.complete
+
+
+@pytest.mark.parametrize("is_nested", [True, False])
+def test_a_hold_around_the_block_is_a_gap_if_it_could_be_in_a_cycle(is_nested):
+    outer, inner = threading.Lock(), threading.Lock()
+    with outer, rlock.check(quiet=True) as report:
+        with inner:
+            pass
+        waiter = Task(nest, *([inner, outer] if is_nested else [outer, inner]))
+        until(lambda: "nest (" in rlock._rlock.blocked_threads(False))
+    waiter.result()
+    assert [gap.name for gap in report.gaps] == ["earlier hold"] * is_nested
 
 
 @pytest.mark.parametrize("kind", STANDARD)
@@ -109,6 +158,7 @@ def test_the_hooks_end_with_the_block():
         return (
             [dict(vars(it)) for it in owners],
             asyncio.SelectorEventLoop._run_once,
+            asyncio.Lock.acquire.__code__,
             sys.meta_path[:],
         )
 
@@ -190,6 +240,26 @@ def test_a_block_ends_the_hangs_that_the_command_would_and_lists_them_as_errors(
     assert output_of(program).split("\n") == ["holder_ended run", "stalled future", "stalled tasks"]
 
 
+@pytest.mark.parametrize("is_set_in_block", [False, True])
+def test_a_wait_that_the_programs_handler_for_ctrl_c_ends_is_no_hang(is_set_in_block):
+    program = """
+        import rlock, signal, subprocess, sys, threading
+        lock = threading.Lock()
+        handle = lambda: signal.signal(signal.SIGINT, lambda *_: lock.release())
+        # It is sent well after a certain hang would have been ended.
+        sender = subprocess.Popen("read _; sleep 3; kill -INT $PPID", shell=True, stdin=-1)
+        if sys.argv[1] == "False":
+            handle()
+        with rlock.check(quiet=True) as report:
+            handle() if sys.argv[1] == "True" else None
+            lock.acquire()
+            sender.stdin.close()
+            lock.acquire()
+        print(sender.wait(), len(report.errors))
+    """
+    assert output_of(program, str(is_set_in_block)) == "0 0"
+
+
 def test_a_thread_that_ends_with_a_lock_held_is_a_warning():
     lock = rlock.Lock()
     with rlock.check(quiet=True) as report:
@@ -216,3 +286,17 @@ def test_asyncios_locks_are_checked_for_each_task():
     with rlock.check(quiet=True) as report:
         asyncio.run(run([(c, d)], [(d, c)]))
     assert [step.held.kind for step in report.errors[0].steps] == ["asyncio.Lock"] * 2
+
+
+def test_the_saved_methods_of_asyncios_locks_are_checked():
+    a, condition = asyncio.Lock(), asyncio.Condition()
+    take = a.acquire
+
+    async def main():
+        await nest_in_task(a, condition)
+        async with condition:
+            await take()
+
+    with rlock.check(quiet=True) as report:
+        asyncio.run(main())
+    assert kinds(report) == ["order_cycle"]

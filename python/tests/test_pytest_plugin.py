@@ -95,7 +95,8 @@ def test_suppressions_are_added_whole_or_not_at_all_and_keep_their_mode():
 
 def test_a_test_that_hangs_fails_and_the_rest_run():
     write(HANGS)
-    done, failed = run("--rlock-check")
+    # That plug-in's thread could still release a lock, so a hang would last until the time-out.
+    done, failed = run("--rlock-check", "-p", "no:rerunfailures")
     assert failed == ["deadlock", "join_under_a_lock"] and "1 passed" in done.stdout
     assert "deadlock on 2 locks" in done.stdout and "2 threads wait for each other" in done.stdout
 

@@ -32,6 +32,10 @@ use std::sync::OnceLock;
 use pyo3::exceptions::PyImportError;
 use pyo3::ffi;
 use pyo3::prelude::*;
+use rlock_cli::allocator::EndsWithMessage;
+
+#[global_allocator]
+static ALLOCATOR: EndsWithMessage = EndsWithMessage;
 
 /// The classes and the recordings are global to the process, so two interpreters cannot share them.
 fn keep_to_one_interpreter() -> PyResult<()> {

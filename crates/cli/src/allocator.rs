@@ -1,13 +1,11 @@
-//! The command's allocator. Without memory it ends the command with a message, where Rust would abort.
+//! The allocator of the command and of Python's extension. Without memory it ends the process with a
+//! message, where Rust would abort.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
-use rlock_cli::message::OWN_FAILURE;
+use crate::message::OWN_FAILURE;
 
-struct EndsWithMessage;
-
-#[global_allocator]
-static ALLOCATOR: EndsWithMessage = EndsWithMessage;
+pub struct EndsWithMessage;
 
 /// A program that is being observed is killed as this process ends.
 #[inline]

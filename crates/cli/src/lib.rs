@@ -1,5 +1,6 @@
 //! The parts of the `rlock` command. `python -m rlock` uses them too.
 
+pub mod allocator;
 pub mod bench;
 pub mod compare;
 pub mod diagnose;

@@ -4,14 +4,16 @@
 // descriptors. `rlock run` must pass on what it was given, so it starts from C's `main`.
 #![no_main]
 
-mod allocator;
-
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use rlock_cli::allocator::EndsWithMessage;
 use rlock_cli::message::print_usage;
 use rlock_cli::{bench, compare, manual, report, run, status, top};
+
+#[global_allocator]
+static ALLOCATOR: EndsWithMessage = EndsWithMessage;
 
 /// Fast locks for Linux, in place of pthread's
 #[derive(Parser)]

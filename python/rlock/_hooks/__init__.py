@@ -4,6 +4,8 @@
 | --- | --- |
 | `threads` | the interpreter's own locks, `threading`'s waits, and executors |
 | `multiprocess` | `multiprocessing`'s locks |
-| `tasks` | `asyncio`'s locks, and an event loop that has nothing to do |
+| `named` | the locks that processes know by a name: a `Manager`'s, and those on files |
+| `tasks` | the locks of `asyncio` and its like |
+| `loops` | an event loop that has nothing to do |
 | `children` | the processes that a block or a test starts |
 """

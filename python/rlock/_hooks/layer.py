@@ -3,14 +3,34 @@
 from __future__ import annotations
 
 import _thread
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodDescriptorType, ModuleType
 from typing import Any
 
+from .. import _rlock
+
 _changing = _thread.RLock()
+_IS_COROUTINE = 0x80
+
+
+def _forward(*args: object, **kwargs: object) -> object:
+    return "hook".__call__(*args, **kwargs)  # type: ignore[operator]
+
+
+async def _forward_and_await(*args: object, **kwargs: object) -> object:
+    return await "hook".__call__(*args, **kwargs)  # type: ignore[operator]
+
+
+def _forwarding(hook: Callable[..., object], original: Any) -> CodeType:
+    """Code that calls `hook(original, ...)`, and needs no variable of the function that runs it."""
+    is_async = type(original) is FunctionType and original.__code__.co_flags & _IS_COROUTINE
+    code = (_forward_and_await if is_async else _forward).__code__
+    target = functools.partial(hook, original)
+    return code.replace(co_consts=tuple(target if it == "hook" else it for it in code.co_consts))
 
 
 class _Loader:
@@ -71,6 +91,26 @@ class Layer:
                 delattr(owner, name) if is_inherited else setattr(owner, name, old)
 
         self.on_undo(undo)
+
+    def intercept(self, owner: object, name: str, hook: Callable[..., object]) -> None:
+        """Has each call of a function or a method go to `hook(original, ...)`.
+
+        The function itself is changed, so a reference that the program saved earlier is hooked too.
+        """
+        function = getattr(owner, name)
+        if type(function) in (BuiltinFunctionType, MethodDescriptorType):
+            _rlock.intercept(function, hook, True)
+            self.on_undo(functools.partial(_rlock.intercept, function, hook, False))
+        elif type(function) is FunctionType and not function.__closure__:
+            code = function.__code__
+            original = FunctionType(code, function.__globals__, None, function.__defaults__)
+            original.__kwdefaults__ = function.__kwdefaults__
+            function.__code__ = _forwarding(hook, original)
+            self.on_undo(functools.partial(setattr, function, "__code__", code))
+        else:
+            # A closure cannot be given other code.
+            new = FunctionType(_forwarding(hook, function), {})
+            self.wrap(owner, name, lambda old: functools.update_wrapper(new, old))
 
     def after_import(self, name: str, then: Callable[[Any], None]) -> None:
         """Calls `then` with a module, now or when the program imports it.

@@ -1,66 +1,80 @@
-"""Hooks for `asyncio`. To the checker, each task that uses an `asyncio.Lock` is a thread."""
+"""Hooks for the locks of `asyncio` and its like. To the checker, each task is a thread."""
 
 import functools
+import sys
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 from typing import Any
 
 from .. import _rlock
+from . import loops
 from .layer import Layer
 
 
-def _hook_lock(layer: Layer, asyncio: Any) -> None:
-    # asyncio has imported it.
+def _asyncio_task() -> object:
+    asyncio = sys.modules["asyncio"]
+    return asyncio._get_running_loop() and asyncio.current_task()
+
+
+def _trio_task() -> object:
+    return sys.modules["trio"].lowlevel.current_task()
+
+
+def _curio_task() -> object:
+    tasks = sys.modules["curio"].meta._locals.kernel._tasks.values()
+    return next((task for task in tasks if task.state == "RUNNING"), None)
+
+
+# By the module whose `Lock` it is: what reports call that, and how to find the running task.
+# Under trio, anyio uses trio's lock.
+_LIBRARIES = {
+    "asyncio": (_rlock.LockClass("asyncio.Lock"), _asyncio_task),
+    "anyio._backends._asyncio": (_rlock.LockClass("anyio.Lock"), _asyncio_task),
+    "trio": (_rlock.LockClass("trio.Lock"), _trio_task),
+    "curio": (_rlock.LockClass("curio.Lock"), _curio_task),
+}
+
+
+def _hook(layer: Layer, module: Any) -> None:
+    # The library has imported it.
     from weakref import WeakKeyDictionary
 
+    kind, running_task = _LIBRARIES[module.__name__]
     thread_ids = WeakKeyDictionary[object, int]()
 
-    def recorded_acquire(original: Callable[[Any], Awaitable[bool]]) -> object:
-        @functools.wraps(original)
-        async def acquire(self: Any) -> bool:
-            loop = asyncio._get_running_loop()
-            if (task := loop and asyncio.current_task(loop)) is None:
-                return await original(self)
-            thread = thread_ids.get(task) or thread_ids.setdefault(task, _rlock.new_thread_id())
-            _rlock.task_acquiring(self, thread, self.locked())
-            is_taken = False
-            try:
-                is_taken = await original(self)
-            finally:
-                _rlock.task_acquired(self, thread, is_taken)
-            return is_taken
+    def thread_id() -> int:
+        """Code outside any task gets a new id at each call."""
+        try:
+            task = running_task()
+            return thread_ids.get(task) or thread_ids.setdefault(task, _rlock.new_thread_id())
+        except (RuntimeError, TypeError, AttributeError):
+            return _rlock.new_thread_id()
 
-        return acquire
+    async def acquire(original: Callable[[Any], Awaitable[object]], lock: Any) -> object:
+        thread, must_wait, is_taken = thread_id(), lock.locked(), False
+        kind.acquiring(lock, thread, must_wait)
+        try:
+            with loops.Wait() if must_wait else nullcontext():
+                outcome = await original(lock)
+            is_taken = True
+        finally:
+            kind.acquired(lock, thread, is_taken)
+        return outcome
 
-    def recorded_release(original: Callable[[Any], None]) -> object:
-        @functools.wraps(original)
-        def release(self: Any) -> None:
-            _rlock.task_releasing(self)
-            original(self)
+    def acquire_nowait(original: Callable[[Any], None], lock: Any) -> None:
+        original(lock)
+        kind.acquired(lock, thread_id(), True)
 
-        return release
+    def release(original: Callable[[Any], object], lock: Any) -> object:
+        kind.releasing(lock, thread_id())
+        return original(lock)
 
-    layer.wrap(asyncio.Lock, "acquire", recorded_acquire)
-    layer.wrap(asyncio.Lock, "release", recorded_release)
-
-
-def _recorded_turn(original: Callable[[Any], None]) -> object:
-    @functools.wraps(original)
-    def _run_once(loop: Any) -> None:
-        """A loop with no callback and no timer is about to wait with no time-out."""
-        if not (loop._ready or loop._stopping or any(not it.cancelled() for it in loop._scheduled)):
-            # One descriptor is the loop's own, by which other threads wake it.
-            has_input = len(loop._selector.get_map()) > 1 or bool(loop._signal_handlers)
-            # This leaves the events in place for `original`.
-            _rlock.wait_in_loop(loop._selector.select, loop, has_input)
-        original(loop)
-
-    return _run_once
-
-
-def _hook(layer: Layer, asyncio: Any) -> None:
-    _hook_lock(layer, asyncio)
-    layer.wrap(asyncio.SelectorEventLoop, "_run_once", _recorded_turn)
+    for hook in acquire, acquire_nowait, release:
+        if hasattr(getattr(module, "Lock", None), hook.__name__):
+            layer.intercept(module.Lock, hook.__name__, hook)
+    loops.hook(layer, module)
 
 
 def hook(layer: Layer) -> None:
-    layer.after_import("asyncio", functools.partial(_hook, layer))
+    for name in _LIBRARIES:
+        layer.after_import(name, functools.partial(_hook, layer))

@@ -1,5 +1,6 @@
 """Hooks for the interpreter's own locks, `threading`'s waits, and executors."""
 
+import _signal  # type: ignore[import-not-found]
 import _thread
 import atexit
 import functools
@@ -75,10 +76,31 @@ def _hook_executor(layer: Layer, module: Any) -> None:
     layer.wrap(module._base.Future, "set_result", handing_on)
 
 
+def note_ctrl_c_handler() -> None:
+    """Python's own handler only raises, and those of `asyncio.run` and trio only cancel."""
+    handler = _signal.getsignal(_signal.SIGINT)
+    module = getattr(getattr(handler, "func", handler), "__module__", None)
+    if callable(handler) and module not in ("_signal", "asyncio.runners", "trio._core._ki"):
+        _rlock.note_ctrl_c_handler()
+
+
+def _set_handler(original: Callable[..., object], *args: object) -> object:
+    old = original(*args)
+    note_ctrl_c_handler()
+    return old
+
+
+def hook_methods(layer: Layer, kind: type) -> None:
+    """For one of the standard library's locks that are written in C."""
+    for name, hook in _rlock.lock_hooks(kind):
+        layer.intercept(kind, name, hook)
+
+
 def hook_locks(layer: Layer) -> None:
-    for kind in (_thread.LockType, _thread.RLock):
-        _rlock.hook_methods(kind, True)
-        layer.on_undo(functools.partial(_rlock.hook_methods, kind, False))
+    for kind in filter(is_standard, (_thread.LockType, _thread.RLock)):
+        hook_methods(layer, kind)
+    layer.intercept(_signal, "signal", _set_handler)
+    note_ctrl_c_handler()
     layer.wrap(threading.Thread, "_bootstrap_inner", _noting_end)
     layer.after_import("concurrent.futures.thread", functools.partial(_hook_executor, layer))
     atexit.register(note_replaced_locks)

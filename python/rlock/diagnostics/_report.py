@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from .. import _rlock
 from .._hooks.children import checking
-from .._hooks.threads import note_replaced_locks
+from .._hooks.threads import note_ctrl_c_handler, note_replaced_locks
 from .._modules import module_variables
 from . import _html
 
@@ -125,6 +125,8 @@ class Report(ABC):
         )
         if self._checks:
             self._hooks.enter_context(checking(self._recording))
+            # An outer check may have put the hooks in place.
+            note_ctrl_c_handler()
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -33,11 +33,15 @@ impl Foreign {
         Some(*entry.get_item(0).ok()?.cast::<Self>().ok()?.get())
     }
 
-    /// Recordings will know `object` by `id`, until it is dropped.
-    pub fn register(object: &Bound<'_, PyAny>, id: LockId) -> PyResult<Self> {
+    /// Recordings will know `object` by `id`, until `owner` is dropped.
+    pub fn register(
+        object: &Bound<'_, PyAny>,
+        owner: &Bound<'_, PyAny>,
+        id: LockId,
+    ) -> PyResult<Self> {
         let this = Self { id: LockId { is_foreign: true, ..id }, object: object.as_ptr().addr() };
         let callback = Bound::new(object.py(), this)?;
-        let reference = PyWeakrefReference::new_with(object, &callback)?;
+        let reference = PyWeakrefReference::new_with(owner, &callback)?;
         known(object.py()).set_item(this.object, (callback, reference))?;
         Ok(this)
     }
@@ -46,7 +50,7 @@ impl Foreign {
     pub fn of(object: &Bound<'_, PyAny>, class: &'static str) -> PyResult<Self> {
         Self::find(object).map(Ok).unwrap_or_else(|| {
             super::search_callers_variables(object.py());
-            Self::register(object, LockId::at(object.as_ptr().addr() as u64, class))
+            Self::register(object, object, LockId::at(object.as_ptr().addr() as u64, class))
         })
     }
 }

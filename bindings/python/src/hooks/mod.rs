@@ -9,6 +9,7 @@
 
 mod attribute;
 mod foreign;
+pub mod libraries;
 mod lock_id;
 mod memory;
 mod observer;
@@ -17,7 +18,6 @@ mod reader;
 mod session;
 pub mod sessions;
 mod stack;
-pub mod tasks;
 pub mod variables;
 
 use std::cell::{Cell, OnceCell};
@@ -37,7 +37,7 @@ pub use orders::Orders;
 pub use reader::{Hangs, Reader};
 pub use session::Session;
 pub use sessions::ends_hangs;
-use sessions::{as_caller, with_all};
+use sessions::{as_caller, as_task, with_all};
 use stack::Stack;
 pub use stack::{is_called_by_interpreter, is_called_by_process_queue, is_called_by_threading};
 
@@ -69,6 +69,18 @@ pub fn off() -> Option<()> {
 
 fn stack(py: Python<'_>) -> Stack<'_> {
     Stack::capture(py, sessions::depth())
+}
+
+/// Comes before [`Session::note_order`]. A suppression may name a caller at any depth, but only the
+/// first call to set an order pays for reading them all.
+fn read_whole_if_new(id: LockId, stack: &Stack<'_>, task: Option<u32>) {
+    let mut is_new = false;
+    if stack.is_cut {
+        as_task(task, |session| is_new |= session.new_order(id, stack).is_some());
+    }
+    if is_new {
+        stack.read_whole();
+    }
 }
 
 pub fn in_each(mut record: impl FnMut(&mut Session)) {
@@ -207,6 +219,9 @@ impl<'py> RecordedCall<'py> {
                     sessions.all.iter().any(|it| it.expects_retake(id.address))
                 });
         }
+        if timeout == Timeout::Never && !call.is_retake {
+            read_whole_if_new(id, call.stack(), None);
+        }
         call
     }
 
@@ -235,6 +250,10 @@ impl<'py> RecordedCall<'py> {
         }
         let (id, is_retake, is_blocking) =
             (self.id, self.is_retake, self.timeout == Timeout::Never);
+        if is_blocking && with_all(|it| it.all.iter().any(|it| it.recorder.checks())) {
+            // The wait may become a finding.
+            self.stack().read_whole();
+        }
         self.record(|sessions, stack| {
             // Libraries use the interpreter's locks as signals, so those are never refused.
             if is_blocking && !is_retake && !id.is_foreign {
@@ -324,6 +343,7 @@ pub fn releasing(py: Python<'_>, lock: &impl Hooked) {
     });
     if needs_stack {
         let stack = stack(py);
+        stack.read_whole();
         in_each(|session| session.releasing(id, Some(&stack)));
     }
 }
@@ -335,6 +355,7 @@ pub fn releasing(py: Python<'_>, lock: &impl Hooked) {
 pub fn releasing_for_cond_wait(py: Python<'_>, lock: &impl Hooked) {
     if is_on() {
         let (id, stack) = (lock.id(), stack(py));
+        read_whole_if_new(id, &stack, None);
         in_each(|session| {
             let needs_stack = session.needs_stack_to_release(id);
             session.releasing(id, needs_stack.then_some(&stack));
@@ -426,6 +447,12 @@ pub fn check_hang(is_main_thread: bool) -> PyResult<()> {
     message.map_or(Ok(()), |message| Err(DeadlockError::new_err(message)))
 }
 
+/// Who waits for whom. With `if_shown`, only from a recording that shows its hangs.
+pub fn blocked_threads(if_shown: bool) -> Option<String> {
+    let is_wanted = |it: &&Session| if if_shown { it.hangs.are_shown } else { it.ends_hangs() };
+    with_all(|sessions| sessions.all.iter().find(is_wanted).map(Session::blocked_threads))
+}
+
 /// Prints who waits for whom. Ctrl-C ends the main thread's wait and releases its locks, so no
 /// later report could show this.
 #[cold]
@@ -433,11 +460,7 @@ fn explain_interrupt(py: Python<'_>, error: &PyErr) {
     if !error.is_instance_of::<PyKeyboardInterrupt>(py) {
         return;
     }
-    let text = with_all(|sessions| {
-        let session = sessions.all.iter().find(|session| session.hangs.are_shown)?;
-        Some(session.blocked_threads())
-    });
-    if let Some(text) = text {
+    if let Some(text) = blocked_threads(true) {
         let write = || {
             let text =
                 py.import("rlock.diagnostics._report")?.call_method1("with_cells", (text,))?;

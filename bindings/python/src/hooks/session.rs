@@ -10,7 +10,9 @@ use foldhash::{HashMap, HashSet};
 use pyo3::prelude::*;
 use rlock_analyze::clock::Stopwatch;
 use rlock_analyze::symbols::script;
-use rlock_record::format::{Access, Kind, Serial, Use};
+use rlock_record::format::{
+    Access, Kind, LAST_THREAD_ID, Serial, THREADS, Use, is_shared_address, mix,
+};
 use rlock_record::{BriefStack, Caller, Identity, Lock, OtherWait, Outcome, Recorder, Site, Wait};
 
 use super::lock_id::LockId;
@@ -22,6 +24,8 @@ use super::stack::{Key, Stack};
 
 /// More stacks than these would not fit in the recording.
 const MAX_STACKS: usize = 1 << 15;
+/// Past this many, the orders that have been noted are forgotten, and so noted again.
+const MAX_ORDERS: usize = 1 << 16;
 /// Each name uses up the room of one stack in the recording.
 const MAX_NAMED_BY_VARIABLE: u32 = 4096;
 
@@ -45,6 +49,10 @@ struct LockState {
     is_owner_known: bool,
     is_named: bool,
     was_contended: bool,
+    /// Its making, an acquire or a release has been seen, so no hold is from before the recording.
+    has_history: bool,
+    /// By thread, the first call that could have waited for it; see [`Session::end_earlier_hold`].
+    askers: HashMap<u32, (Access, Caller)>,
 }
 
 impl LockState {
@@ -65,6 +73,8 @@ impl LockState {
             is_owner_known,
             is_named,
             was_contended,
+            has_history: false,
+            askers: HashMap::default(),
         }
     }
 
@@ -106,6 +116,8 @@ pub struct Session {
     /// By the stack, and then by the class of a lock whose origin it is, and whether it is scoped.
     callers: HashMap<Key, Vec<(Usage, Caller)>>,
     codes: Vec<Py<PyAny>>,
+    /// The hashes from [`Self::new_order`].
+    orders: HashSet<u64>,
     named_by_variable: u32,
     generation: u64,
     pub waits: Vec<Pending>,
@@ -121,7 +133,8 @@ pub struct Session {
 
 impl Session {
     pub fn new(recorder: Recorder, hangs: Hangs, memory: Option<Memory>) -> Self {
-        let (token, locks, callers, codes, named_by_variable, generation) = Default::default();
+        let (token, locks, callers, codes, orders, named_by_variable, generation) =
+            Default::default();
         let (stopwatch, (waits, births, last_fork, reader)) =
             (Stopwatch::start(), Default::default());
         Self {
@@ -133,6 +146,7 @@ impl Session {
             locks,
             callers,
             codes,
+            orders,
             named_by_variable,
             generation,
             waits,
@@ -165,20 +179,28 @@ impl Session {
 
     /// With a `class`, the stack is a lock's origin, and begins with that.
     fn caller(&mut self, stack: &Stack<'_>, class: Option<&'static str>) -> Caller {
+        self.caller_for(stack, (class, stack.is_scoped))
+    }
+
+    /// How a call that a finding may be about is known. Whole stacks never fill the recording.
+    fn whole_caller(&mut self, stack: &Stack<'_>) -> Caller {
+        let has_room = !self.recorder.file().labels.is_crowded();
+        let is_kept = |it: &&Stack<'_>| has_room || self.callers.contains_key(&it.key);
+        self.caller_for(stack.whole().filter(is_kept).unwrap_or(stack), (None, stack.is_scoped))
+    }
+
+    fn caller_for(&mut self, stack: &Stack<'_>, usage @ (class, is_scoped): Usage) -> Caller {
         let mut known = self.callers.get(&stack.key).into_iter().flatten();
-        if let Some(&(_, caller)) = known.find(|(other, _)| *other == (class, stack.is_scoped)) {
+        if let Some(&(_, caller)) = known.find(|(other, _)| *other == usage) {
             return caller;
         }
         let frames = class
             .map(|it| script::class_frame(it, stack.attribute()))
             .into_iter()
             .chain(stack.frames());
-        let caller = script::caller(self.recorder, frames, stack.is_scoped);
+        let caller = script::caller(self.recorder, frames, is_scoped);
         if self.callers.len() < MAX_STACKS {
-            self.callers
-                .entry(stack.key.clone())
-                .or_default()
-                .push(((class, stack.is_scoped), caller));
+            self.callers.entry(stack.key.clone()).or_default().push((usage, caller));
             self.codes.extend(stack.codes());
         }
         caller
@@ -206,39 +228,121 @@ impl Session {
         if let Some(births) = self.births.as_mut().filter(|_| stack.has_made_lock) {
             births.note(state.lock().serial(), origin, stack);
         }
-        self.locks.insert(id.address, state);
+        self.locks.insert(id.address, LockState { has_history: stack.has_made_lock, ..state });
     }
 
     /// The lock, which is registered if it is new, and how this call is known to the recorder.
     fn lock(&mut self, id: LockId, stack: &Stack<'_>) -> (Lock<'_>, Caller) {
         self.register(id, stack);
-        let caller = self.caller(stack, None);
+        let caller = self.whole_caller(stack);
         (self.locks[&id.address].lock(), caller)
+    }
+
+    /// The locks that a check knows the caller to hold, each as its address and its packed `What`.
+    pub fn holds(&self) -> impl Iterator<Item = [u64; 2]> {
+        let threads = &self.recorder.file().threads;
+        let holds = threads.find(self.recorder.thread_key()).map(|thread| threads.in_use(thread));
+        holds.into_iter().flatten().map(|(hold, what)| [hold.address.get(), what])
+    }
+
+    /// A hash of the thread, its holds, the lock and the innermost frames. `None` if it holds
+    /// nothing, or that order has been noted.
+    pub fn new_order(&mut self, id: LockId, stack: &Stack<'_>) -> Option<u64> {
+        self.holds().next().filter(|_| self.recorder.checks())?;
+        self.register(id, stack);
+        let wanted = [id.address, self.locks[&id.address].lock().serial().into(), id.access as u64];
+        let frames = stack.key.iter().flatten().map(|&word| word as u64);
+        let words = self.holds().flatten().chain(wanted).chain(frames);
+        let hash = words.fold(mix(0, self.recorder.thread_key()), mix);
+        (!self.orders.contains(&hash)).then_some(hash)
     }
 
     /// Tells the checker that the lock comes after those that the thread holds. A call with a
     /// time-out cannot deadlock, so it sets no order.
     pub fn note_order(&mut self, id: LockId, stack: &Stack<'_>, is_blocking: bool) {
         let recorder = self.recorder;
-        if is_blocking && recorder.checks() {
-            let (lock, caller) = self.lock(id, stack);
-            recorder.acquiring(lock, id.access, true, caller, &mut BriefStack::default());
+        if !is_blocking || !recorder.checks() {
+            return;
+        }
+        self.register(id, stack);
+        if !self.locks[&id.address].askers.contains_key(&recorder.thread()) {
+            let call = (id.access, self.caller(stack, None));
+            self.locks.entry(id.address).and_modify(|state| {
+                // Only a thread that is older than the recording needs its entry, and most are new.
+                if state.askers.len() < THREADS {
+                    state.askers.insert(recorder.thread(), call);
+                }
+            });
+        }
+        if let Some(hash) = self.new_order(id, stack) {
+            if self.orders.len() == MAX_ORDERS {
+                self.orders.clear();
+            }
+            self.orders.insert(hash);
+            if !stack.is_for_proxy() {
+                let (lock, caller) = self.lock(id, stack);
+                recorder.acquiring(lock, id.access, true, caller, &mut BriefStack::default());
+            }
+        }
+    }
+
+    /// Whether a release now would end a hold that began before the check.
+    pub fn may_have_earlier_hold(&self, id: LockId) -> bool {
+        self.recorder.checks() && self.locks.get(&id.address).is_none_or(|it| !it.has_history)
+    }
+
+    /// If the caller is ending a hold from before the check, every lock that it has asked for since
+    /// came after this one. A virtual thread, which holds nothing else, sets those orders now.
+    pub fn end_earlier_hold(&mut self, id: LockId, stack: &Stack<'_>) {
+        if !self.may_have_earlier_hold(id) {
+            return;
+        }
+        self.register(id, stack);
+        self.locks.entry(id.address).and_modify(|state| state.has_history = true);
+        self.recorder.expect_virtual_thread(LAST_THREAD_ID);
+        let (me, recorder) = (self.recorder.thread(), self.recorder.for_thread(LAST_THREAD_ID));
+        let (held, mut brief) = (self.locks[&id.address].lock(), BriefStack::default());
+        recorder.acquiring(held, id.access, false, script::NOWHERE, &mut brief);
+        recorder.acquired(held, id.access, script::NOWHERE, &brief);
+        for state in self.locks.values().filter(|state| state.address != held.address) {
+            if let Some(&(access, caller)) = state.askers.get(&me) {
+                recorder.acquiring(state.lock(), access, true, caller, &mut BriefStack::default());
+            }
+        }
+        recorder.releasing(held, script::NOWHERE);
+    }
+
+    /// The check is ending. A hold that has outlasted it set orders that nobody saw. They can be in
+    /// a cycle only if a thread has asked for that lock under another, and so waits still.
+    pub fn note_earlier_holds_left(&self) {
+        let threads = &self.recorder.file().threads;
+        let hides_cycle = |wait: &Pending| {
+            let waiter = threads.find(self.recorder.for_thread(wait.thread).thread_key());
+            let is_unknown = |it: &LockState| !it.has_history && !is_shared_address(it.address);
+            matches!(wait.stage, Stage::Lock(_))
+                && self.locks.get(&wait.address).is_some_and(is_unknown)
+                && waiter.is_some_and(|thread| threads.in_use(thread).next().is_some())
+        };
+        if self.recorder.checks() && self.waits.iter().any(hides_cycle) {
+            let reason = "a thread that held a lock waited for one that was taken before the check";
+            self.recorder.note_gap("earlier hold", reason);
         }
     }
 
     pub fn acquired(&mut self, id: LockId, stack: &Stack<'_>) {
         if id.is_foreign {
-            // A method that was bound before the check began has no hook, and may have released it.
+            // A call that is not recorded, such as one of the interpreter's, may have released it.
             self.reset(id);
         }
         let (recorder, mut brief) = (self.recorder, BriefStack::default());
-        let (lock, caller) = self.lock(id, stack);
+        self.register(id, stack);
+        let (caller, lock) = (self.caller(stack, None), self.locks[&id.address].lock());
         recorder.acquiring(lock, id.access, false, caller, &mut brief);
         recorder.acquired(lock, id.access, caller, &brief);
         if let Some(state) = self.locks.get_mut(&id.address) {
             let is_exclusive = id.access == Access::Exclusive;
             *state.owner.get_mut() = if is_exclusive { recorder.thread() } else { 0 };
-            state.is_owner_known = true;
+            (state.is_owner_known, state.has_history) = (true, true);
         }
     }
 
@@ -248,11 +352,12 @@ impl Session {
             Access::Exclusive => state.owner.load(Relaxed) == self.recorder.thread(),
             _ => state.is_owner_known,
         };
-        self.locks.get(&id.address).is_some_and(|state| !is_own(state))
+        self.locks.get(&id.address).map_or(self.recorder.checks(), |state| !is_own(state))
     }
 
     pub fn releasing(&mut self, id: LockId, stack: Option<&Stack<'_>>) {
-        let caller = stack.map_or(script::NOWHERE, |stack| self.caller(stack, None));
+        stack.iter().for_each(|stack| self.end_earlier_hold(id, stack));
+        let caller = stack.map_or(script::NOWHERE, |stack| self.whole_caller(stack));
         let Some(state) = self.locks.get_mut(&id.address) else { return };
         let is_owned = std::mem::take(state.owner.get_mut()) != 0;
         let is_owner_known = std::mem::replace(&mut state.is_owner_known, true);

@@ -66,11 +66,13 @@ pub fn as_caller<T>(work: impl FnOnce(&mut Sessions) -> T) -> T {
     })
 }
 
-/// Has each session record for a virtual thread.
-pub fn as_thread(id: u32, record: impl FnMut(&mut Session)) {
+/// Has each session record for a virtual thread, or with `None` for the caller.
+pub fn as_task(id: Option<u32>, record: impl FnMut(&mut Session)) {
+    let each = |sessions: &mut Sessions| sessions.all.iter_mut().for_each(record);
+    let Some(id) = id else { return as_caller(each) };
     with_all(|sessions| {
         sessions.record_for(id);
-        sessions.all.iter_mut().for_each(record);
+        each(sessions);
     });
 }
 
@@ -160,6 +162,7 @@ impl Sessions {
 
     pub fn stop(&mut self, token: u64) -> Option<Session> {
         let session = self.all.remove(self.all.iter().position(|it| it.token == token)?);
+        session.note_earlier_holds_left();
         self.publish();
         self.restart_observer();
         Some(session)

@@ -1,11 +1,13 @@
 //! Python stacks, and which of their frames are the user's.
 
+use std::cell::OnceCell;
 use std::sync::OnceLock;
 
+use foldhash::HashSet;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString};
 use pyo3::{ffi, intern};
-use rlock_record::format::Kind;
+use rlock_record::format::{FRAMES, Kind, WHOLE_FRAMES};
 use rlock_report::model::Frame;
 
 use super::attribute;
@@ -30,9 +32,9 @@ const MAKE_LOCKS: [&str; 5] = [
     "/multiprocessing/synchronize.py",
 ];
 /// The functions of `threading` that use a lock for the program: a thread's target may be a lock's
-/// method, and the rest are `Condition`'s.
-const USE_PROGRAMS_LOCKS: [&str; 5] =
-    ["run", "__enter__", "__exit__", "_release_save", "_acquire_restore"];
+/// method, and the rest are `Condition`'s and `_PyRLock`'s.
+const USE_PROGRAMS_LOCKS: [&str; 7] =
+    ["run", "acquire", "release", "__enter__", "__exit__", "_release_save", "_acquire_restore"];
 /// What calls a notebook's cell is not the user's program.
 const RUNS_CELLS: &str = "IPython.core.interactiveshell";
 
@@ -155,6 +157,9 @@ pub struct Stack<'py> {
     pub has_made_lock: bool,
     /// The call begins a `with` block, whose end releases the lock.
     pub is_scoped: bool,
+    /// It may have further callers.
+    pub is_cut: bool,
+    whole: OnceCell<Box<Self>>,
 }
 
 impl<'py> Stack<'py> {
@@ -162,32 +167,39 @@ impl<'py> Stack<'py> {
     ///
     /// This can start a garbage collection, and so run any Python code.
     pub fn capture(py: Python<'py>, depth: usize) -> Self {
-        let (calls, key) = (Vec::with_capacity(2 * depth), Vec::new());
-        let mut stack = Self { calls, key, has_made_lock: false, is_scoped: false };
+        let mut calls = Vec::with_capacity(2 * depth);
         let (mut end, mut has_users) = (MAX_LIBRARY_FRAMES, false);
-        let mut next = running_frame(py);
-        while let Some(frame) = next.take() {
-            let call = Call::of(&frame);
+        let mut all = frames(py).map(|frame| Call::of(&frame));
+        while let Some(call) = (calls.len() < end).then(|| all.next()).flatten() {
             if !has_users && call.with_file(|file| within_library(file).is_none()) {
-                (end, has_users) = (stack.calls.len() + depth, true);
+                (end, has_users) = (calls.len() + depth, true);
             }
-            stack.calls.push(call);
-            if stack.calls.len() < end {
-                // SAFETY: a live frame of this thread. The result is a new reference, or null.
-                next = unsafe {
-                    let caller = ffi::PyFrame_GetBack(frame.as_ptr().cast());
-                    Bound::from_owned_ptr_or_opt(py, caller.cast())
-                };
-                if next.is_none() {
-                    // Out of memory, the stack is only shorter.
-                    drop(PyErr::take(py));
-                }
-            }
+            calls.push(call);
         }
-        stack
-            .key
-            .extend(stack.calls.iter().map(|it| [it.code.as_ptr().addr(), it.position as usize]));
-        stack
+        Self { is_cut: calls.len() == end, ..Self::of(calls) }
+    }
+
+    fn of(calls: Vec<Call<'py>>) -> Self {
+        let key = calls.iter().map(|it| [it.code.as_ptr().addr(), it.position as usize]).collect();
+        let (has_made_lock, is_scoped, is_cut, whole) = Default::default();
+        Self { calls, key, has_made_lock, is_scoped, is_cut, whole }
+    }
+
+    /// Reads the callers that were cut off. As in C, each is kept once beyond the first [`FRAMES`],
+    /// so recursion takes no room. Like [`Self::capture`], this can run any Python code.
+    pub fn read_whole(&self) {
+        let is_missing = self.is_cut && self.whole.get().is_none();
+        let Some(first) = self.calls.first().filter(|_| is_missing) else { return };
+        let mut seen = HashSet::default();
+        let calls = frames(first.code.py()).map(|frame| Call::of(&frame)).enumerate();
+        let calls =
+            calls.filter(|(depth, call)| seen.insert(call.code.as_ptr()) || *depth < FRAMES);
+        _ = self.whole.set(Box::new(Self::of(calls.map(|it| it.1).take(WHOLE_FRAMES).collect())));
+    }
+
+    /// What [`Self::read_whole`] has read.
+    pub fn whole(&self) -> Option<&Self> {
+        self.whole.get().map(Box::as_ref)
     }
 
     pub fn codes(&self) -> impl Iterator<Item = Py<PyAny>> {
@@ -210,6 +222,13 @@ impl<'py> Stack<'py> {
     /// Whether the call came straight from this function of `threading`'s.
     pub fn is_from_threading(&self, function: &str) -> bool {
         self.calls.first().is_some_and(|call| call.is_threadings(&[function]))
+    }
+
+    /// Whether a `Manager`'s server makes the call for a proxy. The proxy's own call sets the order.
+    pub fn is_for_proxy(&self) -> bool {
+        self.calls.iter().find(|call| !call.only_makes_locks()).is_some_and(|call| {
+            call.with_function(|name| name == "serve_client") && call.is_in("/managers.py")
+        })
     }
 
     /// Whether a module's top-level code is among the callers.
@@ -258,23 +277,40 @@ fn running_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
 
 /// The caller's frames, innermost first.
 fn frames(py: Python<'_>) -> impl Iterator<Item = Bound<'_, PyAny>> {
-    std::iter::successors(running_frame(py), |frame| {
-        frame.getattr(intern!(frame.py(), "f_back")).ok().filter(|it| !it.is_none())
+    let mut last: Option<Bound<'_, PyAny>> = None;
+    // Not `successors`, which would make an object of one frame too many.
+    std::iter::from_fn(move || {
+        last = last.as_ref().map_or_else(|| running_frame(py), caller_of);
+        last.clone()
     })
+    .fuse()
+}
+
+fn caller_of<'py>(frame: &Bound<'py, PyAny>) -> Option<Bound<'py, PyAny>> {
+    // SAFETY: a live frame of this thread. The result is a new reference, or null.
+    let caller = unsafe {
+        Bound::from_owned_ptr_or_opt(frame.py(), ffi::PyFrame_GetBack(frame.as_ptr().cast()).cast())
+    };
+    if caller.is_none() {
+        // Out of memory, the stack is only shorter.
+        drop(PyErr::take(frame.py()));
+    }
+    caller
 }
 
 /// The variables of the user's module that made the call, perhaps through a library.
 pub fn users_variables(py: Python<'_>) -> Option<Bound<'_, PyDict>> {
     let is_users =
         |it: &Bound<'_, PyAny>| Call::of(it).with_file(|file| within_library(file).is_none());
-    frames(py).take(3).find(is_users)?.getattr("f_globals").ok()?.cast_into().ok()
+    frames(py).take(5).find(is_users)?.getattr("f_globals").ok()?.cast_into().ok()
 }
 
-/// Whether the caller is the import system, or `threading` at its own work. Those use locks as
-/// signals, and to guard their own state.
+/// Whether the caller is the import system, our own hooks, or `threading` at its own work. Those
+/// use locks as signals, and to guard their own state.
 pub fn is_called_by_interpreter(py: Python<'_>) -> bool {
     running_frame(py).map(|frame| Call::of(&frame)).is_some_and(|call| {
         call.is_in("<frozen importlib._bootstrap>")
+            || call.is_in("/rlock/_hooks/layer.py")
             || call.is_in("/threading.py") && !call.is_threadings(&USE_PROGRAMS_LOCKS)
     })
 }

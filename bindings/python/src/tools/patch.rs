@@ -22,6 +22,12 @@ fn note_patch() {
     hooks::sessions::with_all(|it| it.all.iter().for_each(|it| it.recorder.note_python()));
 }
 
+/// Tell the checks that Ctrl-C runs the program's own code, which may release a lock.
+#[pyfunction]
+fn note_ctrl_c_handler() {
+    hooks::in_each(|session| session.recorder.file().handles_ctrl_c.set(1));
+}
+
 /// Replace each free lock of the interpreter's that nothing but `variables` refers to.
 ///
 /// No other thread may run meanwhile, so without the GIL there must be none.
@@ -67,7 +73,7 @@ fn join(
     let id = id.ok().filter(|_| !greenlets::is_on(py)).unwrap_or(0);
     let call = hooks::before_join(thread, id, timeout.is_none());
     let outcome = if timeout.is_none() {
-        wait::unless_hung(Timeout::Never, |timeout| {
+        wait::unless_hung(py, Timeout::Never, |timeout| {
             let time = if let Timeout::After(time) = timeout { Some(time) } else { None };
             original.call1((thread, time.map(|time| time.as_secs_f64())))?;
             Ok(!is_alive()?)
@@ -170,6 +176,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
         hooks::add_class(id_under_condition);
     }
     module.add_function(wrap_pyfunction!(note_patch, module)?)?;
+    module.add_function(wrap_pyfunction!(note_ctrl_c_handler, module)?)?;
     module.add_function(wrap_pyfunction!(replace_idle_locks, module)?)?;
     module.add_function(wrap_pyfunction!(hand_on_holds, module)?)?;
     module.add_function(wrap_pyfunction!(note_thread_end, module)?)?;

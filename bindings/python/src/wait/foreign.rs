@@ -8,11 +8,17 @@ use crate::timeout::Timeout;
 
 /// Calls `wait`, which returns false at its time-out. While a check may end hangs, a wait with no
 /// time-out is made in slices, and raises once it is found to hang.
-pub fn unless_hung(timeout: Timeout, wait: impl Fn(Timeout) -> PyResult<bool>) -> PyResult<bool> {
+pub fn unless_hung(
+    py: Python<'_>,
+    timeout: Timeout,
+    wait: impl Fn(Timeout) -> PyResult<bool>,
+) -> PyResult<bool> {
     while timeout == Timeout::Never && hooks::ends_hangs() {
         if wait(Timeout::After(POLL_PERIOD))? {
             return Ok(true);
         }
+        // A signal that came between two slices has interrupted neither.
+        py.check_signals()?;
         check_hang()?;
     }
     wait(timeout)
@@ -33,7 +39,11 @@ pub fn acquire_foreign(
     let mut call = hooks::acquiring(acquire.py(), lock, timeout).scoped(is_scoped);
     if !take(Timeout::NOW)? {
         call.before_wait()?;
-        let outcome = if timeout == Timeout::NOW { Ok(false) } else { unless_hung(timeout, take) };
+        let outcome = if timeout == Timeout::NOW {
+            Ok(false)
+        } else {
+            unless_hung(acquire.py(), timeout, take)
+        };
         if !matches!(outcome, Ok(true)) {
             call.gave_up(&outcome);
             return outcome;

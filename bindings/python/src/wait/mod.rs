@@ -36,7 +36,7 @@ pub fn find_main_thread(py: Python<'_>) -> PyResult<()> {
 }
 
 /// The first test covers the child of a `fork`, and the second an embedded interpreter.
-fn is_main_thread() -> bool {
+pub fn is_main_thread() -> bool {
     sys::thread_id() == sys::process_id() || sys::this_thread().addr() == MAIN_THREAD.load(Relaxed)
 }
 

@@ -187,9 +187,11 @@ impl<'a> Look<'a> {
         Some(Blocked { task, wait_id: wait.since, is_asleep, addresses, may_be_shared })
     }
 
-    /// Whether the thread's process catches a signal. Python always catches Ctrl-C.
+    /// Whether the thread's process catches a signal. Python always catches Ctrl-C, by default only
+    /// to raise an exception.
     fn has_handler(&self, task: Task) -> bool {
-        let incidental = INCIDENTAL_SIGNALS.into_iter().chain(self.is_python.then_some(SIGINT));
+        let only_raises = self.is_python && self.file.handles_ctrl_c.get() == 0;
+        let incidental = INCIDENTAL_SIGNALS.into_iter().chain(only_raises.then_some(SIGINT));
         let mask = incidental.fold(0, |mask, signal| mask | 1 << (signal - 1));
         task.status().is_none_or(|status| status.caught_signals & !mask != 0)
     }

@@ -39,6 +39,8 @@ pub struct Recording {
     pub sees_python: Word,
     /// Set if a Python interpreter was among the mappings that have been freed.
     pub had_python: Word,
+    /// Set once a Python program has had a handler of its own for Ctrl-C.
+    pub handles_ctrl_c: Word,
     /// How many of the largest thread ids stand for greenlets or tasks.
     pub virtual_threads: Word,
     pub dropped: Dropped,
