@@ -19,7 +19,7 @@ fn link_library_for_children() {
             &format!("{WRAPPERS}/environment.c"),
             &format!("{WRAPPERS}/programs.c"),
         ])
-        .args(["-Wl,--as-needed", "-ldl", "-o"])
+        .args(["-Wl,--version-script=c/versions.ld,--as-needed", "-ldl", "-o"])
         .arg(env::var("OUT_DIR").unwrap() + "/librlock_children.so")
         .status();
     assert!(status.unwrap().success(), "cannot build librlock_children.so");

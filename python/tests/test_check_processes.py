@@ -1,5 +1,6 @@
 """What a check sees of the processes that a Python program starts."""
 
+import ctypes
 import os
 import shutil
 import subprocess
@@ -124,6 +125,8 @@ def test_a_fork_finds_no_thread_of_the_checks():
         lambda: subprocess.run([sys.executable, "app.py"], env={}, timeout=TIMEOUT),
         lambda: subprocess.run("./app.py", timeout=TIMEOUT),
         lambda: os.system(f"'{sys.executable}' app.py"),
+        lambda system=os.system: system("./app.py"),
+        lambda: ctypes.CDLL(None).system(b"./app.py"),
     ],
 )
 def test_a_python_that_the_block_starts_is_checked(start):
@@ -143,7 +146,7 @@ def test_a_python_that_the_block_starts_is_checked(start):
         "env -i {} app.py",
         'env -i PYTHONPATH="$PYTHONPATH" {} app.py',
         "unset LD_PRELOAD RLOCK_CHECKS; {} -I app.py",
-        "{} -E - <app.py",
+        "{} -X dev -E - <app.py",
     ],
 )
 def test_a_python_that_a_shell_script_starts_is_checked(line, env):
@@ -152,7 +155,31 @@ def test_a_python_that_a_shell_script_starts_is_checked(line, env):
     with rlock.check(quiet=True) as report:
         done = call("/bin/sh", "script", env=env)
     assert ([error.kind for error in report.errors], done.stderr) == (["order_cycle"], "")
-    assert report.complete
+    assert report.complete and done.returncode == 0
+
+
+def test_children_inherit_what_putenv_set_and_nothing_of_an_ended_check():
+    program = """
+        import os, rlock, subprocess
+        os.putenv("A", "a"), os.putenv("PYTHONPATH", "b"), os.unsetenv("HOME")
+        before = subprocess.getoutput("env")
+        with rlock.check(quiet=True):
+            print(subprocess.getoutput("echo $A ${PYTHONPATH#*:} $HOME"))
+        print(subprocess.getoutput("env") == before)
+    """
+    assert output_of(program) == "a b\nTrue"
+
+
+def test_every_python_that_cannot_join_is_named_or_the_list_is_a_gap():
+    # The letters of all these names have one sum, and so one place in the list.
+    names = [f"python{number:02}{99 - number:02}" for number in range(33)]
+    for name in names:
+        os.symlink(sys.executable, name)
+    for count, more in (3, []), (33, ["limit:programs"]):
+        with rlock.check(quiet=True) as report:
+            for name in names[:count]:
+                call(f"./{name}", "-S", "-c", "pass")
+        assert {gap.name for gap in report.gaps} == {*names[: min(count, 32)], *more}
 
 
 def test_a_package_whose_path_has_a_space_follows_a_python_or_names_it():

@@ -123,6 +123,20 @@ def test_a_program_that_ran_without_the_library_is_named_though_nothing_was_in_i
     assert outcome.status == FINDINGS and "ran without the library" in outcome.gaps["early"]
 
 
+def test_a_program_that_records_under_another_name_is_no_gap(shell, tmp_path):
+    (tmp_path / "script").write_text("true\n")
+    outcome = shell("chmod +x script; env ./script; exec env ./script")
+    assert (outcome.status, outcome.gaps) == (0, {})
+
+
+@pytest.mark.parametrize("name", ["wait", "system"])
+def test_a_library_keeps_a_variable_with_the_name_of_a_wrapped_call(diagnose, tmp_path, name):
+    (tmp_path / "own.c").write_text(f"int {name} = 5;\nint next(void) {{ return ++{name}; }}")
+    (tmp_path / "a.c").write_text("int next(void);\nint main(void) { return next(); }")
+    library = build(tmp_path / "own.so", "-shared", "-fPIC", tmp_path / "own.c")
+    assert diagnose("--check", build(tmp_path / "a.out", tmp_path / "a.c", library)).status == 6
+
+
 def test_exec_refuses_a_bad_pointer_as_it_does_unchecked(shell):
     assert shell("$starts bad_pointers /bin/false x").status == 0
 

@@ -16,7 +16,7 @@
 #include "../../../crates/interpose/link/environment.h"
 
 /* The list of unchecked programs at the end of a recording, as `_sign` of sitecustomize.py writes it. */
-enum { SLOTS = 8, SLOT_SIZE = 256, MAX_RECORDINGS = 16 };
+enum { SLOTS = 32, SLOT_SIZE = 256, MAX_RECORDINGS = 16 };
 /* Mapped as the program starts, since it may give up the right to open them. */
 static char *lists[MAX_RECORDINGS + 1];
 static const char *own_path;
@@ -39,40 +39,76 @@ static char *map_list(const char *path) {
     return list;
 }
 
-static void sign(const char *program) {
-    size_t length = strlen(program), sum = 0;
-    program += length > SLOT_SIZE ? length - SLOT_SIZE : 0;
+static void sign_in(char *list, const char *program) {
+    size_t sum = 0;
     for (const char *letter = program; *letter != '\0'; letter++) {
         sum += (unsigned char)*letter;
     }
+    for (size_t tried = 0; tried < SLOTS; tried++) {
+        char *slot = list + SLOT_SIZE * ((sum + tried) % SLOTS);
+        if (*slot == '\0' || strncmp(slot, program, SLOT_SIZE) == 0) {
+            stpncpy(slot, program, SLOT_SIZE);
+            return;
+        }
+    }
+}
+
+static void sign(const char *program) {
+    size_t length = strlen(program);
     for (char **list = lists; *list != NULL; list++) {
-        stpncpy(*list + SLOT_SIZE * (SLOTS - 1 - sum % SLOTS), program, SLOT_SIZE);
+        sign_in(*list, length > SLOT_SIZE ? program + length - SLOT_SIZE : length ? program : "a program");
     }
 }
 
 /* Python's, in a process that has it. The objects are `PyObject`s. */
-int PySys_AddAuditHook(int (*)(const char *, void *, void *), void *) __attribute__((weak));
-void Py_Initialize(void) __attribute__((weak));
-void *PyDict_New(void) __attribute__((weak));
-void *PyRun_StringFlags(const char *, int, void *, void *, void *) __attribute__((weak));
-void *PyObject_CallFunction(void *, const char *, ...) __attribute__((weak));
+#define PYTHON __attribute__((weak))
+PYTHON int Py_IsInitialized(void);
+PYTHON int PySys_AddAuditHook(int (*)(const char *, void *, void *), void *);
+PYTHON void *PyInterpreterState_Main(void), *PyEval_GetFrame(void), *PyDict_New(void);
+PYTHON void *PyTuple_GetItem(void *, ssize_t);
+PYTHON int PyUnicode_CompareWithASCIIString(void *, const char *);
+PYTHON void *PyRun_StringFlags(const char *, int, void *, void *, void *);
+PYTHON void *PyObject_CallFunction(void *, const char *, ...);
 
-/* Runs sitecustomize.py, which lies beside this library, just before Python runs its program. An exception
- * stops the program. */
+/* Whether Python is about to run its program, or the first code of a program that embeds it. */
+static bool starts_program(const char *event, void *arguments) {
+    bool runs_code = strcmp(event, "exec") == 0 ||
+                     (strcmp(event, "import") == 0 &&
+                      PyUnicode_CompareWithASCIIString(PyTuple_GetItem(arguments, 0), "site") != 0);
+    return strncmp(event, "cpython.run_", strlen("cpython.run_")) == 0 ||
+           (runs_code && Py_IsInitialized() && PyEval_GetFrame() == NULL);
+}
+
+/* Runs sitecustomize.py, which lies beside this library. An exception stops the program. */
 static int on_event(const char *event, void *arguments, void *data) {
     static const char start[] =
-        "lambda library: (file := open(library.rpartition(b'/')[0] + b'/sitecustomize.py', 'rb'), "
-        "exec(file.read(), {'__name__': 'late'}), file.close())";
+        "lambda library, event: (file := open(library.rpartition(b'/')[0] + b'/sitecustomize.py', 'rb'), "
+        "exec(file.read(), {'__name__': 'at ' + event}), file.close())";
     static bool has_run;
-    (void)arguments, (void)data;
-    if (strncmp(event, "cpython.run_", strlen("cpython.run_")) != 0 || has_run) {
+    (void)data;
+    if (strcmp(event, "cpython.PyInterpreterState_New") == 0) {
+        sign(program_invocation_name);
+    }
+    if (has_run || !starts_program(event, arguments)) {
         return 0;
     }
     has_run = true;
     enum { EXPRESSION = 258 }; /* Py_eval_input */
     void *names = PyDict_New();
     void *function = names != NULL ? PyRun_StringFlags(start, EXPRESSION, names, names, NULL) : NULL;
-    return function != NULL && PyObject_CallFunction(function, "y", own_path) != NULL ? 0 : -1;
+    return function != NULL && PyObject_CallFunction(function, "ys", own_path, event) != NULL ? 0 : -1;
+}
+
+/* Python calls this as it opens its standard streams. An earlier hook would come from another allocator
+ * than the one that `-X dev` frees it with. */
+NEXT(isatty)
+ENTRY(isatty) {
+    static bool is_hooked;
+    if (PySys_AddAuditHook != NULL && !is_hooked && *lists != NULL && PyInterpreterState_Main() != NULL) {
+        is_hooked = true;
+        PySys_AddAuditHook(on_event, NULL);
+    }
+    JUMP_TO(next_isatty());
 }
 
 bool rlock_entry_is_checked(const char *library, const char *recordings) {
@@ -84,9 +120,7 @@ bool rlock_entry_is_checked(const char *library, const char *recordings) {
         }
     }
     own_path = library;
-    if (*lists != NULL && PySys_AddAuditHook != NULL) {
-        PySys_AddAuditHook(on_event, NULL);
-    } else if (Py_Initialize != NULL) {
+    if (Py_IsInitialized != NULL && PySys_AddAuditHook == NULL) {
         sign(program_invocation_name); /* It is older than 3.8. */
     }
     return *lists != NULL;
@@ -107,7 +141,7 @@ uint64_t rlock_entry_starting(int folder, const char *path, bool is_spawn, enum 
         (fstatat(folder, path, &file, AT_EMPTY_PATH) == 0 &&
          (obstacle >= ENVIRONMENT || (file.st_mode & S_ISUID && file.st_uid != getuid()) ||
           (file.st_mode & S_ISGID && file.st_gid != getgid())))) {
-        sign(*path != '\0' ? path : "a program");
+        sign(path);
     }
     return 0;
 }

@@ -27,6 +27,7 @@ WRAP(int, wait4, long id, int *status, long options, long usage) {
     return reap(next_wait4(), id, status, options, usage);
 }
 
+ONLY_FOR_LIBCS(wait)
 WRAP(int, wait, int *status) {
     return wrap_waitpid(-1, status, 0);
 }

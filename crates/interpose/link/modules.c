@@ -9,12 +9,6 @@
 void rlock_entry_bypassing(const char *path);
 void rlock_entry_threaded(const char *module);
 
-#ifdef __x86_64__
-#define OLD "GLIBC_2.2.5"
-#else
-#define OLD "GLIBC_2.17"
-#endif
-
 NEXT(pthread_create) NEXT(thrd_create) NEXT(dlopen) NEXT(dlmopen)
 
 /* Relaxed: it is set before the second thread starts. */
@@ -41,7 +35,7 @@ ENTRY(pthread_create) {
 
 /* Not in names.ld.h: the name would get the size of libc's function, run past the end of our code, and
  * crash Valgrind. */
-__asm__(".symver rlock_entry_old_create, pthread_create@" OLD);
+__asm__(".symver rlock_entry_old_create, pthread_create@" BASE);
 long rlock_entry_old_create(REGISTERS(long)) {
     return entry_pthread_create(REGISTERS());
 }

@@ -19,7 +19,7 @@
 #define V2_30 GLIBC_2.30
 
 /* The loader gives the first version to a caller that names none, as one linked with gcc's libtsan.so
- * does. That must not be the obsolete cond of old_cond.c. */
+ * does. That must not be the obsolete cond of old_cond.c, nor a name of ONLY_FOR_LIBCS in wrap.h. */
 VERSION {
 #ifdef __x86_64__
     V2_3_2 {};
@@ -29,6 +29,7 @@ VERSION {
     V2_12 {};
     GLIBC_2.15 {};
 #endif
+    V2_28 {};
     BASE {
         global: execl; execle; execlp; execv; execve; execvp; fexecve;
             system; popen; wordexp; prctl; syscall; wait; wait3; wait4; waitid; waitpid;
@@ -37,7 +38,6 @@ VERSION {
             execvpe;
 #endif
     };
-    V2_28 {};
     V2_30 {};
     GLIBC_2.34 {
         global: pthread_*; mtx_*; cnd_*; call_once; sem_*; execveat; dlopen; dlmopen;

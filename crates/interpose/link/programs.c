@@ -192,7 +192,7 @@ WRAP(int, execle, long path, char *first, ...) {
             true});                                                                                \
     }
 
-#ifdef FOR_PYTHON /* That library has no symbol versions. */
+#ifndef __GLIBC__
 SPAWN(posix_spawn, next_posix_spawn(), false)
 SPAWN(posix_spawnp, next_posix_spawnp(), true)
 #else
@@ -202,9 +202,8 @@ SPAWN(posix_spawnp, next_posix_spawnp(), true)
 #ifdef __x86_64__
 #define CURRENT "@@GLIBC_2.15"
 /* These older versions give a file of unknown format to the shell. */
-#define OLD "GLIBC_2.2.5"
-VERSIONED(rlock_entry_old_spawn, "posix_spawn@" OLD, dlvsym(RTLD_NEXT, "posix_spawn", OLD), false)
-VERSIONED(rlock_entry_old_spawnp, "posix_spawnp@" OLD, dlvsym(RTLD_NEXT, "posix_spawnp", OLD), true)
+VERSIONED(rlock_entry_old_spawn, "posix_spawn@" BASE, dlvsym(RTLD_NEXT, "posix_spawn", BASE), false)
+VERSIONED(rlock_entry_old_spawnp, "posix_spawnp@" BASE, dlvsym(RTLD_NEXT, "posix_spawnp", BASE), true)
 #else
 #define CURRENT "@@GLIBC_2.17"
 #endif
@@ -234,6 +233,7 @@ static long start_shell(call_function *next, const char *command, const char *mo
     return result;
 }
 
+ONLY_FOR_LIBCS(system)
 WRAP(int, system, const char *command) {
     return start_shell(next_system(), command, NULL);
 }

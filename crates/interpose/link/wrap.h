@@ -3,6 +3,7 @@
 #ifndef RLOCK_WRAP_H
 #define RLOCK_WRAP_H
 
+#include <features.h>
 #include <stdbool.h>
 #include <stddef.h>
 
@@ -31,6 +32,20 @@ typedef long call_function(long, long, long, long, long, long, long);
     __attribute__((constructor)) static void find_##name(void) {                                   \
         next_##name();                                                                             \
     }
+
+#ifdef __x86_64__
+#define BASE "GLIBC_2.2.5"
+#else
+#define BASE "GLIBC_2.17"
+#endif
+
+/* For a name that a library may well give to a variable of its own. With no default version, the entry
+ * takes only the calls that were linked with glibc's function. */
+#ifdef __GLIBC__
+#define ONLY_FOR_LIBCS(name) __asm__(".symver " #name ", " #name "@" BASE);
+#else
+#define ONLY_FOR_LIBCS(name)
+#endif
 
 /* Every register that can hold an argument. A tail call leaves any further ones on the stack. */
 #ifdef __x86_64__

@@ -19,6 +19,16 @@ from .locks import LOCKS
 
 START_UP = os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "_start_up")
 _LIBRARY = os.path.join(START_UP, "librlock_children.so")
+_IS_PRELOADABLE = ":" not in _LIBRARY and os.path.exists(_LIBRARY)
+# What goes at the front of each list. AddressSanitizer would stop a program if not loaded first.
+_ENTRIES = {
+    "PYTHONPATH": START_UP,
+    "ASAN_OPTIONS": "verify_asan_link_order=0",
+    "LD_PRELOAD": _LIBRARY,
+}
+if " " in _LIBRARY:
+    # LD_PRELOAD cannot hold a space.
+    _ENTRIES |= {"LD_PRELOAD": os.path.basename(_LIBRARY), "LD_LIBRARY_PATH": START_UP}
 # Where `Popen._execute_child` has these arguments, after the executable.
 _PREEXEC_FN, _ENV, _SHELL, _USER = 0, 4, 7, 17
 
@@ -30,13 +40,13 @@ def _recordings() -> list[str]:
     return [_commands_recording or "-", *_rlock.shared_recordings()]
 
 
-def _can_follow(program: Any, env: Mapping[Any, Any], user: int | None = None) -> bool:
+def _can_follow(program: Any, env: Any, user: int | None = None) -> bool:
     """Whether a program will load the library and open the recordings. If not, it is a gap."""
     path = os.fsdecode(program)
     folders = [""] if os.path.dirname(path) else os.get_exec_path(env)
     paths = (os.path.join(folder, path) for folder in folders)
     file = next((os.stat(it) for it in paths if os.access(it, os.X_OK)), None)
-    if ":" in _LIBRARY or not os.path.exists(_LIBRARY):
+    if not _IS_PRELOADABLE:
         reason = f"cannot be given {_LIBRARY}"
     elif (
         user not in (None, os.getuid())
@@ -51,35 +61,43 @@ def _can_follow(program: Any, env: Mapping[Any, Any], user: int | None = None) -
     return False
 
 
-def _added_variables(
-    program: Any, env: Mapping[Any, Any], user: int | None = None
-) -> dict[str, str]:
-    """What a program needs, beyond `env`, to lead any Python to the recordings."""
-    if not _rlock.is_checking() or not _can_follow(program, env, user):
-        return {}
-    given = {os.fsdecode(name): os.fsdecode(value) for name, value in env.items()}
-    # LD_PRELOAD cannot hold a space, and AddressSanitizer stops a program if it is not first there.
-    has_space = " " in _LIBRARY
-    entries = {
-        "LD_PRELOAD": os.path.basename(_LIBRARY) if has_space else _LIBRARY,
-        "ASAN_OPTIONS": "verify_asan_link_order=0",
-        "LD_LIBRARY_PATH": START_UP if has_space else "",
-        # For a Python that a program loads as a plug-in. A bare environment is to look bare.
-        "PYTHONPATH": START_UP if "PATH" in given else "",
-    }
+def _added_variables(given: Mapping[str, str]) -> dict[str, str]:
+    """What an environment needs, to lead any Python to the recordings."""
     added = {"RLOCK_CHECKS": " ".join(_recordings())}
-    for name, entry in entries.items():
-        if entry and entry not in given.get(name, "").split(":"):
+    for name, entry in _ENTRIES.items():
+        # PYTHONPATH is for a Python that a program loads later. A bare environment stays bare.
+        is_wanted = name != "PYTHONPATH" or "PATH" in given
+        if is_wanted and entry not in given.get(name, "").split(":"):
             added[name] = ":".join(filter(None, [entry, given.get(name)]))
     return added
 
 
+def _export() -> None:
+    """Adds to libc's environment, which any child may inherit. `os.environ` does not show that."""
+    if _rlock.is_checking() and _IS_PRELOADABLE:
+        for name, value in _added_variables(_rlock.environment()).items():
+            os.putenv(name, value)
+
+
+def _withdraw() -> None:
+    for name, value in _rlock.environment().items():
+        if name == "RLOCK_CHECKS" or _ENTRIES.get(name) == value:
+            os.putenv(name, os.environ[name]) if name in os.environ else os.unsetenv(name)
+        elif name in _ENTRIES and value != os.environ.get(name):
+            os.putenv(name, value.removeprefix(f"{_ENTRIES[name]}:"))
+
+
 def _environment_for(program: Any, env: Any, user: int | None = None) -> Any:
     """`env` is None for this process's own."""
-    given = os.environ if env is None else env
-    if not (added := _added_variables(program, given, user)):
+    if not _rlock.is_checking():
         return env
-    given = {os.fsdecode(name): given[name] for name in given}
+    if not _can_follow(program, env, user):
+        return os.environ if env is None else env
+    if env is None:
+        _export()
+        return None
+    given = {os.fsdecode(name): os.fsdecode(env[name]) for name in env}
+    added = _added_variables(given)
     new = dict.fromkeys(name for name in added if name not in given)
     # The library hides that many variables; see crates/interpose/link/environment.h.
     mark = {} if "PATH" in given else {"RLOCK_ADDED": str(len(new))}
@@ -105,12 +123,8 @@ def _in_subprocess(execute: Callable[..., None]) -> object:
 def _in_system(system: Callable[[Any], int]) -> object:
     @functools.wraps(system)
     def joining(command: Any) -> int:
-        if not (added := _added_variables("/bin/sh", os.environ)):
-            return system(command)
-        from shlex import quote
-
-        settings = " ".join(f"{name}={quote(value)}" for name, value in added.items())
-        return system(f"export {settings}; exec /bin/sh -c -- {quote(os.fsdecode(command))} sh")
+        _environment_for("/bin/sh", None)
+        return system(command)
 
     return joining
 
@@ -129,8 +143,7 @@ def _with_environment(start: Callable[..., object]) -> object:
 def _in_execv(execv: Callable[[Any, Any], None]) -> object:
     @functools.wraps(execv)
     def joining(path: Any, argv: Any) -> None:
-        if _added_variables(path, os.environ):
-            os.execve(path, argv, os.environ)
+        _environment_for(path, None)
         execv(path, argv)
 
     return joining
@@ -160,6 +173,8 @@ def _inviting(prepare: Callable[[str], dict[str, object]]) -> object:
 
 
 def _hook(layer: Layer) -> None:
+    _export()
+    layer.on_undo(_withdraw)
     for name in ("fork", "forkpty"):
         layer.wrap(os, name, lambda old: functools.partial(_rlock.fork, old))
     for name in ("execve", "posix_spawn", "posix_spawnp"):
@@ -185,6 +200,7 @@ def checking(recording: _rlock.Recording) -> Iterator[None]:
         recording.add_gap("earlier workers", "a worker of multiprocessing began before the check")
     CHILDREN.add_user()
     try:
+        _export()
         yield
     finally:
         CHILDREN.remove_user()

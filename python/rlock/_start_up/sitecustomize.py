@@ -13,14 +13,19 @@ import sys
 
 def _sign(path: str) -> None:
     """Writes this interpreter's path at the end of a recording, which lists those that it lacks."""
-    slots, size = 8, 256
-    name = os.fsencode(sys.executable)[-size:]
+    slots, size = 32, 256
+    name = os.fsencode(sys.executable or "python")[-size:]
     try:
         # The check may be over, and the path then leads nowhere, or to another file.
         if os.readlink(path).startswith("/memfd:rlock-"):
             with open(path, "r+b") as recording:
-                recording.seek(-size * (1 + sum(name) % slots), os.SEEK_END)
-                recording.write(name.ljust(size, b"\0"))
+                for tried in range(slots):
+                    place = size * ((sum(name) + tried) % slots - slots)
+                    recording.seek(place, os.SEEK_END)
+                    if recording.read(size).rstrip(b"\0") in (b"", name):
+                        recording.seek(place, os.SEEK_END)
+                        recording.write(name)
+                        break
     except OSError:
         pass
 
@@ -77,5 +82,7 @@ def _start() -> None:
 
 if __name__ == "sitecustomize":
     _start()
-elif __name__ == "late":
+elif __name__.startswith("at cpython.run_"):
     _join_late()
+elif __name__.startswith("at "):
+    _join()

@@ -1,5 +1,8 @@
 //! The private functions by which a check reaches the processes that a block or a test starts.
 
+use std::collections::HashMap;
+use std::ffi::OsString;
+
 use pyo3::exceptions::PyImportError;
 use pyo3::prelude::*;
 use rlock_record::Recorder;
@@ -36,6 +39,12 @@ fn is_checking() -> bool {
     with_all(|sessions| sessions.all.iter().any(|session| session.recorder.checks()))
 }
 
+/// Return libc's environment. `os.environ` is only a copy, which `putenv` does not change.
+#[pyfunction]
+fn environment() -> HashMap<OsString, OsString> {
+    std::env::vars_os().collect()
+}
+
 /// Call `original`, which is os.fork or os.forkpty, with no thread of ours in the process.
 #[pyfunction]
 fn fork<'py>(original: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
@@ -49,5 +58,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(shared_recordings, module)?)?;
     module.add_function(wrap_pyfunction!(join_recording, module)?)?;
     module.add_function(wrap_pyfunction!(is_checking, module)?)?;
+    module.add_function(wrap_pyfunction!(environment, module)?)?;
     module.add_function(wrap_pyfunction!(fork, module)?)
 }

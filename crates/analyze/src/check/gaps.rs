@@ -48,13 +48,19 @@ pub(super) fn in_recording(checker: &Checker, history: &History) -> Vec<Gap> {
         "limit:misuses",
         &format!("misuses passed the limit of {MAX_MISUSES}"),
     );
+    add(
+        file.strangers.iter().all(|words| words[0].get() != 0),
+        "limit:programs",
+        "too many programs went unchecked to name them all",
+    );
     let text = |label: u64| text(file, label as u16).unwrap_or_default();
     let noted = file.checker.noted_gaps.iter().map(Word::get).filter(|&labels| labels != 0);
     gaps.extend(noted.map(|labels| Gap::new(text(labels >> 16), text(labels))));
     for words in file.strangers.iter().filter(|words| words[0].get() != 0) {
         let bytes = words.iter().flat_map(|word| word.get().to_ne_bytes());
         let path = Vec::from_iter(bytes.take_while(|&byte| byte != 0));
-        let what = "could not import this rlock, ran a subinterpreter, or ran as another user or in a sandbox";
+        let what = "could not join the check: it ran as another user or in a sandbox, or is a Python \
+                    that lacks this rlock or ran a subinterpreter";
         gaps.push(Gap::in_program(&String::from_utf8_lossy(&path), what));
     }
     gaps

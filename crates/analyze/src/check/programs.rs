@@ -41,6 +41,12 @@ struct Start {
 }
 
 impl Start {
+    /// Whether no program has recorded in its process since `time`. One may have though the start is left
+    /// over: it was matched with another start of its file, or had another name.
+    fn is_last(&self, time: u64, loads: &HashMap<u64, u64>) -> bool {
+        loads.get(&self.child).is_none_or(|&loaded| loaded < time)
+    }
+
     fn is_of(&self, process: u64, identity: u64, name: &Path) -> bool {
         let (ours, theirs) = (self.program.identity, identity);
         (self.name == name || (ours == 0 && name.file_name() == Some(self.name.as_os_str())))
@@ -114,11 +120,10 @@ impl Programs {
                 _ = self.starts.get_mut(&first).map(|it| it.child = second)
             }
             Some(ProgramEvent::Ended) => {
-                // If one file was spawned twice at once, the start that is left over may be the other's.
-                let loaded = self.loads.get(&first).copied();
                 let mut latest = self.starts.iter_mut().rev().take(MAX_AT_ONCE);
                 if let Some((&time, start)) = latest.find(|(_, it)| it.child == first) {
-                    (start.child, start.program.has_run) = (0, second != 0 && loaded < Some(time));
+                    start.program.has_run = second != 0 && start.is_last(time, &self.loads);
+                    start.child = 0;
                 }
             }
             Some(ProgramEvent::Loaded) => {
@@ -193,11 +198,12 @@ impl Programs {
 
     /// `exited` is the first process, if it exited by itself. No recorded process waits for that one.
     pub fn unrecorded(&self, exited: Option<u32>) -> BTreeSet<Unrecorded> {
-        let unrecorded = |Start { program, child, .. }: &Start| Unrecorded {
-            has_run: program.has_run || exited.is_some_and(|id| *child == u64::from(id)),
-            ..program.clone()
+        let unrecorded = |(&time, start): (_, &Start)| {
+            let has_exited = exited.map(u64::from) == Some(start.child);
+            let has_run = start.program.has_run || (has_exited && start.is_last(time, &self.loads));
+            Unrecorded { has_run, ..start.program.clone() }
         };
-        self.starts.values().map(unrecorded).collect()
+        self.starts.iter().map(unrecorded).collect()
     }
 
     /// The files of the programs that recorded.

@@ -39,7 +39,7 @@ fn cause(Unrecorded { path, identity, obstacle, has_run }: &Unrecorded) -> Optio
     }
     let cause = match obstacle {
         Obstacle::None if *has_run && is_same => {
-            "ran without the library, as it would under a rule of SELinux's or AppArmor's"
+            "ran without the library: it exited before `main`, or SELinux or AppArmor was in the way"
         }
         Obstacle::None | Obstacle::Listing if is_same => return None,
         Obstacle::None | Obstacle::Listing => {

@@ -126,8 +126,10 @@ impl Recorder {
                 return self.log_program(ProgramEvent::Starting, numbers, &[path.to_bytes()]);
             }
             let process = if is_spawn { 0 } else { process() };
-            let numbers = [process, program(folder, path), obstacle as u64];
+            let numbers @ [_, identity, _] = [process, program(folder, path), obstacle as u64];
             match path.to_bytes() {
+                // The call will fail, as in a shell's search. A spawn may first change its folder.
+                _ if identity == 0 && !is_spawn => None,
                 path @ [b'/', ..] => self.log_program(ProgramEvent::Starting, numbers, &[path]),
                 path => self.log_relative(numbers, folder, path),
             }

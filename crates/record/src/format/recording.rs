@@ -72,10 +72,10 @@ pub struct Recording {
     pub threads: Threads,
     /// The paths of the programs that a Python check could not follow. The package's `sitecustomize.py` and
     /// `children.c` write them, and find them from the end of the file.
-    pub strangers: [[Word; 32]; 8],
+    pub strangers: [[Word; 32]; 32],
 }
 
-const _: () = assert!(core::mem::offset_of!(Recording, strangers) + 2048 == size_of::<Recording>());
+const _: () = assert!(core::mem::offset_of!(Recording, strangers) + 8192 == size_of::<Recording>());
 
 impl Recording {
     /// Whether this id may be no thread's of the kernel's.
