@@ -1,11 +1,13 @@
 """What a check sees of a Manager's locks, and of other libraries' locks and event loops."""
 
+import asyncio
 import fcntl
 import multiprocessing
 import signal
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 
 import pytest
 import rlock
@@ -100,6 +102,18 @@ def test_waiting_for_a_files_lock_is_a_gap_only_under_another(lock_file, held, t
                 lock_file(b, (fcntl.LOCK_NB * (held != "lock")) | fcntl.LOCK_EX)
             lock_file(b, fcntl.LOCK_EX)
     assert [gap.name for gap in report.gaps] == ["fcntl"] * bool(held)
+
+
+@pytest.mark.parametrize("is_outer", [False, True])
+def test_a_threads_lock_is_a_gap_only_outside_a_tasks(is_outer):
+    async def nest_both():
+        with threading.Lock() if is_outer else nullcontext():
+            async with asyncio.Lock():
+                nest(threading.Lock(), threading.Lock())
+
+    with rlock.check(quiet=True) as report:
+        asyncio.run(nest_both())
+    assert [gap.name for gap in report.gaps] == ["await"] * is_outer
 
 
 HANGS_IN_UVLOOP = """

@@ -126,6 +126,7 @@ def test_a_fork_finds_no_thread_of_the_checks():
         lambda: subprocess.run("./app.py", timeout=TIMEOUT),
         lambda: os.system(f"'{sys.executable}' app.py"),
         lambda system=os.system: system("./app.py"),
+        lambda spawn=os.posix_spawn: os.waitpid(spawn("app.py", ["app.py"], {}), 0),
         lambda: ctypes.CDLL(None).system(b"./app.py"),
     ],
 )

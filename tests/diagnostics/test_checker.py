@@ -182,6 +182,11 @@ def test_the_verdict_names_the_limit_that_was_reached(program, diagnose):
     assert "0 warnings, but it is incomplete: too many locks were held at once" in outcome.text
 
 
+def test_more_holders_than_the_recording_has_room_for_are_a_gap(program, diagnose):
+    outcome = diagnose("--check", program("lives"), "too_many_holders")
+    assert (outcome.status, list(outcome.gaps)) == (FINDINGS, ["limit:threads"])
+
+
 def test_a_finding_with_no_room_in_the_report_is_a_gap(program):
     done = rlock("run", "--check", program("lives", "stripped"), "too_many_steps")
     assert "\n  incomplete:^limit:findings$\n" in done.stderr

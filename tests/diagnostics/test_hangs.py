@@ -65,6 +65,11 @@ def test_a_cycle_through_another_wait_ends_the_program(checked, scenario, waits)
         assert mark is None or place(found[kind]) == marked("hangs.c", mark)
 
 
+def test_a_holder_in_another_program_has_its_own_stack(program, diagnose):
+    _, holder = threads(diagnose("--check --hang-timeout 1", program("hangs"), "ended_program"))
+    assert place(holder["held"]["stack"]) == marked("hangs.c", "forget")
+
+
 def test_a_deadlock_through_the_retaking_of_a_mutex_ends_the_program(checked):
     outcome = checked("retake_under_lock")
     assert (outcome.status, kinds(outcome)) == (FINDINGS, ["deadlock"])
@@ -120,6 +125,8 @@ def test_a_process_that_outlives_the_program_leaves_the_check_incomplete(program
         ("released_by_destructor", []),
         ("known_semaphore", ["foreign_unlock"]),
         ("forgotten_in_a_child", ["long_wait"]),
+        ("semaphore_awaited_at_exit", ["foreign_unlock", "long_wait"]),
+        ("idle_with_a_recursive_mutex", []),
     ],
 )
 def test_a_wait_that_can_end_is_no_error(checked, scenario, found):

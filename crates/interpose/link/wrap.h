@@ -1,4 +1,4 @@
-/* How the preload library wraps one of libc's calls for the checker. Without --check a wrapper is one
+/* How the preload library wraps one of libc's calls for the checker. Without --check it ends in a
  * jump, as in jump.h: a library may have its own function of that name, with other arguments. */
 #ifndef RLOCK_WRAP_H
 #define RLOCK_WRAP_H

@@ -120,33 +120,20 @@ def _in_subprocess(execute: Callable[..., None]) -> object:
     return _execute_child
 
 
-def _in_system(system: Callable[[Any], int]) -> object:
-    @functools.wraps(system)
-    def joining(command: Any) -> int:
-        _environment_for("/bin/sh", None)
-        return system(command)
-
-    return joining
+def _system(original: Any, command: Any) -> object:
+    _environment_for("/bin/sh", None)
+    return original(command)
 
 
-def _with_environment(start: Callable[..., object]) -> object:
+def _execv(original: Any, path: Any, argv: Any) -> object:
+    _environment_for(path, None)
+    return original(path, argv)
+
+
+def _with_environment(original: Any, path: Any, argv: Any, env: Any, **options: object) -> object:
     """For `execve` and `posix_spawn`. `os` builds its other such calls on them."""
-
-    @functools.wraps(start)
-    def joining(path: Any, argv: Any, env: Any, **options: object) -> object:
-        program = f"/dev/fd/{path}" if isinstance(path, int) else path
-        return start(path, argv, _environment_for(program, env), **options)
-
-    return joining
-
-
-def _in_execv(execv: Callable[[Any, Any], None]) -> object:
-    @functools.wraps(execv)
-    def joining(path: Any, argv: Any) -> None:
-        _environment_for(path, None)
-        execv(path, argv)
-
-    return joining
+    program = f"/dev/fd/{path}" if isinstance(path, int) else path
+    return original(path, argv, _environment_for(program, env), **options)
 
 
 def start_up(paths: Sequence[str]) -> None:
@@ -178,9 +165,9 @@ def _hook(layer: Layer) -> None:
     for name in ("fork", "forkpty"):
         layer.wrap(os, name, lambda old: functools.partial(_rlock.fork, old))
     for name in ("execve", "posix_spawn", "posix_spawnp"):
-        layer.wrap(os, name, _with_environment)
-    layer.wrap(os, "execv", _in_execv)
-    layer.wrap(os, "system", _in_system)
+        layer.intercept(os, name, _with_environment)
+    layer.intercept(os, "execv", _execv)
+    layer.intercept(os, "system", _system)
     layer.after_import(
         "subprocess", lambda it: layer.wrap(it.Popen, "_execute_child", _in_subprocess)
     )

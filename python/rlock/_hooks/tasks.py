@@ -52,6 +52,8 @@ def _hook(layer: Layer, module: Any) -> None:
 
     async def acquire(original: Callable[[Any], Awaitable[object]], lock: Any) -> object:
         thread, must_wait, is_taken = thread_id(), lock.locked(), False
+        if _rlock.holds_a_lock():
+            _rlock.note_gap("await", "a task asked for a lock while its thread held another")
         kind.acquiring(lock, thread, must_wait)
         try:
             with loops.Wait() if must_wait else nullcontext():

@@ -94,6 +94,14 @@ static void known_semaphore(void) {
     slow_semaphore();
 }
 
+static void semaphore_awaited_at_exit(void) {
+    ended_holding();
+    release(&state);
+    ended_holding();
+    start(visit, &state);
+    let_waits_grow_long();
+}
+
 static void robust(void) {
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
@@ -133,6 +141,25 @@ static void ended_process(void) {
         _exit(0);
     }
     wait(NULL);
+    visit(shared);
+}
+
+static pthread_mutex_t *map_mutex(int file) {
+    return mmap(NULL, sizeof(pthread_mutex_t), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+}
+
+static void forget_the_input(void) {
+    forget(map_mutex(STDIN_FILENO));
+}
+
+static void become_the_holder(void) {
+    execl("/proc/self/exe", "hangs", "forget_the_input", NULL);
+}
+
+static void ended_program(void) {
+    EXPECT(dup2(memfd_create("mutex", 0), STDIN_FILENO) == 0 && ftruncate(STDIN_FILENO, 4096) == 0);
+    pthread_mutex_t *shared = memcpy(map_mutex(STDIN_FILENO), new_shared_mutex(), sizeof *shared);
+    in_child(become_the_holder);
     visit(shared);
 }
 
@@ -247,6 +274,14 @@ static pthread_t start_consumer(pthread_mutex_t *outer) {
     await_others_asleep();
     pthread_mutex_lock(&inner);
     return consumer;
+}
+
+/* The cond wait gives up only one of the two holds. */
+static void idle_with_a_recursive_mutex(void) {
+    inner = (pthread_mutex_t)PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+    start(consume, &inner);
+    await(&arrived, 2);
+    outlast_the_checker();
 }
 
 static void retake_under_lock(void) {
@@ -589,6 +624,10 @@ int main(int argc, char **argv) {
         SCENARIO(nested_monitor),
         SCENARIO(semaphore_under_lock),
         SCENARIO(ended_process),
+        SCENARIO(forget_the_input),
+        SCENARIO(ended_program),
+        SCENARIO(semaphore_awaited_at_exit),
+        SCENARIO(idle_with_a_recursive_mutex),
         SCENARIO(idle_at_exit),
         SCENARIO(unlocked_by_another_process),
         SCENARIO(unlocked_by_a_hidden_process),

@@ -73,6 +73,26 @@ static void too_deep(void) {
     }
 }
 
+static void *hold_for_good(void *held) {
+    pthread_mutex_t own = PTHREAD_MUTEX_INITIALIZER;
+    pthread_mutex_lock(&own);
+    sem_post(held);
+    pause();
+    return NULL;
+}
+
+static void too_many_holders(void) {
+    static sem_t held;
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, 256 << 10);
+    sem_init(&held, 0, 0);
+    for (int i = 0; i < 4100; i++) {
+        EXPECT(pthread_create(&(pthread_t){0}, &small, hold_for_good, &held) == 0);
+        sem_wait(&held);
+    }
+}
+
 static void ring(void) {
     static pthread_mutex_t buffers[8];
     for (size_t i = 0; i < COUNT(buffers); i++) {
@@ -213,7 +233,7 @@ int main(int argc, char **argv) {
         SCENARIO(too_deep), SCENARIO(ring),       SCENARIO(forks),
         SCENARIO(starve),   SCENARIO(leave_daemon), SCENARIO(many_stacks),
         SCENARIO(origins),  SCENARIO(same_process_id),
-        SCENARIO(too_many_steps),
+        SCENARIO(too_many_steps), SCENARIO(too_many_holders),
     };
     return run_scenario(scenarios, COUNT(scenarios), argv);
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use rlock_record::format::{ANY_LAYOUT, Recording, is_text};
+use rlock_record::format::{ANY_LAYOUT, Recording, Threads, image_of, is_text};
 use rlock_report::model::frames::file_name;
 use rlock_report::model::{Frame, LostNames, Stack};
 
@@ -57,6 +57,14 @@ impl Names {
     /// The layout that a stack is from, or 0.
     pub fn image(&self, stack: u16) -> u64 {
         label(self.file, stack).map_or(0, |(image, _)| image)
+    }
+
+    /// The image of the thread with this key, which holds only part of it. It is most often `likely`.
+    pub fn image_of_thread(&self, key: u64, likely: u64) -> u64 {
+        let (process, thread) = Threads::ids(key);
+        let others = self.file.mappings_in_use().map(|(_, it)| image_of(it.layout.get()));
+        let mut images = [likely].into_iter().chain(others);
+        images.find(|&image| Threads::key(image, process, thread) == key).unwrap_or(likely)
     }
 
     /// Resolves return addresses in an image, where only one module has been at each.

@@ -77,8 +77,7 @@ impl Findings<'_> {
         span: Span,
     ) -> HungThread {
         let snapshot = &threads[member.thread];
-        // Only a wait records its image, but all users of a lock share one.
-        let image = first.image;
+        let image = self.names.image_of_thread(snapshot.key, first.image);
         let held = member.hold.map(|hold| &snapshot.held[hold]).map(|held| {
             let stack = self.names.locations_at(image, &held.frames);
             self.named_at(image, held.address, held.what, &stack)
