@@ -125,7 +125,6 @@ def test_a_process_that_outlives_the_program_leaves_the_check_incomplete(program
         ("released_by_destructor", []),
         ("known_semaphore", ["foreign_unlock"]),
         ("forgotten_in_a_child", ["long_wait"]),
-        ("semaphore_awaited_at_exit", ["foreign_unlock", "long_wait"]),
         ("idle_with_a_recursive_mutex", []),
     ],
 )

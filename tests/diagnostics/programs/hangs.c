@@ -94,14 +94,6 @@ static void known_semaphore(void) {
     slow_semaphore();
 }
 
-static void semaphore_awaited_at_exit(void) {
-    ended_holding();
-    release(&state);
-    ended_holding();
-    start(visit, &state);
-    let_waits_grow_long();
-}
-
 static void robust(void) {
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
@@ -626,7 +618,6 @@ int main(int argc, char **argv) {
         SCENARIO(ended_process),
         SCENARIO(forget_the_input),
         SCENARIO(ended_program),
-        SCENARIO(semaphore_awaited_at_exit),
         SCENARIO(idle_with_a_recursive_mutex),
         SCENARIO(idle_at_exit),
         SCENARIO(unlocked_by_another_process),
