@@ -43,6 +43,7 @@ __all__ = [
     "hang_timeout",
     "holds_a_lock",
     "intercept",
+    "environment",
     "is_checking",
     "join",
     "join_recording",
