@@ -2,15 +2,21 @@
 
 import asyncio
 import fcntl
+import inspect
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
 import threading
+import types
 from contextlib import nullcontext
+from unittest import mock
 
+import filelock
 import pytest
 import rlock
+import trio.testing
 from support import TIMEOUT, Task, until
 from test_check import kinds, nest
 
@@ -87,6 +93,81 @@ def test_a_lock_file_is_one_lock_by_its_path(library, timeout, tmp_path):
             assert again.acquire(timeout=timeout)
             again.release()
     assert kinds(report) == ["order_cycle"] * (timeout is None) and report.complete
+
+
+def test_a_release_that_frees_nothing_sets_no_order(tmp_path):
+    file, task, other = filelock.FileLock(tmp_path / "lock"), asyncio.Lock(), threading.Lock()
+
+    async def release_and_take():
+        async with (outer := asyncio.Lock()):
+            pytest.raises(RuntimeError, task.release)
+        async with outer, task:
+            pass
+
+    with rlock.check(quiet=True) as report:
+        nest(other, file)
+        file.release(True)
+        file.acquire(), file.acquire(), file.release(True)
+        nest(other, file)
+        asyncio.run(release_and_take())
+    assert kinds(report) == [] and report.complete
+
+
+def test_a_lock_file_is_one_lock_through_a_link(tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path)
+    other = threading.Lock()
+    with rlock.check(quiet=True) as report:
+        nest(filelock.FileLock(tmp_path / "lock"), other)
+        nest(other, filelock.FileLock(tmp_path / "link/lock"))
+    assert kinds(report) == ["order_cycle"]
+
+
+def test_a_librarys_other_locks_are_gaps(tmp_path):
+    async def take():
+        async with filelock.AsyncFileLock(tmp_path / "lock"):
+            pass
+
+    with rlock.check(quiet=True) as report, FORK.Manager() as manager:
+        asyncio.run(take())
+        manager.Condition(manager.Lock())
+    names = {filelock.AsyncFileLock.__name__, "Manager.Condition"}
+    assert {gap.name for gap in report.gaps} == names
+
+
+def test_trios_condition_holds_its_lock_after_a_wait():
+    async def main():
+        condition, other = trio.Condition(), trio.Lock()
+
+        async def wait():
+            async with condition:
+                await condition.wait()
+                async with other:
+                    pass
+
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(wait)
+            await trio.testing.wait_all_tasks_blocked()
+            async with other, condition:
+                condition.notify()
+
+    with rlock.check(quiet=True) as report:
+        trio.run(main)
+    assert kinds(report) == ["order_cycle"]
+
+
+def test_mocks_and_modules_of_a_librarys_name_are_left_alone(monkeypatch):
+    calls, signature = [], inspect.signature(asyncio.Lock.acquire)
+    monkeypatch.setattr(os, "system", calls.append)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    monkeypatch.setattr(fcntl, "flock", mock.Mock())
+    monkeypatch.setitem(sys.modules, "curio", None)
+    for name in "trio", "filelock":
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    with rlock.check(quiet=True) as report:
+        os.system("a"), fcntl.flock(1), subprocess.run("true", timeout=TIMEOUT)
+        fcntl.flock.assert_called_once_with(1)
+        assert inspect.signature(asyncio.Lock.acquire) == signature and os.execve in os.supports_fd
+    assert (calls, report.complete) == (["a"], True) and os.execve in os.supports_fd
 
 
 @pytest.mark.parametrize("lock_file", [fcntl.flock, fcntl.lockf])

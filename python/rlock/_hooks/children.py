@@ -6,6 +6,7 @@ librlock_children.so, which passes both on until they reach a Python.
 
 import functools
 import os
+import posix
 import stat
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,18 +42,21 @@ def _recordings() -> list[str]:
 
 
 def _can_follow(program: Any, env: Any, user: int | None = None) -> bool:
-    """Whether a program will load the library and open the recordings. If not, it is a gap."""
+    """Whether a program will load the library and open the recordings. If not, it is a gap.
+
+    The calls are `posix`'s, since a test may have mocked those of `os`.
+    """
     path = os.fsdecode(program)
     folders = [""] if os.path.dirname(path) else os.get_exec_path(env)
     paths = (os.path.join(folder, path) for folder in folders)
-    file = next((os.stat(it) for it in paths if os.access(it, os.X_OK)), None)
+    file = next((posix.stat(it) for it in paths if posix.access(it, os.X_OK)), None)
     if not _IS_PRELOADABLE:
         reason = f"cannot be given {_LIBRARY}"
     elif (
-        user not in (None, os.getuid())
-        or not any(os.access(it, os.W_OK) for it in _recordings())
-        or (file and file.st_mode & stat.S_ISUID and file.st_uid != os.getuid())
-        or (file and file.st_mode & stat.S_ISGID and file.st_gid != os.getgid())
+        user not in (None, posix.getuid())
+        or not any(posix.access(it, os.W_OK) for it in _recordings())
+        or (file and file.st_mode & stat.S_ISUID and file.st_uid != posix.getuid())
+        or (file and file.st_mode & stat.S_ISGID and file.st_gid != posix.getgid())
     ):
         reason = "ran as another user, and may have started a Python"
     else:
@@ -95,7 +99,9 @@ def _environment_for(program: Any, env: Any, user: int | None = None) -> Any:
         return os.environ if env is None else env
     if env is None:
         _export()
-        return None
+        if "PATH" in os.environ:
+            return None
+        env = os.environ
     given = {os.fsdecode(name): os.fsdecode(env[name]) for name in env}
     added = _added_variables(given)
     new = dict.fromkeys(name for name in added if name not in given)
@@ -165,9 +171,12 @@ def _hook(layer: Layer) -> None:
     for name in ("fork", "forkpty"):
         layer.wrap(os, name, lambda old: functools.partial(_rlock.fork, old))
     for name in ("execve", "posix_spawn", "posix_spawnp"):
-        layer.intercept(os, name, _with_environment)
-    layer.intercept(os, "execv", _execv)
-    layer.intercept(os, "system", _system)
+        layer.intercept(posix, name, _with_environment)
+    # The hook changes its hash.
+    os.supports_fd.add(posix.execve)
+    layer.on_undo(functools.partial(os.supports_fd.discard, posix.execve))
+    layer.intercept(posix, "execv", _execv)
+    layer.intercept(posix, "system", _system)
     layer.after_import(
         "subprocess", lambda it: layer.wrap(it.Popen, "_execute_child", _in_subprocess)
     )

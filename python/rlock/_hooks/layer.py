@@ -63,8 +63,12 @@ class Layer:
                 if self._needs:
                     self._needs.add_user()
                     self.on_undo(self._needs.remove_user)
-                for install in self._installers:
-                    install(self)
+                try:
+                    for install in self._installers:
+                        install(self)
+                except BaseException:
+                    self._undo.close()
+                    raise
                 if self._awaited:
                     # A new list, since another thread's import may be going through the old one.
                     sys.meta_path = [self, *sys.meta_path]
@@ -96,9 +100,15 @@ class Layer:
         """Has each call of a function or a method go to `hook(original, ...)`.
 
         The function itself is changed, so a reference that the program saved earlier is hooked too.
+        What is missing, or is no such function, as a mock is not, is left alone.
         """
-        function = getattr(owner, name)
-        if type(function) in (BuiltinFunctionType, MethodDescriptorType):
+        function: Any = getattr(owner, name, None)
+        if type(function) is not FunctionType:
+            function = getattr(function, "__wrapped__", function)
+        if (
+            type(function) in (BuiltinFunctionType, MethodDescriptorType)
+            and function.__name__ == name
+        ):
             _rlock.intercept(function, hook, True)
             self.on_undo(functools.partial(_rlock.intercept, function, hook, False))
         elif type(function) is FunctionType and not function.__closure__:
@@ -107,7 +117,10 @@ class Layer:
             original.__kwdefaults__ = function.__kwdefaults__
             function.__code__ = _forwarding(hook, original)
             self.on_undo(functools.partial(setattr, function, "__code__", code))
-        else:
+            # `inspect` and `mock` then still find its signature.
+            if vars(function).setdefault("__wrapped__", original) is original:
+                self.on_undo(functools.partial(vars(function).pop, "__wrapped__", None))
+        elif type(function) is FunctionType:
             # A closure cannot be given other code.
             new = FunctionType(_forwarding(hook, function), {})
             self.wrap(owner, name, lambda old: functools.update_wrapper(new, old))
@@ -117,7 +130,7 @@ class Layer:
 
         To import it here would slow every start, and come before gevent's patch.
         """
-        if name in sys.modules:
+        if sys.modules.get(name) is not None:
             # This waits if another thread is still importing it.
             __import__(name)
             then(sys.modules[name])

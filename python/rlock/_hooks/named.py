@@ -17,8 +17,10 @@ class _Library(NamedTuple):
     kind: _rlock.LockClass
     # None for an object of that class that is no lock.
     name_of: Callable[[Any], str | bytes | None]
-    # A proxy's `with` block calls neither `acquire` nor `release`.
-    has_own_with: bool = False
+    # The attribute that says whether it is held. A proxy has none, so its holds are counted.
+    is_held: str = ""
+    # Its other locks, as `Class.method`. To take one is a gap.
+    unchecked: tuple[str, ...] = ()
 
 
 def _name_in_manager(proxy: Any) -> str | None:
@@ -29,11 +31,28 @@ def _name_in_manager(proxy: Any) -> str | None:
 _FILE_LOCK = _rlock.LockClass("FileLock")
 _LIBRARIES = {
     "multiprocessing.managers": _Library(
-        "AcquirerProxy", _rlock.LockClass("Manager.Lock"), _name_in_manager, has_own_with=True
+        "AcquirerProxy", _rlock.LockClass("Manager.Lock"), _name_in_manager
     ),
-    "filelock": _Library("BaseFileLock", _FILE_LOCK, lambda it: os.path.abspath(it.lock_file)),
-    "fasteners": _Library("InterProcessLock", _FILE_LOCK, lambda it: os.path.abspath(it.path)),
+    "filelock": _Library(
+        "BaseFileLock",
+        _FILE_LOCK,
+        lambda it: os.path.realpath(it.lock_file),
+        "is_locked",
+        ("BaseAsyncFileLock.acquire", "ReadWriteLock.acquire_read", "ReadWriteLock.acquire_write"),
+    ),
+    "fasteners": _Library(
+        "InterProcessLock",
+        _FILE_LOCK,
+        lambda it: os.path.realpath(it.path),
+        "acquired",
+        tuple(f"InterProcessReaderWriterLock.acquire_{it}_lock" for it in ("read", "write")),
+    ),
 }
+
+
+def _unchecked(original: Any, lock: object, /, *args: object, **kwargs: object) -> object:
+    _rlock.note_gap(type(lock).__name__, f"{type(lock).__name__} is not checked")
+    return original(lock, *args, **kwargs)
 
 
 def _can_wait_for_ever(lock: object, arguments: dict[str, Any]) -> bool:
@@ -46,8 +65,8 @@ def _can_wait_for_ever(lock: object, arguments: dict[str, Any]) -> bool:
 
 
 def _hook(layer: Layer, module: Any) -> None:
-    class_name, kind, name_of, has_own_with = _LIBRARIES[module.__name__]
-    # By a lock's name: the process and thread that hold it, and how many times.
+    class_name, kind, name_of, is_held, unchecked = _LIBRARIES[module.__name__]
+    # By a proxy's name: the process and thread that hold it, and how many times.
     holds: dict[object, tuple[tuple[int, int], int]] = {}
 
     def register(lock: object) -> object:
@@ -60,13 +79,13 @@ def _hook(layer: Layer, module: Any) -> None:
         if not name:
             return call()
         holder, count = holds.get(name, (None, 0))
-        is_first, outcome = holder != me, False
+        is_first, outcome = not getattr(lock, is_held) if is_held else holder != me, False
         if is_first and is_blocking:
             kind.acquiring(lock, None, True)
         try:
             outcome = call()  # type: ignore[assignment]
         finally:
-            if outcome:
+            if outcome and not is_held:
                 holds[name] = me, 1 if is_first else count + 1
             if is_first:
                 kind.acquired(lock, None, bool(outcome))
@@ -79,13 +98,16 @@ def _hook(layer: Layer, module: Any) -> None:
         return take(lock, call, _can_wait_for_ever(lock, arguments))
 
     def release(original: Any, lock: object, *args: object, **kwargs: object) -> object:
-        if name := register(lock):
-            holder, count = holds.pop(name, ((0, 0), 1))
-            if count > 1 and not kwargs.get("force"):
-                holds[name] = holder, count - 1
-            else:
-                kind.releasing(lock, None)
-        return original(lock, *args, **kwargs)
+        was_held = getattr(lock, is_held, False)
+        name = None if is_held else register(lock)
+        holder, count = holds.pop(name, ((0, 0), 1))
+        if count > 1:
+            holds[name] = holder, count - 1
+        # It is recorded afterwards, since it may be refused, or do nothing.
+        outcome = original(lock, *args, **kwargs)
+        if (name and count == 1) or (was_held and not getattr(lock, is_held)):
+            kind.releasing(lock, None)
+        return outcome
 
     def wait(original: Any, condition: object, *args: object, **kwargs: object) -> object:
         name = register(condition)
@@ -100,12 +122,15 @@ def _hook(layer: Layer, module: Any) -> None:
                 kind.acquired(condition, None, True)
 
     hooks: dict[str, Callable[..., object]] = {"acquire": acquire, "release": release}
-    if has_own_with:
+    if not is_held:
+        # A proxy's `with` block calls neither `acquire` nor `release`.
         hooks |= {"__enter__": acquire, "__exit__": release}
         layer.intercept(module.ConditionProxy, "wait", wait)
         layer.intercept(module.Server, "create", _create_for_good)
     for method, hook in hooks.items():
-        layer.intercept(getattr(module, class_name), method, hook)
+        layer.intercept(getattr(module, class_name, None), method, hook)
+    for owner, _, method in (it.partition(".") for it in unchecked):
+        layer.intercept(getattr(module, owner, None), method, _unchecked)
 
 
 _served: list[object] = []
@@ -116,6 +141,9 @@ def _create_for_good(original: Any, server: Any, /, *args: object, **kwargs: obj
     name, exposed = original(server, *args, **kwargs)
     if "acquire" in exposed:
         _served.append(server.id_to_obj[name][0])
+    # These are the connection, the type, and then its arguments.
+    if args[1] == "Condition" and any([*args[2:], *kwargs.values()]):
+        _rlock.note_gap("Manager.Condition", "a Manager's Condition is not known by its given lock")
     return name, exposed
 
 

@@ -36,6 +36,9 @@ _LIBRARIES = {
 
 
 def _hook(layer: Layer, module: Any) -> None:
+    # A module of the program's may have a library's name, and an old anyio has no such class.
+    if not hasattr(module, "Lock"):
+        return
     # The library has imported it.
     from weakref import WeakKeyDictionary
 
@@ -68,12 +71,19 @@ def _hook(layer: Layer, module: Any) -> None:
         kind.acquired(lock, thread_id(), True)
 
     def release(original: Callable[[Any], object], lock: Any) -> object:
-        kind.releasing(lock, thread_id())
+        if lock.locked():
+            kind.releasing(lock, thread_id())
         return original(lock)
 
+    async def wait(original: Callable[[Any], Awaitable[object]], condition: Any) -> None:
+        """trio hands the lock to a waiter that it wakes, with no call of `acquire`."""
+        await original(condition)
+        kind.acquired(condition._lock, thread_id(), True)
+
     for hook in acquire, acquire_nowait, release:
-        if hasattr(getattr(module, "Lock", None), hook.__name__):
-            layer.intercept(module.Lock, hook.__name__, hook)
+        layer.intercept(module.Lock, hook.__name__, hook)
+    if module.__name__ == "trio":
+        layer.intercept(module.Condition, "wait", wait)
     loops.hook(layer, module)
 
 

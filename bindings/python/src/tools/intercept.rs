@@ -45,7 +45,8 @@ macro_rules! entries {
 }
 
 /// C passes a function no context, so each slot has its own.
-const ENTRIES: &[Entry] = entries!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23);
+const ENTRIES: &[Entry] =
+    entries!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31);
 static SLOTS: [OnceLock<Slot>; ENTRIES.len()] = [const { OnceLock::new() }; _];
 
 unsafe extern "C" fn entry<const SLOT: usize>(
