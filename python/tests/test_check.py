@@ -8,6 +8,21 @@ from support import LOCKS, TIMEOUT, Task, hold_elsewhere, run_python, until
 from test_profile import source
 
 
+def wait_and_notify(condition):
+    waiting = []
+
+    def wait():
+        with condition:
+            waiting.append(True)
+            return condition.wait(TIMEOUT)
+
+    waiter = Task(wait)
+    until(lambda: waiting)
+    with condition:
+        condition.notify()
+    assert waiter.result()
+
+
 def nest(first, second):
     with first:  # first
         with second:  # second

@@ -12,7 +12,7 @@ import threading
 import pytest
 import rlock
 from support import TIMEOUT, Task, is_blocked, output_of, until
-from test_check import kinds, nest, raises
+from test_check import kinds, nest, raises, wait_and_notify
 
 STANDARD = {
     "_thread": _thread.allocate_lock,
@@ -109,18 +109,7 @@ def test_a_reentrant_lock_is_held_until_its_last_release(kind):
 @pytest.mark.parametrize("make", [threading.Lock, threading.RLock])
 def test_a_wait_on_a_condition_lets_its_lock_go(make):
     with rlock.check(quiet=True) as report:
-        condition, waiting = threading.Condition(make()), []
-
-        def wait():
-            with condition:
-                waiting.append(True)
-                return condition.wait(TIMEOUT)
-
-        waiter = Task(wait)
-        until(lambda: waiting)
-        with condition:
-            condition.notify()
-        assert waiter.result()
+        wait_and_notify(threading.Condition(make()))
     assert kinds(report) == []
 
 

@@ -17,8 +17,8 @@ import filelock
 import pytest
 import rlock
 import trio.testing
-from support import TIMEOUT, Task, until
-from test_check import kinds, nest
+from support import TIMEOUT
+from test_check import kinds, nest, wait_and_notify
 
 FORK = multiprocessing.get_context("fork")
 
@@ -44,24 +44,14 @@ def test_a_cycle_of_a_managers_locks_is_reported_once_at_the_programs_lines():
 
 
 def test_the_correct_use_of_a_managers_objects_is_no_finding():
-    fixed, waiting = threading.Lock(), []
+    fixed = threading.Lock()
     with rlock.check(quiet=True) as report, FORK.Manager() as manager:
         for turn in range(6):
             nest(*[fixed, manager.Lock()][:: 1 if turn % 2 else -1])
         reentrant, permits, condition = manager.RLock(), manager.Semaphore(2), manager.Condition()
         with reentrant, permits, fixed:
             nest(reentrant, permits)
-
-        def wait():
-            with condition:
-                waiting.append(True)
-                return condition.wait(TIMEOUT)
-
-        waiter = Task(wait)
-        until(lambda: waiting)
-        with condition:
-            condition.notify()
-        assert waiter.result()
+        wait_and_notify(condition)
     assert kinds(report) == [] and report.complete
 
 

@@ -19,6 +19,9 @@ unsafe extern "C" fn rlock_entry_obstacle(
     unsafe { rlock_record::obstacle(CStr::from_ptr(library), CStr::from_ptr(recording)) }
 }
 
+/// In place of a record's position.
+const NOT_LOGGED: u64 = u64::MAX;
+
 /// Returns a number for [`rlock_entry_started`].
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rlock_entry_starting(
@@ -29,12 +32,14 @@ unsafe extern "C" fn rlock_entry_starting(
 ) -> u64 {
     // SAFETY: it is a C string.
     let start = Start { folder, path: unsafe { CStr::from_ptr(path) }, is_spawn, obstacle };
-    Recorder::get().and_then(|recorder| recorder.note_starting(&start)).unwrap_or(u64::MAX)
+    Recorder::get().and_then(|recorder| recorder.note_starting(&start)).unwrap_or(NOT_LOGGED)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn rlock_entry_started(position: u64, child: u32) {
-    Recorder::get().inspect(|recorder| recorder.note_started(position, child));
+    if let Some(recorder) = Recorder::get().filter(|_| position != NOT_LOGGED) {
+        recorder.note_started(position, child);
+    }
 }
 
 #[unsafe(no_mangle)]

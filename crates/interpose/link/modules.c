@@ -50,10 +50,13 @@ ENTRY(thrd_create) {
 
 static void note_loading(long space, long path, int flags) {
     enum { DEEP_BINDING = 8 }; /* RTLD_DEEPBIND, which musl lacks */
-    if ((space != 0 || flags & DEEP_BINDING) && !(flags & RTLD_NOLOAD) && path != 0 && rlock_entry_checks()) {
+    if (path == 0 || flags & RTLD_NOLOAD) {
+        return;
+    }
+    if ((space != 0 || flags & DEEP_BINDING) && rlock_entry_checks()) {
         rlock_entry_bypassing((const char *)path);
     }
-    if (!(flags & RTLD_NOLOAD) && path != 0 && __atomic_load_n(&has_threads, __ATOMIC_RELAXED)) {
+    if (__atomic_load_n(&has_threads, __ATOMIC_RELAXED)) {
         rlock_entry_threaded((const char *)path);
     }
 }

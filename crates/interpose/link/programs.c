@@ -205,7 +205,7 @@ SPAWN(posix_spawnp, next_posix_spawnp(), true)
 VERSIONED(rlock_entry_old_spawn, "posix_spawn@" BASE, dlvsym(RTLD_NEXT, "posix_spawn", BASE), false)
 VERSIONED(rlock_entry_old_spawnp, "posix_spawnp@" BASE, dlvsym(RTLD_NEXT, "posix_spawnp", BASE), true)
 #else
-#define CURRENT "@@GLIBC_2.17"
+#define CURRENT "@@" BASE
 #endif
 VERSIONED(rlock_entry_spawn, "posix_spawn" CURRENT, next_posix_spawn(), false)
 VERSIONED(rlock_entry_spawnp, "posix_spawnp" CURRENT, next_posix_spawnp(), true)

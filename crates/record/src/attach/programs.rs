@@ -30,8 +30,7 @@ fn filled(buffer: &mut Buffer, fill: impl FnOnce(*mut u8, usize) -> c_long) -> &
     buffer.get(..length).unwrap_or_default()
 }
 
-/// `path` has a final zero.
-fn link<'a>(path: &[u8], buffer: &'a mut Buffer) -> &'a [u8] {
+fn link<'a>(path: &CStr, buffer: &'a mut Buffer) -> &'a [u8] {
     // SAFETY: a C string, and a buffer of that size.
     filled(buffer, |to, size| unsafe {
         syscall(libc::SYS_readlinkat, AT_FDCWD, path.as_ptr(), to, size)
@@ -140,15 +139,13 @@ impl Recorder {
     #[inline(never)]
     fn log_relative(self, numbers: [u64; 3], folder: c_int, path: &[u8]) -> Option<u64> {
         let (buffer, descriptor) = (&mut [0; ARGUMENT_BYTES], path_of(folder));
+        let descriptor = CStr::from_bytes_until_nul(&descriptor).unwrap_or_default();
         let (prefix, folder) = match folder {
             AT_FDCWD => {
                 // SAFETY: a buffer of that size. The result counts the final zero.
                 (c"", filled(buffer, |to, size| unsafe { syscall(libc::SYS_getcwd, to, size) - 1 }))
             }
-            _ => (
-                CStr::from_bytes_until_nul(&descriptor).unwrap_or_default(),
-                link(&descriptor, buffer),
-            ),
+            _ => (descriptor, link(descriptor, buffer)),
         };
         self.log_program(ProgramEvent::Starting, numbers, &[path, prefix.to_bytes(), folder])
     }
@@ -185,14 +182,14 @@ impl Recorder {
         // SAFETY: the kernel's AT_EXECFN is a C string.
         let name = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as _) };
         let [for_executable, for_arguments, for_folder] = &mut [[0; ARGUMENT_BYTES]; 3];
-        let executable = link(c"/proc/self/exe".to_bytes_with_nul(), for_executable);
+        let executable = link(c"/proc/self/exe", for_executable);
         let arguments = filled(for_arguments, |to, size| {
             // SAFETY: a buffer of that size.
             let read =
                 |descriptor: c_long| unsafe { syscall(libc::SYS_read, descriptor, to, size) };
             with_open(c"/proc/self/cmdline", libc::O_RDONLY, read)
         });
-        let folder = link(c"/proc/self/cwd".to_bytes_with_nul(), for_folder);
+        let folder = link(c"/proc/self/cwd", for_folder);
         let numbers = [process(), program(AT_FDCWD, name), image() | mark_use(descriptor)];
         self.log_program(
             ProgramEvent::Loaded,
